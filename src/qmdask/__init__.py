@@ -1,0 +1,1 @@
+"""Greedy quadratic manifolds for snapshot matrices larger than memory."""
