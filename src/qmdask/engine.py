@@ -1,0 +1,211 @@
+"""Runs Dask graphs on the current Client or on local threads."""
+
+import functools
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import dask
+import scipy.linalg  # noqa: F401  (threadpoolctl sees only the BLAS libraries that are loaded)
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+from qmdask.errors import ResourceError
+from qmdask.progress import Bars, bars_wanted, log, timed
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["compute", "current_client", "local_threads", "log", "share", "spread", "task"]
+
+# Dask warns of graphs above 10 MB, and one graph may hold a few shared values.
+_PIECE_BYTES = 2_000_000
+
+
+def current_client() -> "Client | None":
+    """The Client that Dask would compute on, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import Client
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
+    """A task that the dashboard lists under ``name``, and that runs on one BLAS thread."""
+    key = f"{name}-{uuid.uuid4().hex}"
+    return delayed(_Kernel(function), name=name, traverse=False)(*args, dask_key_name=key)
+
+
+def share(value: Any) -> Delayed:
+    """A constant that many tasks use, sent once.
+
+    Scattered data dies with its worker. A large value therefore travels as the arguments of
+    small tasks, which the scheduler keeps and can run again.
+    """
+    if client := current_client():
+        data = cloudpickle.dumps(value)
+        if len(data) > _PIECE_BYTES:
+            pieces = [
+                client.submit(bytes, data[i : i + _PIECE_BYTES], key=f"piece-{uuid.uuid4().hex}")
+                for i in range(0, len(data), _PIECE_BYTES)
+            ]
+            return task("constant", _join, pieces)
+    return task("constant", _Constant(value))
+
+
+def compute(
+    tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed] | None = None
+) -> list[Any]:
+    """Compute ``tasks`` as one stage. Its bar counts ``steps``, by default the tasks themselves."""
+    with timed(label):
+        return _run(tasks, label, tasks if steps is None else steps)
+
+
+def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map a function over items, one task each."""
+    shared = share(function)
+    calls = [task("solve", _apply, shared, share(item)) for item in items]
+    return _run(calls, "solve", calls if len(calls) > 1 else [])
+
+
+def _run(tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed]) -> list[Any]:
+    if not tasks:
+        return []
+    if not bars_wanted():
+        steps = []
+    with closing(Bars()) as bars:
+
+        def advance(done: int) -> None:
+            if steps:
+                bars(label, done, len(steps))
+
+        advance(0)
+        if client := current_client():
+            return _run_on_cluster(client, tasks, steps, advance)
+        return _run_on_threads(tasks, steps, advance)
+
+
+def _run_on_threads(
+    tasks: Sequence[Delayed], steps: Sequence[Delayed], advance: Callable[[int], None]
+) -> list[Any]:
+    waiting = {step.key for step in steps}
+
+    def finished(key: Any, *_: Any) -> None:
+        waiting.discard(key)
+        advance(len(steps) - len(waiting))
+
+    # With a pool of its own, no task is still writing once an error or Ctrl-C has come through.
+    pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
+    try:
+        callbacks = [*Callback.active, (None, None, None, finished, None)]
+        return list(dask.compute(*tasks, scheduler="threads", pool=pool, callbacks=callbacks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _run_on_cluster(
+    client: "Client",
+    tasks: Sequence[Delayed],
+    steps: Sequence[Delayed],
+    advance: Callable[[int], None],
+) -> list[Any]:
+    from distributed import KilledWorker, as_completed
+
+    # A future on a step would pin its result in memory, so the bar watches empty followers.
+    futures = client.compute([*tasks, *(task("progress", _forget, step) for step in steps)])
+    results, followers = futures[: len(tasks)], futures[len(tasks) :]
+    try:
+        for done, follower in enumerate(as_completed(followers, loop=client.loop), start=1):
+            follower.result()
+            follower.release()
+            advance(done)
+        return client.gather(results)
+    except KilledWorker as error:
+        raise ResourceError(
+            f"Task {error.task} was running each time a worker died, most likely for lack of "
+            "memory. Give the workers more memory or fewer threads, and run the job again."
+        ) from error
+    except CancelledError as error:
+        raise ResourceError(
+            "The scheduler dropped the work or went away. Check its log, and run the job again."
+        ) from error
+    finally:
+        # Releasing is what cancels the work after an interrupt: a traceback keeps futures alive.
+        for future in futures:
+            future.release()
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any kernel runs. The limit is per process, so it counts."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limiter.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit().held
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> Any:
+        with one_blas_thread():
+            return self.function(*args)
+
+
+class _Constant:
+    """Hides a value from Dask, which would search it for collections and rebuild it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def _join(pieces: Sequence[bytes]) -> Any:
+    return pickle.loads(b"".join(pieces))
+
+
+def _apply(function: Callable[[Any], Any], item: Any) -> Any:
+    return function(item)
+
+
+def _forget(_: Any) -> None:
+    """Depend on a result without keeping it."""
