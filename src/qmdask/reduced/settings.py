@@ -1,0 +1,162 @@
+"""The options of a solve, checked before any data is read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from qmdask.errors import InputError
+from qmdask.reduced.features import FeatureMap, feature_map
+
+Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
+
+DEFAULT_MAX_R = 50
+CACHE_BYTES = 2**29  # the most that a selection keeps of its candidates' features
+
+# The options that each method uses, beside r, tol and max_r.
+OPTIONS = {
+    "greedy": {"gamma", "features", "candidates"},
+    "leading": {"gamma", "features"},
+    "pod": set(),
+    "alternating": {"gamma", "features", "candidates", "iterations", "convergence"},
+    "refined": {"gamma", "features", "candidates", "iterations"},
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What to solve for. Build it with `make_settings`.
+
+    Attributes:
+        r: the dimension, or None to search for the smallest that reaches ``tol``.
+        tol: the held-out relative error to reach.
+        method: a key of `OPTIONS`.
+        gamma: "auto", a ridge parameter, or several to choose from.
+        candidates: the paper's m, or its q̄ for alternating minimisation. None is the default.
+        features: the map h.
+        iterations: the budget of an iterative method. None is that method's default.
+        max_r: where the search for ``tol`` gives up.
+        convergence: the change at which alternating minimisation stops.
+    """
+
+    r: int | None
+    tol: float | None
+    method: str
+    gamma: Gamma
+    candidates: int | None
+    features: FeatureMap
+    iterations: int | None
+    max_r: int | None
+    convergence: float | None = None
+
+    @property
+    def largest_r(self) -> int:
+        """r, or the limit of the search for ``tol``."""
+        return self.r or self.max_r or DEFAULT_MAX_R
+
+    def candidates_for(self, r: int) -> int:
+        """m at dimension r. The default for alternating minimisation is q̄ = p."""
+        if self.candidates is not None:
+            return self.candidates
+        return self.features.size(r) if self.method == "alternating" else 10 * r
+
+
+def make_settings(
+    *,
+    r: object = None,
+    tol: object = None,
+    method: object = "greedy",
+    gamma: object = "auto",
+    candidates: object = None,
+    features: object = "quadratic",
+    iterations: object = None,
+    max_r: object = None,
+    convergence: object = None,
+) -> Settings:
+    """Check a user's options, and raise `InputError` for the first that is not usable."""
+    if not isinstance(method, str) or method not in OPTIONS:
+        raise InputError(f"Unknown method {method!r}. Use one of {', '.join(map(repr, OPTIONS))}.")
+    if (r is None) == (tol is None):
+        raise InputError(
+            "Give exactly one of r, the dimension, and tol, the relative error to reach."
+        )
+    if max_r is not None and tol is None:
+        raise InputError("max_r limits the search for tol. Leave it out when you give r.")
+
+    ridge, mapping = _gamma(gamma), feature_map(features)
+    given = {
+        "gamma": ridge not in ("auto", math.inf),
+        "features": mapping.name not in ("quadratic", "none"),
+        "candidates": candidates is not None,
+        "iterations": iterations is not None,
+        "convergence": convergence is not None,
+    }
+    for option, is_given in given.items():
+        if is_given and option not in OPTIONS[method]:
+            users = ", ".join(repr(name) for name, used in OPTIONS.items() if option in used)
+            raise InputError(
+                f"method={method!r} does not use {option}. Leave it out, or use one of {users}."
+            )
+
+    settings = Settings(
+        r=_count("r", r),
+        tol=_number("tol", tol, below=1.0),
+        method=method,
+        gamma=math.inf if method == "pod" else ridge,
+        candidates=_count("candidates", candidates),
+        features=feature_map("none") if method == "pod" else mapping,
+        iterations=_count("iterations", iterations),
+        max_r=_count("max_r", max_r),
+        convergence=_number("convergence", convergence, below=math.inf),
+    )
+    settings.features.size(settings.largest_r)  # tries a user's map
+    return settings
+
+
+def _count(name: str, value: object) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def _number(name: str, value: object, *, below: float) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        raise InputError(f"{name} must be a number above 0 and below {below:g}, not {value!r}.")
+    return float(value)
+
+
+def _gamma(value: object) -> Gamma:
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    several = isinstance(value, Sequence) and not isinstance(value, str | bytes)
+    items = list(value) if several else [value]  # type: ignore[call-overload]
+    if not items or not all(
+        isinstance(item, Real) and not isinstance(item, bool) and float(item) >= 0 for item in items
+    ):
+        raise InputError(
+            "gamma must be 'auto', a number of at least 0, or a list of such numbers to choose "
+            f"from, not {value!r}."
+        )
+    choices = tuple(sorted({float(item) for item in items}))
+    return choices if len(choices) > 1 else choices[0]
+
+
+def working_bytes(settings: Settings, rank: int, k: int) -> int:
+    """An estimate of a solve's peak memory, for (rank, k) coordinates, these included."""
+    r = min(settings.largest_r, rank)
+    p = settings.features.size(r)
+    floats = 4 * (k + p) * (rank + p)
+    cache = 0
+    if settings.method in ("greedy", "refined") and settings.features.name != "custom":
+        added = p - settings.features.size(r - 1)
+        cache = min(CACHE_BYTES, 8 * min(settings.candidates_for(r), rank) * added * (k + p))
+    return 8 * floats + cache
