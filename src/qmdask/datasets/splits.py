@@ -1,0 +1,130 @@
+"""A data set's three lazy parts, and how they are written to Zarr."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from qmdask.arrays import Array
+from qmdask.display import format_size, text_table
+from qmdask.engine import compute, task
+from qmdask.errors import InputError, StoreError
+from qmdask.location import Location, PathLike
+
+_SPLITS = ("train", "validation", "test")
+_MARK = "qmdask_dataset"
+_CHUNK_BYTES = 64_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Splits:
+    """Training, validation and test snapshots: Dask-backed, float64, with "time" as last axis."""
+
+    name: str
+    train: xr.Dataset
+    validation: xr.Dataset
+    test: xr.Dataset
+
+    def __repr__(self) -> str:
+        return text_table(self.name, {split: _summary(getattr(self, split)) for split in _SPLITS})
+
+    def write(
+        self, path: PathLike, *, overwrite: bool = False, splits: Sequence[str] = _SPLITS
+    ) -> None:
+        """Write one Zarr group with a subgroup for each of ``splits``, a few chunks at a time.
+
+        Args:
+            overwrite: replace a data set written here before. Nothing else is ever replaced.
+        """
+        names = [splits] if isinstance(splits, str) else splits
+        if not names or any(name not in _SPLITS for name in names):
+            raise InputError(f"splits must name some of {', '.join(_SPLITS)}, not {splits!r}.")
+        parts = {name: getattr(self, name) for name in names}
+        location = Location.of(path)
+        _clear(location, overwrite)
+        location.require_space(sum(part.nbytes for part in parts.values()), self.name)
+        with location.writing():
+            zarr.create_group(location.store(), attributes={_MARK: self.name})
+            for name, part in parts.items():
+                _write_split(part, location, name)
+
+
+def interleave(name: str, build: Callable[[Array], xr.Dataset], snapshots: int) -> Splits:
+    """The paper's split. ``build`` makes the snapshots with the given numbers."""
+    numbers = np.arange(snapshots)
+    return Splits(name, build(numbers[::2]), build(numbers[1::4]), build(numbers[3::4]))
+
+
+def slabs(make: Callable[..., Array], shape: tuple[int, ...], *args: Any) -> da.Array:
+    """A lazy array cut along its first axis, whose piece ``rows`` is ``make(rows, *args)``."""
+    height = max(1, _CHUNK_BYTES // (8 * math.prod(shape[1:])))
+    height = math.ceil(shape[0] / math.ceil(shape[0] / height))  # Zarr pads a short last chunk
+    pieces = []
+    for start in range(0, shape[0], height):
+        rows = slice(start, min(start + height, shape[0]))
+        piece = task("generate", make, rows, *args)
+        pieces.append(da.from_delayed(piece, (rows.stop - start, *shape[1:]), dtype=np.float64))
+    return da.concatenate(pieces)
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def _summary(part: xr.Dataset) -> str:
+    k = part.sizes["time"]
+    size = sum(variable.size for variable in part.data_vars.values())
+    return f"{size // k:,} × {k:,} ({format_size(8 * size)})"
+
+
+def _clear(location: Location, overwrite: bool) -> None:
+    if not location.exists() or _is_empty_folder(location):
+        return
+    if not _is_data_set(location):
+        raise StoreError(
+            f"{location} exists and holds something other than a generated data set. "
+            "Choose another path, or remove it yourself."
+        )
+    if not overwrite:
+        raise StoreError(f"{location} exists. Pass overwrite=True (--overwrite) to replace it.")
+    for name in (*_SPLITS, "zarr.json"):  # the mark goes last, in case this is interrupted
+        (location / name).remove()
+
+
+def _is_empty_folder(location: Location) -> bool:
+    return location.is_local and os.path.isdir(location.url) and not location.names()
+
+
+def _is_data_set(location: Location) -> bool:
+    try:
+        marked = _MARK in json.loads((location / "zarr.json").read())["attributes"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
+    return marked and set(location.names()) <= {"zarr.json", *_SPLITS}
+
+
+def _write_split(part: xr.Dataset, location: Location, split: str) -> None:
+    # What an interrupted run leaves unwritten reads as NaN, which no fit accepts.
+    encoding = {name: {"compressors": None, "fill_value": np.nan} for name in part.data_vars}
+    store: Any = location.store()
+    part.to_zarr(store, group=split, encoding=encoding, consolidated=False, compute=False)
+    writes = []
+    for name, variable in part.data_vars.items():
+        height = variable.data.chunksize[0]
+        for i, piece in enumerate(variable.data.to_delayed().ravel()):
+            writes.append(task("write", _put, location, f"{split}/{name}", i * height, piece))
+    compute(writes, f"write {split}")
+
+
+def _put(location: Location, path: str, start: int, piece: Array) -> None:
+    array = zarr.open_array(location.store(), path=path, mode="r+")
+    array.with_config({"write_empty_chunks": True})[start : start + len(piece)] = piece
