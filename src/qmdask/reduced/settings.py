@@ -13,7 +13,7 @@ from qmdask.reduced.features import FeatureMap, feature_map
 
 Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
 
-DEFAULT_MAX_R = 50
+DEFAULT_MAX_R = 40
 CACHE_BYTES = 2**29  # the most that a selection keeps of its candidates' features
 
 # The options that each method uses, beside r, tol and max_r.

@@ -1,0 +1,79 @@
+"""The ridge problem for the weights, min ‖(I − VVᵀ)Z − W h(VᵀZ)‖² + γ‖W‖², at a given basis.
+
+Nothing here forms HHᵀ: on smooth data the features' condition number passes 1e12.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import linalg
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.problem import Solution
+
+EPS = float(np.finfo(float).eps)
+
+
+def batches(count: int, floats_each: int, floats: int = 2**21) -> Iterator[slice]:
+    """Slices of range(count) that each stand for about ``floats`` numbers, to bound temporaries."""
+    step = max(1, floats // max(1, floats_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def squares(rows: Array) -> Array:
+    """Squared norms along the last axis, without a temporary."""
+    return np.einsum("...i,...i->...", rows, rows)
+
+
+def damping(h: Array, gamma: float) -> Array:
+    """√γ for each feature in h (..., k), but never below that feature's own round-off.
+
+    The floor is what gives γ = 0 a meaning where features are dependent or outnumber snapshots.
+    """
+    size = squares(h)
+    if not np.isfinite(size).all():
+        raise InputError("The features overflow. Scale the data down, or use a lower degree.")
+    return np.maximum(4 * EPS * np.sqrt(size), max(np.sqrt(gamma), 1e-150))
+
+
+def factorise(h: Array, gamma: float) -> tuple[Array, Array]:
+    """The QR factors of [Hᵀ; √γ·I] for H (p, k): the top k rows of Q (k, p), and R (p, p)."""
+    stacked = np.hstack([h, np.diag(damping(h, gamma))]).T
+    q, triangle = linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+    return q[: h.shape[1]], triangle
+
+
+def without(basis: Array, columns: Array) -> Array:
+    """What is left of ``columns`` (ρ, k) outside the span of ``basis`` (ρ, r)."""
+    return columns - basis @ (basis.T @ columns)
+
+
+def mode_basis(rank: int, indices: Array) -> Array:
+    """The (ρ, r) basis that consists of the given modes."""
+    return (np.arange(rank)[:, None] == indices).astype(float)
+
+
+def fit_weights(values: Array, basis: Array, features: FeatureMap, gamma: float) -> Array:
+    """The (ρ, p) minimiser for coordinates ``values`` (ρ, k)."""
+    p = features.size(basis.shape[1])
+    if p == 0 or gamma == np.inf:
+        return np.zeros((len(basis), p))
+    q, triangle = factorise(features.values(basis.T @ values), gamma)
+    # Project before the ill-conditioned solve, and twice: it would magnify what is left over.
+    targets = without(basis, without(basis, values @ q))
+    return linalg.solve_triangular(triangle, targets.T, check_finite=False).T
+
+
+def fit_modes(
+    values: Array,
+    indices: Array,
+    features: FeatureMap,
+    gamma: float,
+    history: Mapping[str, Array] | None = None,
+) -> Solution:
+    """The manifold whose basis consists of the given modes."""
+    basis = mode_basis(len(values), indices)
+    weights = fit_weights(values, basis, features, gamma)
+    return Solution(basis, weights, gamma if weights.size else np.inf, indices, history or {})
