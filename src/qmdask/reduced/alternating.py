@@ -1,15 +1,20 @@
 """Alternating minimisation (Geelen, Balzano and Willcox), as in the paper's appendix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
-import scipy.linalg
+from scipy import linalg
 
 from qmdask.arrays import Array
 from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
+from qmdask.reduced.ridge import factorise, fit_weights
+
+# Each round starts from the last one's z. Twenty steps gain no more than two, at thrice the cost.
+_STEPS_PER_ROUND = 2
 
 
 def alternating(
@@ -25,7 +30,8 @@ def alternating(
 ) -> Solution:
     """Minimise ‖S − V z − V̂ Ξ h(z)‖² + γ‖Ξ‖² over [V, V̂], Ξ and z in turn, from the leading modes.
 
-    The coordinates z are free, so the manifold is fitted for the Gauss-Newton encoder.
+    The free coordinates z drift away from VᵀS, and with W = V̂ Ξ the linear encoder can then be
+    wrong by a thousand times the data's norm. So W is fitted once more at the end, for z = VᵀS.
 
     Args:
         values: (ρ, k) coordinates of S, by falling singular value.
@@ -35,42 +41,46 @@ def alternating(
             1e-12 if None.
 
     Returns:
-        W = V̂ Ξ, and as history the "objective" after each round.
+        A solution whose history holds the "objective" after each round.
     """
     iterations = 15 * r if iterations is None else iterations
     least_gain = (1e-12 if convergence is None else convergence) * np.sum(values**2)
-    frame = np.eye(len(values), min(r + columns, len(values)))  # [V, V̂]
-    if math.isinf(gamma) or frame.shape[1] == r or features.size(r) == 0:
-        # Without a correction the leading modes are optimal already.
-        weights = np.zeros((len(values), features.size(r)))
-        history = {"objective": np.array([np.sum(values[r:] ** 2)])}
-        return Solution(frame[:, :r], weights, gamma, history=history)
+    columns = min(columns, len(values) - r)
+    basis = np.eye(len(values), r)
+    objectives: list[float] = []
+    if math.isinf(gamma) or columns == 0 or features.size(r) == 0:
+        objectives.append(np.sum(values[r:] ** 2))  # without a correction POD is optimal
+    else:
+        for frame, objective in islice(_rounds(values, r, columns, features, gamma), iterations):
+            gain = objectives[-1] - objective if objectives else math.inf
+            if gain > 0:  # every step descends, so a rise is round-off
+                basis = frame[:, :r]
+                objectives.append(objective)
+                report("alternating", len(objectives), iterations)
+            if gain <= least_gain:
+                break
+    weights = fit_weights(values, basis, features, gamma)
+    gamma = gamma if weights.size else math.inf
+    return Solution(basis, weights, gamma, history={"objective": np.array(objectives)})
 
+
+def _rounds(
+    values: Array, r: int, columns: int, features: FeatureMap, gamma: float
+) -> Iterator[tuple[Array, float]]:
+    """The frame [V, V̂] (ρ, r + q̄) and the objective after each round of the three steps."""
     z = values[:r]
     lifted = features.values(z)
-    xi = _ridge(lifted, values[r : frame.shape[1]], gamma)
-    fitted = np.vstack([z, xi @ lifted])
-    objectives = [np.sum((values - frame @ fitted) ** 2) + gamma * np.sum(xi**2)]
-    best = frame, xi
-    for done in range(iterations):
-        report("alternating", done, iterations)
+    fitted = np.vstack([z, _ridge(lifted, values[r : r + columns], gamma) @ lifted])
+    while True:
         frame = _procrustes(values, fitted)
         targets = frame.T @ values
         xi = _ridge(lifted, targets[r:], gamma)
-        z = _closest_points(xi, features, targets, z)
+        # Within the frame the decoder is z ↦ [z; Ξ h(z)].
+        basis, weights = np.eye(r + columns, r), np.pad(xi, ((r, 0), (0, 0)))
+        z = gauss_newton(basis, weights, features, targets, z, iterations=_STEPS_PER_ROUND)
         lifted = features.values(z)
         fitted = np.vstack([z, xi @ lifted])
-        objective = np.sum((values - frame @ fitted) ** 2) + gamma * np.sum(xi**2)
-        gain = objectives[-1] - objective
-        if gain > 0:  # every step descends, so anything else is round-off
-            best = frame, xi
-        objectives.append(min(objective, objectives[-1]))
-        if gain <= least_gain:
-            break
-    report("alternating", iterations, iterations)
-    frame, xi = best
-    history = {"objective": np.array(objectives[1:])}
-    return Solution(frame[:, :r], frame[:, r:] @ xi, gamma, history=history)
+        yield frame, np.sum((values - frame @ fitted) ** 2) + gamma * np.sum(xi**2)
 
 
 def _procrustes(values: Array, fitted: Array) -> Array:
@@ -79,21 +89,11 @@ def _procrustes(values: Array, fitted: Array) -> Array:
     try:
         left, _, right = np.linalg.svd(product, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer can fail on clusters of tiny values
-        left, _, right = scipy.linalg.svd(product, full_matrices=False, lapack_driver="gesvd")
+        left, _, right = linalg.svd(product, full_matrices=False, lapack_driver="gesvd")
     return left @ right
 
 
 def _ridge(lifted: Array, targets: Array, gamma: float) -> Array:
-    """The Ξ that minimises ‖targets − Ξ·lifted‖² + γ‖Ξ‖², by a QR factorisation."""
-    p = len(lifted)
-    # A penalty below round-off changes nothing, except that it leaves the factor singular.
-    penalty = max(math.sqrt(gamma), np.finfo(float).eps * float(np.linalg.norm(lifted))) or 1.0
-    q, triangle = np.linalg.qr(np.vstack([lifted.T, penalty * np.eye(p)]))
-    return scipy.linalg.solve_triangular(triangle, (targets @ q[:-p]).T).T
-
-
-def _closest_points(xi: Array, features: FeatureMap, targets: Array, z: Array) -> Array:
-    """Step 3. In the frame [V, V̂] the decoder is z ↦ [z; Ξ h(z)]."""
-    r = len(z)
-    weights = np.vstack([np.zeros((r, xi.shape[1])), xi])
-    return gauss_newton(np.eye(len(targets), r), weights, features, targets, z)
+    """The Ξ that minimises ‖targets − Ξ·lifted‖² + γ‖Ξ‖²."""
+    q, triangle = factorise(lifted, gamma)
+    return linalg.solve_triangular(triangle, (targets @ q).T).T

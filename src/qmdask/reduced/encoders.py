@@ -7,9 +7,8 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.ridge import EPS, batches
 
-_EPS = float(np.finfo(float).eps)
-_BATCH_BYTES = 2**23
 _ATTEMPTS = 8  # dampings tried with one Jacobian
 
 
@@ -42,9 +41,7 @@ def gauss_newton(
     (q, r), p = basis.shape, weights.shape[1]
     decoder = _Decoder(np.hstack([basis, weights]), features, _slopes(basis, weights, features))
     z = np.array(start.T, dtype=float, order="C")
-    batch = max(16, _BATCH_BYTES // (8 * r * (q + p)))
-    for first in range(0, len(z), batch):
-        part = slice(first, first + batch)
+    for part in batches(len(z), r * (q + p), floats=2**22):
         _descend(decoder, targets.T[part], z[part], iterations, tolerance)
     return z.T
 
@@ -67,7 +64,7 @@ class _Decoder:
 
     def round_off(self, z: Array) -> Array:
         """(k,) the size of the rounding errors in decoding z."""
-        return 2 * _EPS * np.abs(self.lift(z)) @ np.linalg.norm(self.matrix, axis=0)
+        return 2 * EPS * np.abs(self.lift(z)) @ np.linalg.norm(self.matrix, axis=0)
 
 
 def _slopes(basis: Array, weights: Array, features: FeatureMap) -> Callable[[Array], Array]:
@@ -111,16 +108,14 @@ def _descend(
             with np.errstate(over="ignore", invalid="ignore"):  # a wild step is just refused
                 trial = decoder.residual(z[rows] + step, targets[rows])
                 trial_error = np.linalg.norm(trial, axis=1)
+                gain = error[rows] ** 2 - trial_error**2
+            promise = np.vecdot(step, descent[waiting])
+            damping[rows] = _adapted(damping[rows], step, gain, promise)
             better = trial_error < error[rows] - noise[rows]
             taken = rows[better]
             z[taken] += step[better]
             residual[taken], error[taken] = trial[better], trial_error[better]
-            damping[taken] /= 8
-
-            promise = np.vecdot(step, descent[waiting])
             retry = ~better & (promise > error[rows] * enough[rows])
-            # The curvature along a refused step is the damping that would halve it.
-            damping[rows[retry]] += 2 * promise[retry] / np.vecdot(step[retry], step[retry])
             waiting = waiting[retry]
             if not waiting.size:
                 break
@@ -137,6 +132,15 @@ def _damped_step(curvature: Array, descent: Array, damping: Array) -> Array:
     r = descent.shape[1]
     diagonal = np.einsum("kii->ki", curvature)
     # The floor keeps a rank-deficient Jacobian solvable.
-    floor = np.where(diagonal > 0, 4 * r * _EPS * diagonal, 1.0)
+    floor = np.where(diagonal > 0, 4 * r * EPS * diagonal, 1.0)
     damped = curvature + (damping[:, None] + floor)[:, :, None] * np.eye(r)
     return np.linalg.solve(damped, descent[..., None])[..., 0]
+
+
+def _adapted(damping: Array, step: Array, gain: Array, promise: Array) -> Array:
+    """Less damping where a step gained what the linear model promised, and more where not."""
+    length = np.vecdot(step, step)
+    # The curvature along a step is the damping that would halve it.
+    curvature = np.divide(promise, length, out=np.zeros_like(length), where=length > 0)
+    kept = [gain > 0.75 * promise, gain > 0.4 * promise, gain > 0]
+    return np.select(kept, [damping / 8, damping, damping + curvature / 2], damping + 2 * curvature)
