@@ -1,0 +1,1 @@
+"""A module for each format. Each turns a source into a Catalog, reading as little as it can."""

@@ -1,0 +1,296 @@
+"""Which variable and point each row of a snapshot matrix stands for."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.snapshots.unfolding import unfold
+
+UNNAMED = "state"  # the variable of an array that came without a name
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable. Its points fill ``rows`` in C order over ``dims``, which leave time out."""
+
+    name: str
+    rows: slice
+    shape: tuple[int, ...]
+    dims: tuple[str, ...]
+    time_position: int = 0  # where time stood among the source's axes
+    is_complex: bool = False
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return label_of(self.name)
+
+    def axes_in(self, dims: Sequence[str], shape: Sequence[int], what: str) -> tuple[int, ...]:
+        """The transposition that brings an array with these axes into this field's order."""
+        ours, theirs = plain_dims(self.dims, self.shape), plain_dims(dims, shape)
+        order = tuple(range(len(shape)))
+        fits = _are_unnamed(ours) or _are_unnamed(theirs)
+        if sorted(ours) == sorted(theirs):
+            order, fits = tuple(theirs.index(dim) for dim in ours), True
+        if not fits or tuple(shape[axis] for axis in order) != self.shape:
+            raise InputError(
+                f"{what} has shape {show_shape(dims, shape)}, but variable {self.name!r} needs "
+                f"{show_shape(self.dims, self.shape)}. Give it the same dimensions and sizes."
+            )
+        return order
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Labels of points. ``values`` may be lazy: ``numpy.asarray`` reads them."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: Any
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    def check(self, other: "Coordinate", what: str) -> None:
+        """Refuse another grid, or the same points in another order. A mesh may move."""
+        if sorted(self.dims) != sorted(other.dims):
+            return
+        ours = np.asarray(self.values)
+        theirs = np.asarray(other.values).transpose([other.dims.index(d) for d in self.dims])
+        if ours.shape != theirs.shape or _close(ours, theirs):
+            return
+        if _close(np.sort(ours, axis=None), np.sort(theirs, axis=None)):
+            how = "reversed" if _close(ours, np.flip(theirs)) else "in another order"
+            raise InputError(
+                f"Coordinate {self.name!r} of {what} is {how}. Put its points in the order of "
+                "the training data, with xarray's reindex or sortby for example."
+            )
+        if self.dims == (self.name,):
+            i = next(i for i in range(len(ours)) if not _close(ours[i], theirs[i], ours))
+            raise InputError(
+                f"Coordinate {self.name!r} of {what} differs: entry {i} is {theirs[i]}, not "
+                f"{ours[i]}. Interpolate to the same grid, or drop the coordinate if it is one."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The variables that are stacked in a snapshot, with their coordinates."""
+
+    fields: tuple[Field, ...]
+    time: str = "snapshot"
+    coordinates: tuple[Coordinate, ...] = ()
+
+    @classmethod
+    def plain(cls, size: int) -> "Layout":
+        """The layout of a bare matrix whose columns are snapshots."""
+        return cls((Field(UNNAMED, slice(0, size), (size,), ("dim_0",), time_position=1),))
+
+    @classmethod
+    def stacking(
+        cls, fields: Sequence[Field], time: str, coordinates: Sequence[Coordinate] = ()
+    ) -> "Layout":
+        """Number the rows of ``fields``, and keep the coordinates that describe them."""
+        names: dict[tuple[str, int], str] = {}
+
+        def named(dims: Sequence[str], shape: Sequence[int]) -> tuple[str, ...]:
+            # A Dataset allows one size for a dimension, so a second size gets a name of its own.
+            for dim, size in zip(dims, shape, strict=True):
+                names.setdefault((dim, size), f"{dim}_{size}" if dim in names.values() else dim)
+            return tuple(names[axis] for axis in zip(dims, shape, strict=True))
+
+        stacked, start = [], 0
+        for one in fields:
+            rows = slice(start, start := start + math.prod(one.shape))
+            stacked.append(replace(one, rows=rows, dims=named(one.dims, one.shape)))
+        axes, taken, kept = set(names), {time, *(one.label for one in fields)}, []
+        for one in coordinates:
+            shared = axes & set(zip(one.dims, one.values.shape, strict=True))
+            if shared and time not in one.dims:
+                dims = named(one.dims, one.values.shape)
+                name = dims[0] if one.dims == (one.name,) else one.name
+                if name not in taken:
+                    taken.add(name)
+                    kept.append(replace(one, name=name, dims=dims))
+        return cls(tuple(stacked), time, tuple(kept))
+
+    @property
+    def size(self) -> int:
+        return self.fields[-1].rows.stop
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing is known of the rows but their number."""
+        first, *others = self.fields
+        return not others and first.name == UNNAMED and first.dims == ("dim_0",)
+
+    def bare(self) -> "Layout":
+        """Without coordinates, and so small enough to send with every task."""
+        return replace(self, coordinates=())
+
+    def locate(self, row: int) -> str:
+        """A row in the user's terms, such as "variable 'u', point (x=3, y=7)"."""
+        if self.is_plain:
+            return f"row {row}"
+        found = next(one for one in self.fields if row < one.rows.stop)
+        index = np.unravel_index(row - found.rows.start, found.shape)
+        return f"variable {found.name!r}, point {show_shape(found.dims, index)}"
+
+    def check_coordinates(self, others: Sequence[Coordinate], what: str) -> None:
+        ours = {one.name: one for one in self.coordinates}
+        for other in others:
+            if other.name in ours and ours[other.name] is not other:
+                ours[other.name].check(other, what)
+
+    def flatten(self, value: Any, *, what: str) -> Array:
+        """One number for each row, (n,), from a vector, one field for all, or a field each."""
+        if isinstance(value, Mapping):
+            pieces = []
+            for one in self.fields:
+                key = next((key for key in (one.name, one.label) if key in value), None)
+                if key is None:
+                    raise InputError(
+                        f"{what} has no entry for variable {one.name!r}, only for {list(value)}. "
+                        "Give one for each variable."
+                    )
+                pieces.append(self._points(one, value[key], what))
+            return np.concatenate(pieces)
+        dims = {dim for one in self.fields for dim in one.dims}
+        by_name = isinstance(value, xr.DataArray) and set(value.dims) <= dims
+        if not by_name and (array := _numbers(value, what)).shape == (self.size,):
+            return array
+        return np.concatenate([self._points(one, value, what) for one in self.fields])
+
+    def _points(self, target: Field, value: Any, what: str) -> Array:
+        array = _numbers(value, what)
+        if isinstance(value, xr.DataArray) and array.ndim:
+            coordinates = [
+                Coordinate(str(name), tuple(map(str, one.dims)), one.variable)
+                for name, one in value.coords.items()
+            ]
+            self.check_coordinates(coordinates, what)
+            dims = [str(dim) for dim in value.dims]
+            sizes = dict(zip(target.dims, target.shape, strict=True))
+            if value.sizes.items() <= sizes.items():  # cos(latitude) serves every longitude
+                return xr.Variable(dims, array).set_dims(sizes).values.ravel()
+            return array.transpose(target.axes_in(dims, array.shape, what)).ravel()
+        size = math.prod(target.shape)
+        if array.shape not in (target.shape, (size,), ()):
+            raise InputError(
+                f"{what} has shape {array.shape}. Give {self.size} values, one for each row, or "
+                f"an array of shape {target.shape} for variable {target.name!r}."
+            )
+        return np.broadcast_to(array.ravel(), size)
+
+    def to_dataset(self, matrix: Any) -> xr.Dataset:
+        """Lazy fields from a Dask array (n, k), or (n,) for fields without time."""
+        matrix = da.asarray(matrix)
+        if matrix.ndim not in (1, 2) or matrix.shape[0] != self.size:
+            raise InputError(f"Expected {self.size} rows, not an array of shape {matrix.shape}.")
+        variables = {}
+        for one in self.fields:
+            rows = matrix[one.rows]
+            data, dims = unfold(rows if one.is_complex else rows.real, one.shape), list(one.dims)
+            if matrix.ndim == 2:
+                data = da.moveaxis(data, -1, one.time_position)
+                dims.insert(one.time_position, self.time)
+            variables[one.label] = xr.Variable(dims, data, dict(one.attrs))
+        coordinates = {
+            one.name: xr.Variable(one.dims, np.asarray(one.values), dict(one.attrs))
+            for one in self.coordinates
+        }
+        return xr.Dataset(variables, coordinates)
+
+    def encode(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Strict JSON, and the numeric arrays that it names. This is part of the store's format."""
+        variables = [
+            {
+                "name": one.name,
+                "dims": list(one.dims),
+                "shape": list(one.shape),
+                "time_position": one.time_position,
+                "complex": one.is_complex,
+                "attrs": dict(one.attrs),
+            }
+            for one in self.fields
+        ]
+        coordinates, arrays = [], {}
+        for i, one in enumerate(self.coordinates):
+            entry = {"name": one.name, "dims": list(one.dims), "attrs": dict(one.attrs)}
+            values = np.asarray(one.values)
+            if values.dtype.kind in "iuf":
+                arrays[f"coordinate_{i}"] = values.astype(values.dtype.newbyteorder("="))
+                coordinates.append({**entry, "array": f"coordinate_{i}"})
+            else:
+                dtype = values.dtype.name if values.dtype.kind in "Mm" else "str"
+                text = values.astype(np.int64 if values.dtype.kind == "m" else str).tolist()
+                coordinates.append({**entry, "values": text, "dtype": dtype})
+        return {"time": self.time, "variables": variables, "coordinates": coordinates}, arrays
+
+    @classmethod
+    def decode(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
+        """The inverse of ``encode``. The arrays may be lazy, and then stay so."""
+        fields, start = [], 0
+        for one in meta["variables"]:
+            rows = slice(start, start := start + math.prod(one["shape"]))
+            axes = tuple(one["shape"]), tuple(one["dims"]), one["time_position"]
+            fields.append(Field(one["name"], rows, *axes, one["complex"], one["attrs"]))
+        coordinates = [
+            Coordinate(
+                one["name"],
+                tuple(one["dims"]),
+                arrays[one["array"]] if "array" in one else np.array(one["values"], one["dtype"]),
+                one["attrs"],
+            )
+            for one in meta["coordinates"]
+        ]
+        return cls(tuple(fields), meta["time"], tuple(coordinates))
+
+
+def label_of(name: str) -> str:
+    """A name that a Dataset can be saved with: a slash would start a group."""
+    return name.strip("/").replace("/", "_")
+
+
+def plain_dims(dims: Sequence[str], shape: Sequence[int]) -> list[str]:
+    """Dimension names without the size that ``Layout.stacking`` adds to tell them apart."""
+    return [
+        dim if re.fullmatch(r"dim_\d+", dim) else dim.removesuffix(f"_{size}")
+        for dim, size in zip(dims, shape, strict=True)
+    ]
+
+
+def show_shape(dims: Sequence[str] | None, shape: Sequence[Any]) -> str:
+    if dims is None or _are_unnamed(dims):
+        return f"({', '.join(map(str, shape))})"
+    return f"({', '.join(f'{dim}={size}' for dim, size in zip(dims, shape, strict=True))})"
+
+
+def _are_unnamed(dims: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"dim_[\d_]+", dim) for dim in dims)
+
+
+def _numbers(value: Any, what: str) -> Array:
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise InputError(f"{what} must be an array of numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{what} must be an array of numbers, not {type(value).__name__}.")
+    return np.ma.filled(array.astype(np.result_type(array, np.float64), copy=False), np.nan)
+
+
+def _close(ours: Array, theirs: Array, whole: Array | None = None) -> bool:
+    """Equal but for the rounding of a grid that was saved in single precision."""
+    if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+        return np.array_equal(ours.astype(str), theirs.astype(str))
+    whole = ours if whole is None else whole
+    rounded = "f" in (ours.dtype.kind, theirs.dtype.kind)
+    tolerance = 2e-7 * float(np.abs(np.nan_to_num(whole)).max()) if rounded else 0.0
+    return np.allclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)

@@ -1,0 +1,230 @@
+"""Copies data that is stored by time step into row blocks, reading each chunk about once."""
+
+import functools
+import math
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from qmdask.arrays import Array
+from qmdask.display import format_size
+from qmdask.engine import compute, log, task
+from qmdask.errors import InputError, StoreError
+from qmdask.location import Location, PathLike
+from qmdask.snapshots.copies import FORMAT, matrix_in, read_record, write_record
+from qmdask.snapshots.files import versions
+from qmdask.snapshots.formats.memory import Computed, Held
+from qmdask.snapshots.opening import open_snapshots
+from qmdask.snapshots.snapshots import Snapshots
+from qmdask.snapshots.tasks import tiles
+
+_SHARD_BYTES = 2**27  # of one file of the copy
+_BAND_BYTES = 2**28  # of Dask chunks that may wait in memory for the blocks that need them
+_BLOCK_BYTES = 2**25  # of a row block in a copy that is kept
+_MANY_FILES = 32
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A task reads ``height`` rows of ``reach`` columns, and writes files ``width`` columns wide."""
+
+    block_rows: int
+    height: int
+    width: int
+    reach: int
+
+
+def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
+    """Whether reading by blocks of ``block_rows`` would go over the same data again and again."""
+    matrix = snapshots.matrix
+    n, k = matrix.shape
+    if n <= 2 * block_rows:
+        return False
+    for part in matrix.parts:
+        container, band = part.entry.container, part.chunk_rows
+        if isinstance(container, Computed):
+            # A Dask chunk is computed once. But a block needs all of those beside it at once.
+            wide = band * k * matrix.dtype.itemsize > _BAND_BYTES and matrix.chunk_columns < k
+            if wide and band > 2 * block_rows:
+                return True
+        elif container.parsed or (band > 2 * block_rows and not isinstance(container, Held)):
+            return True
+    stored = sum(not isinstance(run[0].entry.container, Computed | Held) for run in matrix.runs)
+    return stored > _MANY_FILES and k < 8 * stored  # every block would open every file
+
+
+def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshots:
+    """The same snapshots, read from a copy at ``location``. A half-made copy is completed."""
+    fingerprint = snapshots.fingerprint()
+    record = read_record(location)
+    if record is None or record["source"] != fingerprint:
+        if record is not None:
+            location.remove()
+        record = _start(snapshots, location, fingerprint, block_rows)
+        write_record(location, record)
+    log.info(
+        "Staging %s (%s) in row blocks at %s, so that each stored chunk is read once",
+        *(snapshots.description, format_size(snapshots.nbytes), location),
+    )
+    folder = location / record["folder"]
+    _copy(snapshots, folder, _Plan(**record["plan"]), "stage")
+    matrix = matrix_in(folder, location)
+    return Snapshots(matrix, snapshots.layout, snapshots.description, known_fingerprint=fingerprint)
+
+
+def ingest(
+    snapshots: Any,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Snapshots:
+    """Copy snapshots to a row-blocked Zarr store that needs no staging, and open it.
+
+    ``open_snapshots(path)`` opens the copy later, with its variables and coordinates. An
+    interrupted copy continues where it stopped. With ``overwrite=True`` an earlier copy is
+    replaced once the new one is whole; nothing else is ever replaced.
+    """
+    snapshots = open_snapshots(snapshots, storage_options=storage_options)
+    location = Location.of(path, storage_options)
+    old = read_record(location)
+    if old is None and location.exists() and (location.names() or not _is_empty_folder(location)):
+        raise StoreError(f"{location} exists and is no copy of snapshots. Choose another path.")
+    if old and old["complete"] and not overwrite:
+        raise StoreError(f"{location} exists. Pass overwrite=True to replace it.")
+
+    fingerprint = snapshots.fingerprint()
+    record = old.pop("next", None) if old and old["complete"] else old
+    if record is None or record["source"] != fingerprint:
+        block_rows = _BLOCK_BYTES // (snapshots.shape[1] * snapshots.dtype.itemsize)
+        record = _start(snapshots, location, fingerprint, 2 ** int(math.log2(max(block_rows, 1))))
+    write_record(location, {**old, "next": record} if old and old["complete"] else record)
+
+    folder = location / record["folder"]
+    log.info(
+        "Copying %s (%s) to %s", snapshots.description, format_size(snapshots.nbytes), location
+    )
+    _copy(snapshots, folder, _Plan(**record["plan"]), "ingest")
+    meta, arrays = snapshots.layout.encode()
+    with location.writing():
+        for name, values in arrays.items():
+            _create(folder / name, values.shape, values.dtype)[...] = values
+    if snapshots.fingerprint() != fingerprint:
+        raise InputError(f"{snapshots.description} changed while it was copied. Ingest it again.")
+    write_record(location, {**record, "layout": meta, "complete": True})
+    for name in location.names():
+        if name.startswith("copy-") and name != record["folder"]:
+            (location / name).remove()
+    return open_snapshots(location)
+
+
+def _is_empty_folder(location: Location) -> bool:
+    return not versions(location)
+
+
+def _start(
+    snapshots: Snapshots, location: Location, fingerprint: str, block_rows: int
+) -> dict[str, Any]:
+    """The record of a new copy. Its files get a folder that no other copy has used."""
+    location.require_space(snapshots.nbytes, f"a row-blocked copy of {snapshots.description}")
+    return {
+        "format": FORMAT,
+        "complete": False,
+        "source": fingerprint,
+        "folder": f"copy-{uuid.uuid4().hex[:12]}",
+        "plan": vars(_plan(snapshots, block_rows)),
+    }
+
+
+def _plan(snapshots: Snapshots, block_rows: int) -> _Plan:
+    """Files as wide as memory allows, since a block is read in one piece from each."""
+    (n, k), matrix = snapshots.shape, snapshots.matrix
+    room = _SHARD_BYTES // snapshots.dtype.itemsize
+    block_rows, band, together = min(block_rows, n), matrix.chunk_rows, matrix.chunk_columns
+    parsed = any(container.parsed for container in matrix.containers)
+    # Files end at multiples of block_rows, and chunks do not. Several bands to a file keep the
+    # share of chunks that two tasks read small.
+    height = band if band % block_rows == 0 else 4 * band
+    height = min(n, max(height, room // k))
+    if not parsed:
+        height = min(height, max(band, room // together))
+    blocks = -(-height // block_rows)
+    width = max(1, min(k, room // (blocks * block_rows)))
+    if width >= together:
+        width = k if width == k else width - width % together
+        if parsed:  # parsing is slow, so share it out
+            width = min(width, together * max(16, k // together // 64))
+        return _Plan(block_rows, blocks * block_rows, width, width)
+    # One chunk has to fit in memory whatever we do, so a task may read that much, or two files.
+    chunk = max(math.prod(part.entry.chunks) for part in matrix.parts)
+    reach = together if parsed else min(together, max(chunk, 2 * room) // height)
+    files = max(1, -(-reach // width))
+    width = max(1, -(-reach // files))
+    return _Plan(block_rows, blocks * block_rows, width, files * width)
+
+
+def _copy(snapshots: Snapshots, folder: Location, plan: _Plan, label: str) -> None:
+    """Write the files that are not there yet. Each appears whole, and has one writer."""
+    (n, k), target = snapshots.shape, folder / "snapshots"
+    with target.writing():
+        if not (target / "zarr.json").exists():
+            write_group(folder)
+            _create(
+                target,
+                (k, n),  # time first, as it comes, so that nothing is transposed
+                snapshots.dtype,
+                chunks=(plan.width, plan.block_rows),
+                shards=(plan.width, plan.height),
+                dimension_names=("snapshot", "row"),
+            )
+    written = set(target.names())
+
+    def missing(top: int, left: int) -> bool:
+        lefts = range(left, min(left + plan.reach, k), plan.width)
+        return any(f"c.{j // plan.width}.{top // plan.height}" not in written for j in lefts)
+
+    spans = [
+        (slice(top, min(top + plan.height, n)), slice(left, min(left + plan.reach, k)))
+        for top in range(0, n, plan.height)
+        for left in range(0, k, plan.reach)
+        if missing(top, left)
+    ]
+    size = sum((rows.stop - rows.start) * (cols.stop - cols.start) for rows, cols in spans)
+    target.require_space(size * snapshots.dtype.itemsize, f"a copy of {snapshots.description}")
+    writes = [
+        task(label, functools.partial(_write, target, *span), tile)
+        for span, tile in zip(spans, tiles(snapshots.matrix, spans), strict=True)
+    ]
+    compute(writes, label)
+
+
+def write_group(folder: Location) -> None:
+    zarr.create_group(folder.store(), overwrite=True)
+
+
+def _create(location: Location, shape: tuple[int, ...], dtype: Any, **options: Any) -> Any:
+    return zarr.create_array(
+        location.store(),
+        shape=shape,
+        dtype=dtype,
+        compressors=Crc32cCodec(),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        config={"write_empty_chunks": True},
+        overwrite=True,
+        **options,
+    )
+
+
+def _write(target: Location, rows: slice, columns: slice, tile: Array) -> None:
+    with target.writing():
+        array = zarr.open_array(target.store(), mode="r+", zarr_format=3)
+        array = array.with_config({"write_empty_chunks": True})
+        width = array.chunks[0]
+        for j in range(0, tile.shape[1], width):
+            piece = np.asarray(tile[:, j : j + width].T)
+            array[columns.start + j : columns.start + j + len(piece), rows] = piece

@@ -1,0 +1,111 @@
+"""Tiles of a snapshot matrix as Dask tasks."""
+
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from qmdask.arrays import Array
+from qmdask.engine import current_client, share, task
+from qmdask.snapshots.formats.memory import Computed, Held
+from qmdask.snapshots.matrix import Matrix, Patch, Read, assemble, fetch
+from qmdask.snapshots.packing import Packing
+from qmdask.snapshots.unfolding import Box, extent
+
+# A longer list of files is sent once and shared, not repeated in every task.
+_INLINE_PARTS = 8
+
+
+def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Delayed]:
+    """A task for each pair of a row range and a column range."""
+    # Files are opened by the task. Dask chunks, and the client's memory, have to be brought to it.
+    brought = (Computed, Held) if current_client() else (Computed,)
+    if any(isinstance(container, brought) for container in matrix.containers):
+        cells = functools.cache(lambda container: container.array.to_delayed())
+        return [_gathering(matrix, *span, cells) for span in spans]
+    if len(matrix.parts) <= _INLINE_PARTS:
+        return [task("read", functools.partial(matrix.read, *span)) for span in spans]
+    shared = share(matrix)
+    return [
+        task("read", functools.partial(Matrix.read, rows=rows, columns=columns), shared)
+        for rows, columns in spans
+    ]
+
+
+def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
+    """The matrix as a Dask array with chunks of (height, width)."""
+    chunks = da.core.normalize_chunks((height, width), matrix.shape)
+    pieces = tiles(matrix, da.core.slices_from_chunks(chunks))
+    name = f"snapshots-{uuid.uuid4().hex}"
+    indices = np.ndindex(*map(len, chunks))
+    layer = {(name, *index): piece.key for index, piece in zip(indices, pieces, strict=True)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=pieces)
+    return da.Array(graph, name, chunks, dtype=matrix.dtype)
+
+
+def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[..., Any]) -> Delayed:
+    stored, plans, inputs = [], [], []
+    for read in matrix.reads(rows, columns):
+        container = read.entry.container
+        if isinstance(container, Computed):
+            cuts = list(_cuts(container.array.chunks, read.box))
+            inputs += [cells(container)[index] for index, _, _ in cuts]
+            moves = [(source, target) for _, source, target in cuts]
+            plans.append((read.patch, extent(read.box), read.entry.packing, moves))
+        elif isinstance(container, Held):
+            [(patch, data)] = fetch([read])
+            inputs.append(share(data))
+            plans.append((patch, data.shape, Packing(), [((), ())]))
+        else:
+            stored.append(read)
+    shape = rows.stop - rows.start, len(matrix.columns[columns])
+    return task("read", functools.partial(_gather, stored, plans, shape, matrix.dtype), *inputs)
+
+
+def _cuts(
+    chunks: tuple[tuple[int, ...], ...], box: Box
+) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+    """Each chunk that meets a box: its index, what to take from it, and where that goes."""
+    axes = []
+    for sizes, side in zip(chunks, box, strict=True):
+        edges, step, meetings = np.cumsum([0, *sizes]), side.step or 1, []
+        first, last = np.searchsorted(edges, [side.start, side.stop - 1], side="right") - 1
+        for i in range(first, last + 1):
+            low, high = int(edges[i]), min(int(edges[i + 1]), side.stop)
+            skipped = len(range(side.start, low, step))
+            if taken := range(side.start + skipped * step - low, high - low, step):
+                source = slice(taken.start, taken.stop, step)
+                meetings.append((i, source, slice(skipped, skipped + len(taken))))
+        axes.append(meetings)
+    for meeting in itertools.product(*axes):
+        index, source_box, target_box = zip(*meeting, strict=True)
+        yield index, source_box, target_box
+
+
+def _gather(
+    stored: Sequence[Read],
+    plans: Sequence[tuple[Patch, tuple[int, ...], Packing, Sequence[tuple[Box, Box]]]],
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
+    *inputs: Array,
+) -> Array:
+    def patches() -> Iterator[tuple[Patch, Array]]:
+        yield from fetch(stored)
+        remaining = iter(inputs)
+        for patch, sides, packing, moves in plans:
+            pieces = (packing.unpack(np.asanyarray(next(remaining)[cut])) for cut, _ in moves)
+            if len(moves) == 1:
+                yield patch, next(pieces)
+                continue
+            data = np.empty(sides, dtype)
+            for (_, target), piece in zip(moves, pieces, strict=True):
+                data[target] = piece
+            yield patch, data
+
+    return assemble(patches(), shape, dtype)

@@ -1,0 +1,67 @@
+"""Between ranges of rows and boxes of a field, whose points are numbered in C order."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+Box: TypeAlias = tuple[slice, ...]
+
+
+def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
+    """The few boxes, at most 2·len(shape) − 1, that hold points start to stop, in order."""
+    if start >= stop:
+        return
+    if not shape:
+        yield ()
+        return
+    slab = math.prod(shape[1:])
+    first, last = -(-start // slab), stop // slab
+
+    def inside(i: int, start: int, stop: int) -> Iterator[Box]:
+        for box in boxes(shape[1:], start - i * slab, stop - i * slab):
+            yield (slice(i, i + 1), *box)
+
+    if first > last:
+        yield from inside(last, start, stop)
+        return
+    yield from inside(first - 1, start, first * slab)
+    if first < last:
+        yield (slice(first, last), *(slice(0, size) for size in shape[1:]))
+    yield from inside(last, last * slab, stop)
+
+
+def extent(box: Box) -> tuple[int, ...]:
+    return tuple(len(range(side.start, side.stop, side.step or 1)) for side in box)
+
+
+def unfold(rows: da.Array, shape: tuple[int, ...]) -> da.Array:
+    """Reshape (points, ...) to (*shape, ...), in even chunks of about the same size as before.
+
+    Dask's own reshape would merge chunks into whole planes, which need not fit in memory.
+    """
+    room, sides = max(rows.chunks[0]), []
+    for size in reversed(shape):
+        sides.append(max(1, min(size, room)))
+        room //= size
+    grid = da.core.normalize_chunks(tuple(reversed(sides)), shape) if shape else ()
+    cells = list(itertools.product(*grid))
+    heights = tuple(math.prod(cell) for cell in cells)
+    rows = rows.rechunk((heights, *rows.chunksize[1:]), method="tasks")
+    name = f"unfold-{tokenize(rows.name, shape)}"
+    layer = {
+        (name, *index, *rest): (
+            np.reshape,
+            (rows.name, i, *rest),
+            (*cells[i], *(rows.chunks[1][j] for j in rest)),
+        )
+        for i, index in enumerate(np.ndindex(*map(len, grid)))
+        for rest in np.ndindex(*rows.numblocks[1:])
+    }
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[rows])
+    return da.Array(graph, name, (*grid, *rows.chunks[1:]), dtype=rows.dtype)
