@@ -1,0 +1,13 @@
+"""Pictures of a fit, drawn with matplotlib. Each takes ``ax=`` and returns the axes it drew on."""
+
+from importlib.util import find_spec
+
+from qmdask.errors import ResourceError
+
+if find_spec("matplotlib") is None:
+    raise ResourceError("Plots and reports need matplotlib: pip install 'qmdask[plot]'.")
+
+from qmdask.plotting.diagnostics import correlation, errors, gamma_search, singular_values
+from qmdask.plotting.fields import reconstruction
+
+__all__ = ["correlation", "errors", "gamma_search", "reconstruction", "singular_values"]

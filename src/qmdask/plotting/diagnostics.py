@@ -1,0 +1,164 @@
+"""Plots of what a fit recorded. None of them reads any snapshots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.manifold import QuadraticManifold
+from qmdask.spectrum import Spectrum
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_STYLES: dict[str, dict[str, Any]] = {
+    "pod": {"color": "#777777", "marker": "s"},
+    "leading": {"color": "#E69F00", "marker": "^"},
+    "alternating": {"color": "#009E73", "marker": "D"},
+    "greedy": {"color": "#0072B2", "marker": "o"},
+    "refined": {"color": "#CC79A7", "marker": "v"},
+}
+_NAMES = {"pod": "POD", "leading": "leading modes", "gauss-newton": "Gauss-Newton"}
+
+
+def singular_values(source: Spectrum | QuadraticManifold, *, ax: Axes | None = None) -> Axes:
+    """The singular values over the largest one. For a model, its chosen modes are marked."""
+    if not isinstance(source, Spectrum | QuadraticManifold):
+        raise InputError(f"Expected a Spectrum or a model, not {type(source).__name__}.")
+    sigma = source.singular_values / source.singular_values[0]
+    ax = _axes(ax, "mode, counted from 0", "singular value / largest")
+    ax.semilogy(sigma, color=_STYLES["pod"]["color"])
+    if isinstance(source, QuadraticManifold) and (chosen := source.indices) is not None:
+        ax.plot(chosen, sigma[chosen], ls="", ms=4, label="chosen modes", **_STYLES["greedy"])
+        ax.legend()
+    return ax
+
+
+def errors(
+    source: QuadraticManifold | pd.DataFrame,
+    *,
+    lower_bound: Mapping[int, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The relative error against r.
+
+    Args:
+        source: a model, for the errors of its first 1, …, r basis vectors beside POD's and the
+            lower bound. Or a table from `Spectrum.errors`, for a curve for each setting in it: of
+            the validation error if there is one, else of the training error.
+        lower_bound: the bound at each r, to draw beside a table's curves.
+    """
+    if isinstance(source, pd.DataFrame):
+        ax = _table_errors(source, ax)
+    else:
+        ax = _model_errors(source, ax)
+        lower_bound = lower_bound or dict(enumerate(source.history["lower_bound"], start=1))
+    # Once r + p passes the rank the bound is zero, which a logarithmic axis cannot show.
+    if bound := {r: value for r, value in sorted((lower_bound or {}).items()) if value > 0}:
+        ax.plot(list(bound), list(bound.values()), "k:", label="lower bound (training)")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
+    """The held-out error at each γ that was tried, with the chosen one marked."""
+    fix = "Fit with gamma='auto' or with a list of values."
+    grid, error = _recorded(model, "gamma_grid", fix), _recorded(model, "gamma_error", fix)
+    order = np.argsort(grid)
+    grid, error = grid[order], error[order]
+    ax = _axes(ax, "γ", "held-out relative error")
+    shown = np.isfinite(grid) & (grid > 0)
+    ax.loglog(grid[shown], error[shown], ms=3, **_STYLES["greedy"])
+    for gamma, level in zip(grid[~shown], error[~shown], strict=True):
+        label, dashes = ("γ = ∞, so W = 0", "--") if gamma else ("γ = 0", "-.")
+        label += " (chosen)" if gamma == model.gamma else ""
+        ax.axhline(level, color=_STYLES["pod"]["color"], ls=dashes, label=label)
+    if 0 < model.gamma < np.inf:
+        ax.axvline(model.gamma, color="k", ls=":", label=f"chosen: {model.gamma:.2g}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def correlation(source: QuadraticManifold | Array, *, ax: Axes | None = None) -> Axes:
+    """How strongly each feature correlates with each mode outside the basis.
+
+    The correction can supply only the modes whose rows are bright. ``source`` is a model, or a
+    matrix from `Spectrum.correlation`.
+    """
+    matrix = source if isinstance(source, np.ndarray) else _recorded(source, "correlation")
+    if matrix.ndim != 2 or not matrix.size:
+        raise InputError(
+            f"There is no correlation to draw in a matrix of shape {matrix.shape}. It takes a "
+            "method with features, and an r below the rank of the data."
+        )
+    ax = _axes(ax, "feature", "mode outside the basis")
+    ax.grid(False)
+    image = ax.imshow(np.abs(matrix).clip(1e-3), norm=LogNorm(1e-3, 1), aspect="auto", cmap="magma")
+    ax.figure.colorbar(image, ax=ax, label="|correlation|")
+    return ax
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -> Array:
+    if not isinstance(model, QuadraticManifold):
+        raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
+    if name not in model.history:
+        raise InputError(f"This model's history has no {name}. {fix}")
+    return model.history[name]
+
+
+def _model_errors(model: QuadraticManifold, ax: Axes | None) -> Axes:
+    r = np.arange(1, len(_recorded(model, "training_error")) + 1)
+    ax = _axes(ax, "dimension r", "relative error")
+    for name, label, style in [
+        ("pod_error", "POD (training)", _STYLES["pod"]),
+        ("training_error", "training", _STYLES["greedy"]),
+        ("validation_error", "validation", {"color": "#D55E00", "marker": "x", "ls": "--"}),
+    ]:
+        if name in model.history:
+            ax.plot(r, model.history[name], ms=4, label=label, **style)
+    return ax
+
+
+def _table_errors(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    options = ["encoder", "gamma", "candidates"]
+    if missing := {"method", "r", "training_error", "validation_error", *options} - {*table}:
+        raise InputError(f"The table lacks {sorted(missing)}. Make it with Spectrum.errors.")
+    split = "validation" if table["validation_error"].notna().all() else "training"
+    ax = _axes(ax, "dimension r", f"relative {split} error")
+    for method, rows in table.groupby("method", sort=False):
+        # An option that merely follows r, as an automatic γ does, makes no curve of its own.
+        keys = ["method"]
+        for option in options:
+            if _repeats(rows, keys) > _repeats(rows, [*keys, option]):
+                keys.append(option)
+        for i, (_, curve) in enumerate(rows.groupby(keys, sort=False, dropna=False)):
+            label = ", ".join(_label(key, curve[key].iloc[0]) for key in keys)
+            style = dict(_STYLES.get(str(method), {}), ls=("-", "--", "-.", ":")[i % 4])
+            curve = curve.sort_values("r")
+            face = "white" if i else None
+            ax.plot(curve["r"], curve[f"{split}_error"], ms=4, mfc=face, label=label, **style)
+    return ax
+
+
+def _repeats(rows: pd.DataFrame, keys: list[str]) -> int:
+    return int(rows.duplicated(["r", *keys]).sum())
+
+
+def _label(option: str, value: Any) -> str:
+    if option in ("gamma", "candidates"):
+        return f"{'γ' if option == 'gamma' else 'm'} = {value:.3g}"
+    return _NAMES.get(value, value)
