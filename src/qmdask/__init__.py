@@ -1,1 +1,52 @@
-"""Greedy quadratic manifolds for snapshot matrices larger than memory."""
+"""Greedy quadratic manifolds for snapshot matrices larger than memory, on Dask and Zarr."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qmdask.errors import InputError, QmdaskError, QmdaskWarning, ResourceError, StoreError
+from qmdask.version import __version__
+
+if TYPE_CHECKING:
+    from qmdask.fitting import decompose, fit
+    from qmdask.manifold import QuadraticManifold, load
+    from qmdask.snapshots import Snapshots, open_snapshots
+    from qmdask.spectrum import Spectrum
+
+__all__ = [
+    "InputError",
+    "QmdaskError",
+    "QmdaskWarning",
+    "QuadraticManifold",
+    "ResourceError",
+    "Snapshots",
+    "Spectrum",
+    "StoreError",
+    "__version__",
+    "decompose",
+    "fit",
+    "load",
+    "open_snapshots",
+]
+
+# Dask takes a second to import, which `qmdask --help` should not wait for.
+_HOMES = {
+    "QuadraticManifold": "manifold",
+    "Snapshots": "snapshots",
+    "Spectrum": "spectrum",
+    "decompose": "fitting",
+    "fit": "fitting",
+    "load": "manifold",
+    "open_snapshots": "snapshots",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"qmdask.{_HOMES[name]}"), name)
+    if name in ("datasets", "plotting"):
+        return import_module(f"qmdask.{name}")
+    raise AttributeError(f"module 'qmdask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,13 +1,28 @@
 """Text and HTML tables for reprs. Every value is shown as text, whatever it holds."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
+
+from qmdask.text import printable
+
+
+class Tabular:
+    """A text and an HTML repr from one table of what is known without computing."""
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
 
 
 def text_table(title: str, rows: Mapping[str, object]) -> str:
-    width = max((len(_printable(name)) for name in rows), default=0)
-    lines = (f"  {_printable(name):<{width}}  {_printable(value)}" for name, value in rows.items())
-    return "\n".join([_printable(title), *lines])
+    width = max((len(printable(name)) for name in rows), default=0)
+    lines = (f"  {printable(name):<{width}}  {printable(value)}" for name, value in rows.items())
+    return "\n".join([printable(title), *lines])
 
 
 def html_table(title: str, rows: Mapping[str, object]) -> str:
@@ -31,6 +46,7 @@ def format_size(nbytes: float) -> str:
     return f"{nbytes:.3g} PB"
 
 
-def _printable(value: object) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+def format_values(values: Iterable[float]) -> str:
+    """The first few and the last."""
+    shown = [f"{value:.4g}" for value in values]
+    return ", ".join(shown if len(shown) <= 5 else [*shown[:3], "…", shown[-1]])

@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
 __all__ = ["compute", "current_client", "local_threads", "log", "share", "spread", "task"]
 
-# Dask warns of graphs above 10 MB, and one graph may hold a few shared values.
-_PIECE_BYTES = 2_000_000
+# Dask warns of graphs above 10 MB, and one graph may hold a shared value for every block.
+_INLINE_BYTES = 20_000
+_PIECE_BYTES = 8_000_000
 
 
 def current_client() -> "Client | None":
@@ -59,7 +60,7 @@ def share(value: Any) -> Delayed:
     """
     if client := current_client():
         data = cloudpickle.dumps(value)
-        if len(data) > _PIECE_BYTES:
+        if len(data) > _INLINE_BYTES:
             pieces = [
                 client.submit(bytes, data[i : i + _PIECE_BYTES], key=f"piece-{uuid.uuid4().hex}")
                 for i in range(0, len(data), _PIECE_BYTES)
@@ -77,13 +78,15 @@ def compute(
 
 
 def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map a function over items, one task each."""
+    """Map a pure function over items, one task each."""
     shared = share(function)
     calls = [task("solve", _apply, shared, share(item)) for item in items]
-    return _run(calls, "solve", calls if len(calls) > 1 else [])
+    return _run(calls, "solve", calls if len(calls) > 1 else [], drain=False)
 
 
-def _run(tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed]) -> list[Any]:
+def _run(
+    tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed], drain: bool = True
+) -> list[Any]:
     if not tasks:
         return []
     if not bars_wanted():
@@ -97,11 +100,11 @@ def _run(tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed]) -> list
         advance(0)
         if client := current_client():
             return _run_on_cluster(client, tasks, steps, advance)
-        return _run_on_threads(tasks, steps, advance)
+        return _run_on_threads(tasks, steps, advance, drain)
 
 
 def _run_on_threads(
-    tasks: Sequence[Delayed], steps: Sequence[Delayed], advance: Callable[[int], None]
+    tasks: Sequence[Delayed], steps: Sequence[Delayed], advance: Callable[[int], None], drain: bool
 ) -> list[Any]:
     waiting = {step.key for step in steps}
 
@@ -109,13 +112,13 @@ def _run_on_threads(
         waiting.discard(key)
         advance(len(steps) - len(waiting))
 
-    # With a pool of its own, no task is still writing once an error or Ctrl-C has come through.
+    # Draining a pool of our own means that no task still writes after an error or Ctrl-C.
     pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
     try:
         callbacks = [*Callback.active, (None, None, None, finished, None)]
         return list(dask.compute(*tasks, scheduler="threads", pool=pool, callbacks=callbacks))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=drain, cancel_futures=True)
 
 
 def _run_on_cluster(

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
@@ -17,14 +16,9 @@ from zarr.storage import FsspecStore, LocalStore
 
 from qmdask.display import format_size
 from qmdask.errors import InputError, ResourceError, StoreError
+from qmdask.text import without_credentials
 
 PathLike = str | os.PathLike[str]
-
-
-def without_credentials(text: str) -> str:
-    """Remove the user name, password and query from every URL in a text."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +56,10 @@ class Location:
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, url=f"{self.url}/{name}")
+
+    @property
+    def parent(self) -> "Location":
+        return replace(self, url=self.url.rpartition("/")[0])
 
     @property
     def is_local(self) -> bool:

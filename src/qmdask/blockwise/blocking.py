@@ -1,0 +1,52 @@
+"""How the rows are cut into blocks."""
+
+import math
+from dataclasses import dataclass
+
+import dask
+from dask.utils import parse_bytes
+
+# A task holds the block as read, its decoding buffers, the centred copy, and a result.
+COPIES = 4
+
+_CHUNK_BYTES = 4 * 2**20
+
+
+def block_bytes() -> int:
+    """The preferred size of a block in float64: Dask's setting ``qmdask.block-size``."""
+    return parse_bytes(dask.config.get("qmdask.block-size", "128MiB"))
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """``n`` rows in blocks of ``rows``; the last may be shorter."""
+
+    n: int
+    rows: int
+
+    @classmethod
+    def choose(cls, n: int, row_bytes: int, limit: int, align: int = 1) -> "Blocking":
+        """Blocks of about ``limit`` bytes, made of whole storage chunks of ``align`` rows."""
+        rows = max(1, limit // row_bytes)
+        if 1 < align <= 2 * rows:
+            rows = max(1, rows // align) * align
+        else:
+            # A multiple of a power of two has divisors to serve as the model's chunks.
+            step = 2 ** max(0, rows.bit_length() - 4)
+            rows -= rows % step
+        return cls(n, min(rows, n))
+
+    def __len__(self) -> int:
+        return math.ceil(self.n / self.rows)
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(i, min(i + self.rows, self.n)) for i in range(0, self.n, self.rows)]
+
+    def chunk_rows(self, row_bytes: int) -> int:
+        """Rows in a stored chunk: a few MB, and never shared between two blocks' writers."""
+        wanted = max(1, _CHUNK_BYTES // max(1, row_bytes))
+        if len(self) == 1:
+            return min(self.rows, wanted)
+        most = max(1, self.rows // wanted)
+        return self.rows // next(i for i in range(most, 0, -1) if self.rows % i == 0)

@@ -1,0 +1,58 @@
+"""The blocked QR routines of LAPACK, called without the GIL.
+
+SciPy's Python wrappers of these routines hold the GIL, which serialises threads and stalls a
+worker's heartbeat. A ctypes call to the same compiled routines releases it.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cython_lapack
+
+from qmdask.arrays import Array
+
+
+def geqrt(matrix: Array) -> Array:
+    """The (min(m, k), k) factor R of a Fortran-ordered (m, k) matrix, which is overwritten."""
+    m, k = matrix.shape
+    panel = min(96, m, k)
+    t, work = np.empty(panel * k), np.empty(panel * k)
+    _call("dgeqrt", m, k, panel, matrix, m, t, panel, work)
+    return np.triu(matrix[:k])
+
+
+def tpqrt(upper: Array, lower: Array) -> Array:
+    """The factor R of two stacked (k, k) upper triangles, in a fifth of the flops of a dense QR."""
+    k = len(upper)
+    upper, lower = np.array(upper, order="F"), np.array(lower, order="F")
+    panel = min(32, k)
+    t, work = np.empty(panel * k), np.empty(panel * k)
+    _call("dtpqrt", k, k, k, panel, upper, k, lower, k, t, panel, work)
+    return upper
+
+
+def _call(name: str, *args: int | Array) -> None:
+    info = ctypes.c_int()
+    _routine(name)(*map(_pointer, args), ctypes.byref(info))
+    if info.value:
+        raise ValueError(f"{name} refused argument {-info.value}")
+
+
+def _pointer(value: int | Array) -> object:
+    if isinstance(value, int):
+        return ctypes.byref(ctypes.c_int(value))
+    if value.dtype != np.float64 or not value.flags.f_contiguous:
+        raise TypeError("LAPACK needs Fortran-ordered float64")
+    return ctypes.c_void_p(value.ctypes.data)
+
+
+@functools.cache
+def _routine(name: str) -> Callable[..., None]:
+    capsule = cython_lapack.__pyx_capi__[name]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = address_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None)(address)

@@ -1,0 +1,108 @@
+"""The last pass: each block of the data yields its rows of V, W and the mean."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmdask import engine
+from qmdask.arrays import Array
+from qmdask.blockwise.frame import Centred, weighted
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.modes import Modes
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.problem import Solution
+
+_EPS = np.finfo(float).eps
+_SAMPLES = 8
+
+Arrays = Mapping[str, Array]
+Sink = Callable[[slice, Arrays, Arrays], Arrays]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """[V, W] = S·first·second, for the centred data S. ``second`` is None if one product will do.
+
+    Attributes:
+        r: the number of columns of V.
+        samples: the training snapshots that are encoded along the way, as a check.
+    """
+
+    first: Array
+    second: Array | None
+    r: int
+    samples: Array
+
+
+def lift_factors(modes: Modes, solution: Solution, features: FeatureMap) -> Factors:
+    """Fold the small matrices into one where that is accurate and cheaper.
+
+    At small γ the folded matrix C has huge entries that cancel in W·h(z). Its rounding errors do
+    not cancel, and reach the decoded data with a size of about u·σ₁·‖C[:, j]‖·‖hⱼ‖ for feature j.
+    Multiplying by the orthonormal factor first has no such error.
+    """
+    values = modes.training.values
+    z = solution.basis.T @ values
+    h = features.values(z)
+    second = modes.scaling @ np.hstack([solution.basis, solution.weights])
+    (k, width), q, r = modes.right.shape, second.shape[1], len(z)
+
+    sizes = np.linalg.norm(second, axis=0) * np.linalg.norm(np.vstack([z, h]), axis=1)
+    damage = _EPS * np.linalg.norm(sizes)
+    residual = values - solution.basis @ z - solution.weights @ h
+    error = np.sqrt(np.sum(residual**2) + modes.training.outside.sum())
+    accurate = damage <= max(1e-3 * error / modes.singular_values[0], 1e-14)
+    samples = np.unique(np.linspace(0, k - 1, _SAMPLES).astype(int))
+    if accurate and k * q <= width * (k + q):
+        return Factors(modes.right @ second, None, r, samples)
+    return Factors(modes.right, second, r, samples)
+
+
+def lift(matrix: Matrix, factors: Factors, spans: Sequence[slice], sink: Sink) -> list[Arrays]:
+    """Lift the spans. Where each is computed, ``sink(span, rows, sums)`` takes it.
+
+    ``rows`` holds "basis", "weights", "mean" and perhaps "metric". ``sums`` holds the block's
+    share of "gram" (VᵀV), "sample" (Vᵀ times the sampled snapshots) and "probe". What the sink
+    returns comes back to the caller.
+    """
+    return engine.compute(matrix.map("lift", _lift_block, spans, factors, sink), "lift")
+
+
+def encoding_loss(
+    modes: Modes, solution: Solution, features: FeatureMap, factors: Factors, sums: Arrays
+) -> tuple[float, float]:
+    """The sampled snapshots' relative error as solved, and as the lifted basis encodes them.
+
+    A lifted mode is off by about u·σ₁/σⱼ, so the two part when a basis leans on modes that are
+    barely above round-off.
+    """
+    training, samples = modes.training, factors.samples
+    values = training.values[:, samples]
+
+    def error(z: Array) -> float:
+        residual = values - solution.basis @ z - solution.weights @ features.values(z)
+        squared = np.sum(residual**2) + training.outside[samples].sum()
+        return float(np.sqrt(squared / (len(samples) * training.energy.mean())))
+
+    return error(solution.basis.T @ values), error(np.linalg.solve(sums["gram"], sums["sample"]))
+
+
+def _lift_block(block: Centred, factors: Factors, sink: Sink) -> Arrays:
+    product = block.values @ factors.first
+    if factors.second is not None:
+        product = product @ factors.second
+    rows = {
+        "basis": product[:, : factors.r],
+        "weights": product[:, factors.r :],
+        "mean": np.where(block.masked, np.nan, block.mean),
+    }
+    if block.metric is not None:
+        rows["metric"] = block.metric
+    basis = weighted(np.ascontiguousarray(rows["basis"]), block.metric)
+    sums = {
+        "gram": basis.T @ basis,
+        "sample": basis.T @ weighted(block.values[:, factors.samples], block.metric),
+        "probe": block.probe(),
+    }
+    return sink(block.span, rows, sums)

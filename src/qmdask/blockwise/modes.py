@@ -1,0 +1,156 @@
+"""The end of a decomposition: from a small factor to singular values and coordinates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from qmdask.arrays import Array
+from qmdask.blockwise.frame import Centred, weighted
+from qmdask.blockwise.qr import column_energy
+from qmdask.errors import InputError
+from qmdask.reduced.problem import Coordinates
+
+# γ has the units of the data to the fourth power, and must stay within float64.
+_SMALLEST, _LARGEST = 1e-60, 1e60
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The ρ left singular vectors U = S·right·scaling of the centred data S, never formed.
+
+    Attributes:
+        singular_values: (ρ,).
+        right: (k, ℓ) with orthonormal columns.
+        scaling: (ℓ, ρ), as ill-conditioned as the data. It is kept apart from ``right`` because
+            the rounded product of the two cannot always be lifted accurately.
+        training: the training snapshots in U.
+        validation: the validation snapshots in U, if there are any.
+        probe: (k,) `Centred.probe` of the whole training data.
+    """
+
+    singular_values: Array
+    right: Array
+    scaling: Array
+    training: Coordinates
+    validation: Coordinates | None
+    probe: Array
+
+    @property
+    def discarded_energy(self) -> float:
+        """The share of the centred training data's squared norm that lies outside U."""
+        outside = float(self.training.outside.sum())
+        return outside / (outside + float(self.singular_values @ self.singular_values))
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in _PLAIN}
+        for part, coordinates in (("training", self.training), ("validation", self.validation)):
+            if coordinates is not None:
+                arrays |= {f"{part}_{name}": getattr(coordinates, name) for name in _COORDINATES}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Modes":
+        def coordinates(part: str) -> Coordinates:
+            return Coordinates(*(arrays[f"{part}_{name}"] for name in _COORDINATES))
+
+        return cls(
+            training=coordinates("training"),
+            validation=coordinates("validation") if "validation_values" in arrays else None,
+            **{name: arrays[name] for name in _PLAIN},
+        )
+
+
+_PLAIN = ("singular_values", "right", "scaling", "probe")
+_COORDINATES = ("values", "outside", "energy")
+
+
+@dataclass(frozen=True)
+class Svd:
+    """A truncated SVD of a factor's training columns, and what it leaves of every column."""
+
+    left: Array
+    singular_values: Array
+    coordinates: Array
+    outside: Array
+
+
+def tally(block: Centred) -> dict[str, Array]:
+    """What a decomposition must know of a block beside its factor."""
+    dual = block.mean.conj() if block.metric is None else block.mean.conj() * block.metric
+    return {
+        "probe": block.probe(),
+        # Added to the squared norm of a centred snapshot, this gives that of the raw one.
+        "offset": (2 * (dual @ block.values) + dual @ block.mean).real,
+        # The data's own rounding is relative to its size before centring.
+        "level": np.sum(weighted(block.mean * ~block.constant, block.metric) ** 2),
+    }
+
+
+def noise_floor(energy: Array, sums: Mapping[str, Array]) -> float:
+    """The singular value below which a mode is round-off, given the centred columns' energy."""
+    with np.errstate(over="ignore"):
+        norm = float(np.sqrt(energy.sum() + len(energy) * sums["level"]))
+    if not norm < _LARGEST or 0 < norm < _SMALLEST:
+        raise InputError(
+            f"The data's norm is {norm:.1e}, outside {_SMALLEST:.0e} to {_LARGEST:.0e}. Look for "
+            "fill values that should be NaN, or change its units."
+        )
+    return 4 * np.finfo(float).eps * norm
+
+
+def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) -> Svd:
+    """The SVD of the first k columns down to ``floor``, the same whatever blocks made them."""
+    try:
+        left, values, right = np.linalg.svd(factor[:, :k], full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails to converge on rare inputs
+        left, values, right = scipy.linalg.svd(factor[:, :k], False, lapack_driver="gesvd")
+    rank = int(np.count_nonzero(values[:most] > floor))
+    if rank == 0:
+        raise InputError(
+            "The snapshots are constant in time or wholly masked, so nothing is left to fit "
+            "after centring. Check the variable and the time axis."
+        )
+    left, values, right = left[:, :rank], values[:rank], right[:rank]
+    for cluster in np.split(np.arange(rank), 1 + np.flatnonzero(values[1:] < values[:-1] * _TIE)):
+        turn = _orientation(right[cluster])
+        left[:, cluster], right[cluster] = left[:, cluster] @ turn, turn.T @ right[cluster]
+    # ΣΨᵀ has orthogonal rows even where σ is tiny, which the product with `left` would not.
+    coordinates = np.hstack([values[:, None] * right, left.T @ factor[:, k:]])
+    return Svd(left, values, coordinates, column_energy(factor - left @ coordinates))
+
+
+def assemble(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) -> Modes:
+    """Part the columns into training and validation snapshots again."""
+    k = len(right)
+    outside = svd.outside + sums.get("outside", 0)
+    energy = np.maximum(column_energy(svd.coordinates) + outside + sums["offset"], 0)
+    training, validation = (
+        Coordinates(np.ascontiguousarray(svd.coordinates[:, part]), outside[part], energy[part])
+        for part in (slice(k), slice(k, None))
+    )
+    return Modes(
+        singular_values=svd.singular_values,
+        right=right,
+        scaling=scaling,
+        training=training,
+        validation=validation if validation.energy.size else None,
+        probe=sums["probe"][:k],
+    )
+
+
+_TIE = 1 - 1e-13  # singular values closer than this ratio are equal but for round-off
+
+
+def _orientation(vectors: Array) -> Array:
+    """The rotation of c right singular vectors (c, k) of one singular value to a fixed choice.
+
+    For c = 1 it is a sign. Symmetric data defeats rules that look at a vector's sum or largest
+    entry, so this one looks at products with irregular fixed vectors.
+    """
+    c, k = vectors.shape
+    counter = np.arange(1, k + 1)[:, None] * 48271 % 65537 + np.arange(c)
+    fixed = (counter * counter * 16807 % 65537) / 65537 - 0.5
+    q, r = np.linalg.qr(vectors @ fixed)
+    return q * np.where(r.diagonal() < 0, -1, 1)

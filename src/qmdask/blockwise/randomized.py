@@ -1,0 +1,85 @@
+"""A randomized SVD for many snapshots: subspace iteration, as in Halko, Martinsson and Tropp.
+
+One pass takes an orthonormal k×ℓ matrix Ω to QᵀS, where Q is an orthonormal basis of S·Ω. Both
+sides are orthogonalised in every pass and SᵀS is never applied, so small singular values survive.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from qmdask.arrays import Array, digest
+from qmdask.blockwise.frame import Centred, weighted
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.modes import Modes, assemble, noise_floor, tally, truncated_svd
+from qmdask.blockwise.projection import merge_projections
+from qmdask.blockwise.qr import column_energy, project
+from qmdask.blockwise.tree import Checkpoints, Part, reduce_rows
+from qmdask.progress import timed
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The settings of a randomized SVD, which takes ``power_iterations + 1`` passes."""
+
+    rank: int
+    oversampling: int = 20
+    power_iterations: int = 1
+    seed: int = 0
+
+    def width(self, n: int, k: int) -> int:
+        """The number of columns ℓ of Ω."""
+        return min(self.rank + self.oversampling, 2 * n, k)  # complex rows count twice
+
+
+def randomized_svd(matrix: Matrix, sketch: Sketch, checkpoints: Checkpoints | None = None) -> Modes:
+    """Decompose in 4 to 6·n·k·ℓ flops a pass. A task holds one block and a few ℓ×k factors."""
+    k, width = matrix.k, sketch.width(*matrix.train.shape)
+    passes = sketch.power_iterations + 1
+    omega = _orthonormal(np.random.default_rng(sketch.seed).standard_normal((k, width)))
+    for number in range(1, passes):
+        whole = _pass(matrix, omega, number, passes, checkpoints)
+        omega = _orthonormal(whole.factor[:, width : width + k].T)
+    whole = _pass(matrix, omega, passes, passes, checkpoints)
+    with timed("small SVD"):
+        return _finish(whole, omega, sketch.rank)
+
+
+def _pass(
+    matrix: Matrix, omega: Array, number: int, passes: int, checkpoints: Checkpoints | None
+) -> Part:
+    last = number == passes
+    return reduce_rows(
+        f"decompose, pass {number} of {passes}",
+        matrix.blocking.spans,
+        lambda spans: matrix.map("sketch", _leaf, spans, omega, last),
+        partial(merge_projections, omega.shape[1], last),
+        checkpoints,
+        prefix=f"sketch-{digest(omega, last)}",
+    )
+
+
+def _leaf(block: Centred, omega: Array, last: bool) -> Part:
+    sums = tally(block)  # first, because `project` overwrites the block
+    values = weighted(block.values, block.metric)
+    factor, outside = project(values[:, : len(omega)] @ omega, values, measure=last)
+    return Part(factor, {**sums, "outside": outside})
+
+
+def _finish(whole: Part, omega: Array, rank: int) -> Modes:
+    """With S·Ω = Q·R and R = P·D·Gᵀ, the columns of Q·P = S·Ω·G·D⁻¹ can be lifted."""
+    k, width = omega.shape
+    energy = column_energy(whole.factor[:, width:]) + whole.sums["outside"]
+    floor = noise_floor(energy[:k], whole.sums)
+    # A direction of Q that only completes a rank-deficient sketch cannot be had from S again.
+    sketch = truncated_svd(whole.factor, width, floor)
+    turn = sketch.coordinates[:, :width].T / sketch.singular_values
+    svd = truncated_svd(sketch.coordinates[:, width:], k, floor, most=rank)
+    sums = {**whole.sums, "outside": whole.sums["outside"] + sketch.outside[width:]}
+    return assemble(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums)
+
+
+def _orthonormal(matrix: Array) -> Array:
+    return scipy.linalg.qr(matrix, mode="economic", check_finite=False)[0]

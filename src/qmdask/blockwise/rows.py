@@ -1,0 +1,140 @@
+"""A model's arrays with n rows, wherever they are kept."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+import psutil
+
+from qmdask.arrays import Array
+from qmdask.blockwise.blocking import Blocking, block_bytes
+from qmdask.display import format_size
+from qmdask.errors import InputError, ResourceError
+
+
+class Source(Protocol):
+    """A NumPy array, or a stored one that is cheap to send to a worker."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    def __getitem__(self, rows: slice | Array, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of "basis", "weights", "mean" and perhaps "metric". Nothing is read until asked.
+
+    Attributes:
+        chosen: the rows of the sources that these are.
+        chunk_rows: rows that are stored together.
+    """
+
+    sources: Mapping[str, Source]
+    chosen: range | Array
+    chunk_rows: int = 1
+
+    @classmethod
+    def of(cls, sources: Mapping[str, Source], chunk_rows: int = 1) -> "Rows":
+        return cls(sources, range(next(iter(sources.values())).shape[0]), chunk_rows)
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.sources["basis"].dtype
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(s.dtype.itemsize * int(np.prod(s.shape[1:])) for s in self.sources.values())
+
+    @property
+    def in_memory(self) -> bool:
+        return all(isinstance(source, np.ndarray) for source in self.sources.values())
+
+    def only(self, *names: str) -> "Rows":
+        sources = {name: source for name, source in self.sources.items() if name in names}
+        return Rows(sources, self.chosen, self.chunk_rows)
+
+    def take(self, index: slice | Array) -> "Rows":
+        """A subset, which carries no more than its own rows when it is sent to a worker."""
+        chosen = self.chosen
+        if isinstance(index, slice):
+            chosen = chosen[index]
+        else:
+            chosen = (
+                chosen.start + chosen.step * index if isinstance(chosen, range) else chosen[index]
+            )
+        subset = Rows(self.sources, chosen, self.chunk_rows)
+        return Rows.of(subset.load()) if self.in_memory else subset
+
+    def read(self, name: str) -> Array:
+        chosen = self.chosen
+        if isinstance(chosen, range) and chosen.step > 0:
+            return self.sources[name][slice(chosen.start, chosen.stop, chosen.step)]
+        return self.sources[name][np.asarray(chosen, dtype=np.intp)]
+
+    def load(self) -> dict[str, Array]:
+        return {name: self.read(name) for name in self.sources}
+
+    def load_within_memory(self) -> dict[str, Array]:
+        needed = 0 if self.in_memory else len(self) * self.row_bytes
+        if 2 * needed > psutil.virtual_memory().available:
+            raise ResourceError(
+                f"These rows of the model take {format_size(needed)}, too much for the free "
+                "memory. Ask for fewer with rows=, or leave lazy=True."
+            )
+        return self.load()
+
+    def blocking(self, extra_row_bytes: int = 0) -> Blocking:
+        row_bytes = self.row_bytes + extra_row_bytes
+        return Blocking.choose(max(len(self), 1), row_bytes, block_bytes(), self.chunk_rows)
+
+    def lazy(self, name: str, block_rows: int) -> da.Array:
+        """One of the arrays, for Dask."""
+        column = _Column(self.only(name), name)
+        return da.from_array(
+            column,
+            chunks=(block_rows, -1)[: column.ndim],
+            name=f"read-{name}-{uuid.uuid4().hex}",
+            meta=np.empty((0,) * column.ndim, column.dtype),
+            fancy=False,
+        )
+
+
+class _Column:
+    """One array of a `Rows`, sliced as Dask expects."""
+
+    def __init__(self, rows: Rows, name: str) -> None:
+        self._rows, self._name = rows, name
+        self.shape = (len(rows), *rows.sources[name].shape[1:])
+        self.dtype, self.ndim = rows.sources[name].dtype, len(self.shape)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        rows, *columns = key if isinstance(key, tuple) else (key,)
+        if isinstance(rows, slice):
+            return self._rows.take(rows).read(self._name)[:, *columns]
+        return self._rows.take(slice(rows, rows + 1)).read(self._name)[0, *columns]
+
+
+def row_index(rows: Any, n: int) -> slice | Array:
+    """A user's choice of rows, as a slice or as indices from 0."""
+    if isinstance(rows, slice):
+        return rows
+    index = np.atleast_1d(np.asarray(rows))
+    if index.dtype == bool and index.shape == (n,):
+        return np.flatnonzero(index)
+    if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
+        raise InputError(
+            f"rows= takes a slice, a list of whole numbers or a mask of length {n}, not an array "
+            f"of {index.dtype} with shape {index.shape}."
+        )
+    index = index.astype(np.intp)
+    if (outside := index[(index < -n) | (index >= n)]).size:
+        raise InputError(f"rows= asks for row {outside[0]}, and the model has rows 0 to {n - 1}.")
+    return index % n

@@ -1,0 +1,47 @@
+"""The pass that measures each variable for ``scale="std"``."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.blockwise.frame import Centred, Frame
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.qr import column_energy
+from qmdask.blockwise.tree import Checkpoints, Part, add, reduce_rows
+
+
+def variable_scales(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Array:
+    """The root mean square of each variable's fluctuations about its mean over time.
+
+    A variable that is constant up to round-off gets its own size instead, or 1 if that is zero,
+    so that its noise is not blown up and its units still drop out.
+    """
+    frame = Frame(matrix.frame.layout)
+    plain = replace(matrix, validation=None, frame=frame)
+    sums = reduce_rows(
+        "scale",
+        matrix.blocking.spans,
+        lambda spans: plain.map("measure", _leaf, spans, frame),
+        add,
+        checkpoints,
+        prefix="scale",
+    ).sums
+    points = np.maximum(sums["points"], 1)
+    spread, level = np.sqrt(sums["spread"] / points), np.sqrt(sums["level"] / points)
+    varies = spread > 64 * np.finfo(float).eps * level
+    return np.where(varies, spread, np.where(level > 0, level, 1.0))
+
+
+def _leaf(block: Centred, frame: Frame) -> Part:
+    values, variable = block.values, frame.variable_of(block.span)
+    spread = column_energy(values.real.T)
+    if np.iscomplexobj(values):
+        spread += column_energy(values.imag.T)
+    rows = {
+        "points": 1.0 * ~block.masked,
+        "spread": spread / values.shape[1],
+        "level": np.abs(block.mean) ** 2,
+    }
+    count = len(frame.layout.fields)
+    return Part.of_sums(**{name: np.bincount(variable, rows[name], count) for name in rows})

@@ -1,0 +1,64 @@
+"""The ``qmdask`` command. Nothing heavy is imported until the arguments have been parsed."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+from qmdask.cli.messages import complain, reporting
+from qmdask.cli.parser import build_parser
+from qmdask.errors import QmdaskError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A current Dask Client is used if there is one."""
+    args = build_parser().parse_args(argv)
+    try:
+        with _interruptible(), reporting():
+            from qmdask.cli import cluster, commands
+
+            with cluster.connected(args):
+                getattr(commands, args.command)(args)
+    except (QmdaskError, OSError) as error:
+        complain("error", str(error))
+        return 1
+    except KeyboardInterrupt as stop:
+        resumable = args.command in ("fit", "ingest")
+        complain("stopped", "Run the same command again" + " to resume" * resumable + ".")
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    return 0
+
+
+def run() -> None:
+    """The entry point of the installed command."""
+    status = main()
+    if status > 128:  # do not wait for a thread that is deep in a solve
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which is how a batch system announces the end of a job."""
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise _Terminated if number == signal.SIGTERM else KeyboardInterrupt
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,111 @@
+"""The cluster that the flags ask for."""
+
+import logging
+import os
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes, parse_timedelta
+
+from qmdask.engine import current_client
+from qmdask.errors import InputError, ResourceError
+from qmdask.progress import log
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@contextmanager
+def connected(args: Namespace) -> Iterator[None]:
+    """Connect to a scheduler, start local processes, or leave things as they are."""
+    if not hasattr(args, "scheduler"):
+        yield
+        return
+    if args.workers is not None and args.workers < 1:
+        raise InputError(f"--workers must be at least 1, not {args.workers}.")
+    # Dask's Kubernetes operator announces its scheduler through the configuration.
+    address = args.scheduler or dask.config.get("scheduler-address", None)
+    if args.scheduler or args.scheduler_file or (address and not current_client()):
+        with _connect(args, address) as client:
+            if args.workers:
+                log.info("waiting for %d workers", args.workers)
+                client.wait_for_workers(args.workers)
+            yield
+    elif args.tls_ca_file or args.tls_cert or args.tls_key:
+        raise InputError("The --tls flags need --scheduler or --scheduler-file.")
+    elif args.workers or args.memory_limit:
+        with _local_cluster(args.workers or CPU_COUNT, args.memory_limit):
+            yield
+    else:
+        yield
+
+
+def _connect(args: Namespace, address: str) -> "Client":
+    from distributed import Client, Security
+
+    if args.memory_limit:
+        raise InputError("--memory-limit is for local workers. Give it to `dask worker` instead.")
+    options: dict[str, Any] = {"address": address}
+    if args.scheduler_file:
+        _await_file(args.scheduler_file)
+        options = {"scheduler_file": args.scheduler_file}
+    if args.tls_ca_file or args.tls_cert or args.tls_key:
+        if not (args.tls_ca_file and args.tls_cert):
+            raise InputError("TLS needs both --tls-ca-file and --tls-cert.")
+        options["security"] = Security(
+            tls_ca_file=args.tls_ca_file,
+            tls_client_cert=args.tls_cert,
+            tls_client_key=args.tls_key,
+            require_encryption=True,
+        )
+    try:
+        return Client(**options)
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        raise ResourceError(
+            f"Cannot connect to the scheduler of {args.scheduler_file or address}: {error}. Check "
+            "that it runs, its address, and the TLS settings."
+        ) from error
+
+
+def _await_file(path: str) -> None:
+    """Dask would wait for a mistyped name for ever."""
+    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + patience
+    while not os.path.exists(path):
+        if time.monotonic() > deadline:
+            raise ResourceError(
+                f"The scheduler file {path} did not appear within {patience:g} s. Start "
+                "`dask scheduler` with the same --scheduler-file, on shared storage."
+            )
+        time.sleep(0.1)
+
+
+@contextmanager
+def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
+    from distributed import Client, LocalCluster
+
+    try:
+        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
+    except ValueError:
+        raise InputError(
+            f"--memory-limit takes a size such as 4GiB, not {memory_limit!r}."
+        ) from None
+    if isinstance(limit, int) and limit < 300e6:
+        raise InputError(f"A worker cannot start within {memory_limit}. Allow it 500MB or more.")
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",  # Dask's own default is every interface
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster),
+    ):
+        yield

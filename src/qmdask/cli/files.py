@@ -1,0 +1,82 @@
+"""The files that commands read and write beside models."""
+
+import io
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qmdask import engine
+from qmdask.arrays import Array
+from qmdask.errors import InputError, StoreError
+from qmdask.job.workers import check_shared
+from qmdask.location import Location
+
+_MARK = "qmdask_decoded"
+
+
+def read_array(path: str, storage_options: Mapping[str, Any] | None) -> Array:
+    location = Location.of(path, storage_options)
+    try:
+        return np.lib.format.read_array(io.BytesIO(location.read()), allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"Cannot read {location}: {error}. Give a .npy file, as numpy.save writes it."
+        ) from error
+
+
+def vacant_file(
+    path: str, suffix: str, overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> Location:
+    """Refuse an output file before the work, not after it."""
+    location = Location.of(path, storage_options)
+    if not location.url.lower().endswith(suffix) or location.names():
+        raise InputError(f"The output must be a file whose name ends in {suffix}, not {location}.")
+    if location.exists() and not overwrite:
+        raise StoreError(f"{location} exists. Pass --overwrite to replace it.")
+    return location
+
+
+def write_fields(fields: xr.Dataset, location: Location, overwrite: bool) -> None:
+    """Write a Zarr store. On a disk it takes its name, and an older one's place, once whole."""
+    if location.exists():
+        if not _is_decoded(location):
+            raise StoreError(
+                f"{location} exists and was not written by decode. Choose another path."
+            )
+        if not overwrite or not location.is_local:
+            advice = "Pass --overwrite to replace it" if location.is_local else "Remove it first"
+            raise StoreError(f"{location} exists. {advice}.")
+    location.require_space(fields.nbytes, "the decoded fields")
+    draft = (
+        Location(f"{location.url}.{uuid.uuid4().hex}.partial") if location.is_local else location
+    )
+    try:
+        with draft.writing(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            store: Any = draft.store()
+            # Chunks that a killed job never wrote to object storage then read as NaN.
+            encoding = {name: {"fill_value": np.nan} for name in fields.data_vars}
+            writes = fields.assign_attrs({_MARK: 1}).to_zarr(
+                store, mode="w", encoding=encoding, write_empty_chunks=True, compute=False
+            )
+            check_shared(draft, "--output")
+            engine.compute([writes], "decode")
+    except BaseException:
+        draft.remove()
+        raise
+    if location.is_local:
+        location.remove()
+        os.rename(draft.url, location.url)
+
+
+def _is_decoded(location: Location) -> bool:
+    try:
+        return _MARK in json.loads((location / "zarr.json").read())["attributes"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False

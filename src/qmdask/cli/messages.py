@@ -1,0 +1,57 @@
+"""What the command line writes to standard error: one plain line for each event."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from qmdask.errors import QmdaskWarning
+from qmdask.progress import log
+from qmdask.text import printable, without_credentials
+
+_RENAMED = {"store": "--output", "variables": "--variable"}
+_KEYWORDS = (
+    "allow_missing_chunks|batch_axis|candidates|centered|gamma|inner_product|iterations|max_r|"
+    "method|overwrite|oversampling|power_iterations|rank|scale|scratch|seed|storage_options|store|"
+    "svd|time_axis|tol|validation|variables"
+)
+_KEYWORD = re.compile(
+    rf"""(?<![^\s(])({_KEYWORDS})=(True|(['"])[\w-]+\3|[-+.\de]*\d|)(?=[\s,;:)]|\.?$|\.\s)"""
+)
+
+
+def in_flags(message: str) -> str:
+    """Turn the Python keywords in a message into this command's flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = _RENAMED.get(match[1], "--" + match[1].replace("_", "-"))
+        return name if match[2] in ("", "True") else f"{name} {match[2].strip(match[3] or '')}"
+
+    return _KEYWORD.sub(flag, message)
+
+
+def complain(kind: str, message: str) -> None:
+    line = printable(" ".join(in_flags(without_credentials(message)).split()))
+    print(f"qmdask: {kind}: {line}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show each stage with its time, and qmdask's warnings without their source lines."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    level, propagate = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", QmdaskWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate

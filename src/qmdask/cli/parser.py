@@ -1,0 +1,174 @@
+"""The commands and their flags."""
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from typing import Any
+
+from qmdask.version import __version__
+
+_DATA_SETS = ("parabola", "advecting-wave", "burgers", "acoustic-pulse", "synthetic-channel")
+_ENCODERS = ("linear", "gauss-newton")
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="qmdask",
+        description="Fit greedy quadratic manifolds to snapshot data larger than memory.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qmdask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, *parts: Callable[[ArgumentParser], None]) -> ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for add in parts:
+            add(sub)
+        return sub
+
+    work = (_scratch, _storage, _cluster)
+    fit = command("fit", "fit a model, or resume a fit", _input, _solve, _prepare, *work, _json)
+    _output(fit, "MODEL", "the Zarr store to write")
+    fit.add_argument("--dry-run", action="store_true", help="check all, print the plan and stop")
+
+    command("info", "describe a stored model", _model, _storage, _json)
+
+    evaluate = command("evaluate", "measure a model's error on data", _model, _input, *work, _json)
+    evaluate.add_argument("--encoder", choices=_ENCODERS, default="linear")
+    evaluate.add_argument("--centered", action="store_true", help="divide by |S - mean|, not |S|")
+    evaluate.add_argument("--unweighted", action="store_true", help="ignore the fit's weights")
+
+    encode = command("encode", "write the coordinates of snapshots", _model, _input, *work)
+    encode.add_argument("--method", choices=_ENCODERS, default="linear")
+    _output(encode, "Z.npy", "where the (r, k) coordinates go")
+
+    decode = command("decode", "write the fields of coordinates", _model, _storage, _cluster)
+    decode.add_argument("coordinates", metavar="Z.npy", help="(r, k) or (r,) coordinates")
+    _output(decode, "FIELDS.zarr", "the Zarr store to write, which xarray can open")
+
+    report = command("report", "write a model's plots as one HTML page", _model, _storage)
+    report.add_argument("--data", nargs="+", metavar="INPUT", help="snapshots to show a fit of")
+    _input_options(report)
+    _output(report, "REPORT.html", "the page to write")
+
+    ingest = command("ingest", "copy data into row blocks, to keep", _input, _storage, _cluster)
+    _output(ingest, "COPY.zarr", "the Zarr store to write")
+
+    generate = command("generate", "write one of the paper's data sets", _cluster)
+    generate.add_argument("name", choices=_DATA_SETS)
+    generate.add_argument("output", metavar="OUT.zarr", help="gets train, validation and test")
+    generate.add_argument("--size", choices=("full", "small"), default="full")
+    _overwrite(generate)
+
+    demo = command("demo", "compare the methods on the paper's advecting wave")
+    demo.add_argument("-o", "--output", metavar="FOLDER", help="keep the data and models here")
+    _overwrite(demo)
+    return parser
+
+
+def _model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a store that fit wrote")
+
+
+def _output(parser: ArgumentParser, name: str, text: str) -> None:
+    parser.add_argument("-o", "--output", metavar=name, required=True, help=text)
+    _overwrite(parser)
+
+
+def _overwrite(parser: ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
+
+
+def _json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def _scratch(parser: ArgumentParser) -> None:
+    parser.add_argument("--scratch", metavar="PATH", help="where time-chunked data is staged")
+
+
+def _storage(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--storage-options", type=_object, metavar="JSON", help="fsspec's options for URLs"
+    )
+
+
+def _input(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "input", nargs="+", metavar="INPUT", help="files, folders, patterns or URLs, joined in time"
+    )
+    _input_options(parser)
+
+
+def _input_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the input").add_argument
+    add(
+        "--variable",
+        action="append",
+        metavar="NAME",
+        help="a field to use; repeat it to stack several. NAME=START:STOP names rows of a matrix",
+    )
+    add("--time-axis", type=_axis, metavar="AXIS", help="a number, a name, or 'files'")
+    add("--batch-axis", type=_axis, metavar="AXIS", help="an axis that counts trajectories")
+    add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")
+
+
+def _solve(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the manifold")
+    size, add = group.add_mutually_exclusive_group(required=True), group.add_argument
+    size.add_argument("-r", type=int, help="the dimension")
+    size.add_argument("--tol", type=float, help="or the held-out relative error to reach")
+    add("--max-r", type=int, metavar="R", help="where the search for --tol gives up (50)")
+    add("--method", default="greedy", help="greedy (default), refined, leading, alternating, pod")
+    add("--gamma", type=_gamma, default="auto", help="auto (default), a number, or a,b,c")
+    add("--candidates", type=int, metavar="M", help="modes that each step tries (10 r)")
+    add("--features", default="quadratic", help="quadratic (default), polynomial-D or powers-D")
+    add("--iterations", type=int, metavar="N", help="the budget of refined and alternating")
+    add("--convergence", type=float, metavar="X", help="the change at which alternating stops")
+
+
+def _prepare(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the decomposition").add_argument
+    add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge gamma and --tol")
+    add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
+    add("--inner-product", metavar="WEIGHTS.npy", help="a positive weight for each point")
+    add("--center", default="mean", metavar="HOW", help="mean (default), none, or a STATE.npy")
+    add("--svd", choices=("auto", "tsqr", "randomized"), default="auto")
+    add("--rank", type=int, metavar="N", help="modes that the randomized SVD keeps")
+    add("--oversampling", type=int, metavar="N", help="its extra columns (20)")
+    add("--power-iterations", type=int, metavar="N", help="its extra passes (1)")
+    add("--seed", type=int, metavar="N", help="its seed (0)")
+
+
+def _cluster(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("where it runs (by default on local threads)")
+    scheduler, add = group.add_mutually_exclusive_group(), group.add_argument
+    scheduler.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    scheduler.add_argument("--scheduler-file", metavar="FILE", help="or the file that it wrote")
+    add("--workers", type=int, metavar="N", help="local processes to start, or workers to wait for")
+    add("--memory-limit", metavar="SIZE", help="for each local process, such as 4GiB")
+    add("--tls-ca-file", metavar="FILE", help="the authority that signed the cluster's keys")
+    add("--tls-cert", metavar="FILE", help="this client's certificate")
+    add("--tls-key", metavar="FILE", help="its key, unless the certificate's file holds it")
+
+
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _gamma(text: str) -> str | list[float]:
+    try:
+        return text if text == "auto" else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not auto, a number, or a list a,b,c") from None
+
+
+def _object(text: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):  # the text is not repeated, as it may hold a secret
+        raise ArgumentTypeError("""expected a JSON object, such as '{"anon": true}'""")
+    return value

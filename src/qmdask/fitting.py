@@ -1,0 +1,164 @@
+"""Fitting a manifold: decompose, solve, lift."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qmdask.errors import InputError
+from qmdask.job.inputs import Inputs, Output, Preparation
+from qmdask.job.run import Job
+from qmdask.location import PathLike
+from qmdask.manifold import QuadraticManifold, load
+from qmdask.progress import showing
+from qmdask.reduced.settings import Settings, make_settings
+from qmdask.spectrum import Spectrum
+
+
+def fit(
+    data: Any,
+    *,
+    r: int | None = None,
+    tol: float | None = None,
+    max_r: int | None = None,
+    method: str = "greedy",
+    gamma: str | float | Sequence[float] = "auto",
+    candidates: int | None = None,
+    features: Any = "quadratic",
+    iterations: int | None = None,
+    convergence: float | None = None,
+    validation: Any = None,
+    scale: str | None = None,
+    inner_product: Any = None,
+    center: Any = True,
+    svd: str = "auto",
+    rank: int | None = None,
+    oversampling: int | None = None,
+    power_iterations: int | None = None,
+    seed: int | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    scratch: PathLike | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> QuadraticManifold:
+    """Fit the manifold mean + V z + W h(z) to snapshots, in two passes over them.
+
+    The work runs on the current ``distributed.Client`` if there is one, else on local threads.
+    The options from ``validation`` to ``seed`` are those of `decompose`.
+
+    Args:
+        data: whatever `open_snapshots` takes, or a `Spectrum`, which saves the first pass.
+        r: the dimension of z.
+        tol: in place of r, the held-out relative error that the smallest r is to reach.
+        max_r: where the search for ``tol`` gives up; 50 by default.
+        method: "greedy" (the paper's Algorithm 1), "refined", "leading", "alternating" or "pod".
+        gamma: the ridge parameter in ‖residual‖² + γ‖W‖². "auto" and a list of values are judged
+            on ``validation``, or else on training snapshots that are held out.
+        candidates: how many modes each step tries; 10·r by default.
+        features: the map h: "quadratic", "polynomial-D", "powers-D", a function from (r, k) to
+            (p, k) arrays, or an object with such ``values`` and a (k, p, r) ``jacobian``.
+        iterations: the budget of "refined" and "alternating".
+        convergence: the change at which "alternating" stops.
+        store: a path or URL for the model. A fit that was stopped resumes from what is there.
+            Without it, the model is held in memory.
+        overwrite: replace a qmdask model at ``store``, once the new one is whole.
+        scratch: a place for the row-blocked copy of time-chunked data; ``store`` by default.
+        storage_options: fsspec's options for every URL among the arguments.
+        progress: whether to draw progress bars. By default they show in terminals and notebooks.
+
+    Example:
+        >>> import numpy as np, qmdask as qm
+        >>> x = np.linspace(-1, 1, 20)
+        >>> curve = np.outer(np.arange(30), x) + np.outer(np.ones(30), x**2)
+        >>> qm.fit(curve, r=1).relative_error(curve) < 1e-2
+        True
+    """
+    settings = make_settings(
+        r=r,
+        tol=tol,
+        max_r=max_r,
+        method=method,
+        gamma=gamma,
+        candidates=candidates,
+        features=features,
+        iterations=iterations,
+        convergence=convergence,
+    )
+    options = Preparation(
+        validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
+    )
+    output = Output.of(store, overwrite, scratch, storage_options)
+    with showing(progress):
+        return run_fit(prepare_fit(data, settings, options, output, storage_options), settings)
+
+
+def run_fit(job: Job, settings: Settings) -> QuadraticManifold:
+    """The three steps. Only the first and the last see all n rows."""
+    if job.draft and job.draft.finished:
+        job.draft.tidy()
+        return load(job.draft.location, features=settings.features)
+    with job.reading() as matrix:
+        decomposition = job.decompose(matrix)
+        solution = job.solve(decomposition, settings)
+        info, arrays = job.lift(matrix, decomposition, settings, solution)
+    return QuadraticManifold(info, arrays, settings.features)
+
+
+def prepare_fit(
+    data: Any,
+    settings: Settings,
+    options: Preparation,
+    output: Output,
+    storage_options: Mapping[str, Any] | None,
+) -> Job:
+    """Open the data, plan the fit and make every check that needs no pass."""
+    if not isinstance(data, Spectrum):
+        return Job.prepare(Inputs.open(data, options, storage_options), options, settings, output)
+    if given := options.given():
+        raise InputError(
+            f"{given[0]}= was settled when the Spectrum was made. Pass it to decompose, not to fit."
+        )
+    return Job.prepare(data._inputs(), options, settings, output, data._decomposition)
+
+
+def decompose(
+    data: Any,
+    *,
+    validation: Any = None,
+    scale: str | None = None,
+    inner_product: Any = None,
+    center: Any = True,
+    svd: str = "auto",
+    rank: int | None = None,
+    oversampling: int | None = None,
+    power_iterations: int | None = None,
+    seed: int | None = None,
+    scratch: PathLike | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Spectrum:
+    """Make the first pass of a fit, for diagnostics and for any number of fits.
+
+    Args:
+        data: whatever `open_snapshots` takes.
+        validation: snapshots to judge by. They are read in the same pass.
+        scale: "std" divides each variable by the root mean square of its fluctuations, which
+            takes one more pass.
+        inner_product: a positive weight for each point, such as its cell volume.
+        center: True for the mean over time, False for none, or a reference state.
+        svd: "tsqr" is exact and takes one pass. "randomized" takes ``power_iterations + 1``.
+            "auto" takes it, with a warning, only where TSQR cannot fit or is far slower.
+        rank: how many modes the randomized SVD keeps: 500 here, and m + r + p in `fit`.
+        oversampling: its extra columns; 20 by default.
+        power_iterations: 1 by default.
+        seed: 0 by default.
+        scratch: a place for the row-blocked copy of time-chunked data.
+        storage_options: fsspec's options for every URL among the arguments.
+        progress: whether to draw progress bars. By default they show in terminals and notebooks.
+    """
+    options = Preparation(
+        validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
+    )
+    inputs = Inputs.open(data, options, storage_options)
+    job = Job.prepare(inputs, options, None, Output.of(None, False, scratch, storage_options))
+    with showing(progress), job.reading() as matrix:
+        return Spectrum(job.decompose(matrix), inputs.train)

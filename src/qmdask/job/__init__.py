@@ -1,0 +1,1 @@
+"""One fit or decomposition as a job: checked, planned, run step by step and resumable."""

@@ -1,0 +1,89 @@
+"""The first step of a job, and its result."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.blockwise.frame import Frame
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.modes import Modes
+from qmdask.blockwise.randomized import randomized_svd
+from qmdask.blockwise.scaling import variable_scales
+from qmdask.blockwise.tree import Checkpoints, remembered
+from qmdask.blockwise.tsqr import tsqr
+from qmdask.job.plan import Plan
+from qmdask.progress import log
+from qmdask.snapshots import Layout
+from qmdask.storage.record import Record, prefixed
+from qmdask.version import __version__
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The modes of the training data, and all that is needed to lift them.
+
+    Attributes:
+        frame: with its scales.
+        settings: how the data was prepared and decomposed, as JSON values.
+    """
+
+    modes: Modes
+    frame: Frame
+    layout: Layout
+    settings: Mapping[str, Any]
+
+    def to_record(self) -> Record:
+        layout, coordinates = self.layout.encode()
+        attributes = {"qmdask_version": __version__, "settings": self.settings, "layout": layout}
+        frame = {name: getattr(self.frame, name) for name in ("center", "inner_product", "scales")}
+        arrays = {name: value for name, value in frame.items() if isinstance(value, np.ndarray)}
+        return Record(
+            attributes, arrays | self.modes.to_arrays() | prefixed("layout_", coordinates)
+        )
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Decomposition":
+        arrays, settings = record.arrays, record.attributes["settings"]
+        layout = Layout.decode(record.attributes["layout"], record.under("layout_"))
+        center = arrays.get("center", settings["center"] == "mean")
+        frame = Frame(layout.bare(), center, arrays.get("inner_product"), arrays.get("scales"))
+        return cls(Modes.from_arrays(arrays), frame, layout, settings)
+
+
+def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | None) -> Decomposition:
+    """Scale if asked, and decompose. What ``checkpoints`` holds is not computed again."""
+    if plan.inputs.scaled:
+
+        def measure() -> Mapping[str, Array]:
+            return {"scales": variable_scales(matrix, checkpoints)}
+
+        scales = remembered(checkpoints, "scales", measure)["scales"]
+        matrix = replace(matrix, frame=replace(matrix.frame, scales=scales))
+
+    def decompose() -> Mapping[str, Array]:
+        if plan.sketch:
+            return randomized_svd(matrix, plan.sketch, checkpoints).to_arrays()
+        return tsqr(matrix, checkpoints).to_arrays()
+
+    modes = Modes.from_arrays(remembered(checkpoints, "decomposition", decompose))
+    if plan.sketch:
+        log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
+    return Decomposition(modes, matrix.frame, matrix.train.layout, _settings(plan, modes))
+
+
+def _settings(plan: Plan, modes: Modes) -> dict[str, Any]:
+    inputs, center = plan.inputs, plan.inputs.frame.center
+    return {
+        "source": inputs.train.description,
+        "snapshots": int(inputs.train.shape[1]),
+        "validation_snapshots": int(inputs.validation.shape[1]) if inputs.validation else 0,
+        "center": ("mean" if center else "none") if isinstance(center, bool) else "reference",
+        "scale": "std" if inputs.scaled else None,
+        "inner_product": inputs.frame.inner_product is not None,
+        "svd": "randomized" if plan.sketch else "tsqr",
+        **(asdict(plan.sketch) if plan.sketch else {}),
+        "discarded_energy": modes.discarded_energy,
+    }

@@ -1,0 +1,120 @@
+"""The last step of a job: lifting into memory or into a store."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.blockwise.blocking import Blocking
+from qmdask.blockwise.lift import Arrays, Factors, encoding_loss, lift
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.modes import Modes
+from qmdask.errors import InputError, QmdaskWarning
+from qmdask.location import Location
+from qmdask.progress import log
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.problem import Solution
+from qmdask.storage.arrays import Spec, StoredArray
+from qmdask.storage.checkpoints import CheckpointFolder
+from qmdask.storage.record import create_tall
+
+_SUMS = ("gram", "sample", "probe")
+
+
+def lift_to_memory(matrix: Matrix, factors: Factors) -> tuple[dict[str, Array], Arrays]:
+    """The model's tall arrays, and the sums over its blocks."""
+    blocks = lift(matrix, factors, matrix.blocking.spans, _hand_back)
+    names = blocks[0].keys() - _SUMS
+    return {name: np.concatenate([block[name] for block in blocks]) for name in names}, _add(blocks)
+
+
+def lift_to_store(
+    matrix: Matrix, factors: Factors, group: Location, done: CheckpointFolder
+) -> tuple[dict[str, StoredArray], Arrays]:
+    """As `lift_to_memory`, written by the workers. Blocks that are there already are kept."""
+    specs = _specs(matrix, factors)
+    tall = create_tall(group, specs)
+    spans, marked = matrix.blocking.spans, done.names()
+    holes = {
+        chunk * array.spec.chunk_rows // matrix.blocking.rows
+        for array in tall.values()
+        for chunk in array.missing_chunks()
+    }
+    todo = [span for i, span in enumerate(spans) if i in holes or _mark(span) not in marked]
+    if len(todo) < len(spans):
+        log.info("lift: resuming with %d of %d blocks", len(spans) - len(todo), len(spans))
+    row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
+    group.require_space(row_bytes * sum(span.stop - span.start for span in todo), "the model")
+
+    fresh = lift(matrix, factors, todo, _Writer(tall, done))
+    sums = {span.start: block for span, block in zip(todo, fresh, strict=True)}
+    return tall, _add([sums.get(span.start) or done.load(_mark(span)) for span in spans])
+
+
+def check_lift(
+    modes: Modes, solution: Solution, features: FeatureMap, factors: Factors, sums: Arrays
+) -> None:
+    """Refuse a model lifted from other data than was decomposed, and warn of lost accuracy."""
+    if np.linalg.norm(sums["probe"] - modes.probe) > 1e-11 * np.sqrt(modes.training.energy.sum()):
+        raise InputError(
+            "The data is not what was decomposed: it changed between the passes, or is other "
+            "data. Fit again from data that nothing writes to, and that is the same on every read."
+        )
+    solved, lifted = encoding_loss(modes, solution, features, factors, sums)
+    if lifted > max(3 * solved, 1e-12):
+        warnings.warn(
+            f"The basis uses modes so close to round-off that encoding loses accuracy: sampled "
+            f"training snapshots have an error of {lifted:.1e} instead of {solved:.1e}. Raise "
+            "gamma=, or lower candidates= or r.",
+            QmdaskWarning,
+            stacklevel=4,
+        )
+
+
+def tall_spec(shape: tuple[int, ...], dtype: np.dtype[Any], blocking: Blocking) -> Spec:
+    """An array whose chunks each belong to one block, and so have one writer."""
+    return Spec(shape, dtype.name, blocking.chunk_rows(dtype.itemsize * math.prod(shape[1:])))
+
+
+@dataclass(frozen=True)
+class _Writer:
+    tall: Mapping[str, StoredArray]
+    done: CheckpointFolder
+
+    def __call__(self, span: slice, rows: Arrays, sums: Arrays) -> Arrays:
+        for name, array in self.tall.items():
+            array[span] = rows[name]
+        self.done.save(_mark(span), sums)
+        return sums
+
+
+def _hand_back(span: slice, rows: Arrays, sums: Arrays) -> Arrays:
+    return {**rows, **sums}
+
+
+def _mark(span: slice) -> str:
+    return f"rows-{span.start}-{span.stop}"
+
+
+def _add(blocks: Sequence[Arrays]) -> Arrays:
+    return {name: np.sum([block[name] for block in blocks], axis=0) for name in _SUMS}
+
+
+def _specs(matrix: Matrix, factors: Factors) -> dict[str, Spec]:
+    n, r = matrix.blocking.n, factors.r
+    q = (factors.first if factors.second is None else factors.second).shape[1]
+    dtype = np.result_type(matrix.train.dtype, np.float64)
+    like: dict[str, tuple[Any, ...]] = {
+        "basis": (dtype, r),
+        "weights": (dtype, q - r),
+        "mean": (dtype,),
+    }
+    if matrix.frame.metric(slice(0, 1)) is not None:
+        like["metric"] = (np.dtype(float),)
+    return {
+        name: tall_spec((n, *width), kind, matrix.blocking) for name, (kind, *width) in like.items()
+    }

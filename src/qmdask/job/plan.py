@@ -1,0 +1,209 @@
+"""How a job will run and what it will cost, worked out before any data is read."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+
+from qmdask.blockwise.blocking import COPIES, Blocking, block_bytes
+from qmdask.blockwise.randomized import Sketch
+from qmdask.display import format_size
+from qmdask.errors import InputError, QmdaskWarning, ResourceError
+from qmdask.job.inputs import Inputs, Preparation
+from qmdask.job.workers import Capacity, client_memory
+from qmdask.reduced.settings import Settings, working_bytes
+from qmdask.snapshots import Snapshots, needs_staging
+
+_SMALLEST_BLOCK = 4 * 2**20
+_FACTORS = 8  # small factors alive in a task and its pending merges, or in the SVD of one
+_DEFAULT_RANK = 500
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The route and the blocks of a job.
+
+    Attributes:
+        sketch: the settings of the randomized SVD, or None for TSQR.
+        decomposed: the decomposition is there already, so only the lift remains.
+        task_bytes: the memory that one running task needs.
+        solve_bytes: the memory that the small SVD and the solve need.
+    """
+
+    inputs: Inputs
+    settings: Settings | None
+    capacity: Capacity
+    blocking: Blocking
+    sketch: Sketch | None
+    decomposed: bool
+    task_bytes: int
+    solve_bytes: int
+
+    def model_bytes(self, r: int) -> int:
+        """The size of V, W, the mean and the metric."""
+        return self.blocking.n * (_model_row_bytes(self.inputs, self.settings, r) + 16)
+
+    def require_memory_for_model(self, r: int) -> None:
+        needed, free = self.model_bytes(r), min(client_memory(), psutil.virtual_memory().available)
+        if 2 * needed > free:  # the blocks, and the arrays that they are joined into
+            raise ResourceError(
+                f"A model with r={r} takes {format_size(needed)}, and twice that to assemble, but "
+                f"{format_size(free)} of memory is free. Pass store= to write it to Zarr instead."
+            )
+
+    def summary(self) -> dict[str, Any]:
+        """The plan as JSON values, for ``--dry-run``."""
+        inputs = self.inputs
+        sizes = [np.prod(part.shape).item() * part.dtype.itemsize for part in inputs.sets]
+        decomposing = 0 if self.decomposed else 1
+        if self.sketch:
+            decomposing += self.sketch.power_iterations
+        others = inputs.scaled + (self.settings is not None)
+        staged = sum(
+            size
+            for size, part in zip(sizes, inputs.sets, strict=True)
+            if needs_staging(part, self.blocking.rows)
+        )
+        model = self.model_bytes(self.settings.largest_r) if self.settings else 0
+        return {
+            "shape": list(inputs.train.shape),
+            "validation_snapshots": inputs.validation.shape[1] if inputs.validation else 0,
+            "svd": f"randomized, rank {self.sketch.rank}" if self.sketch else "tsqr",
+            "blocks": len(self.blocking),
+            "block_rows": self.blocking.rows,
+            "passes": decomposing + others + bool(staged),
+            "workers": self.capacity.workers,
+            "threads_per_worker": self.capacity.threads,
+            "worker_memory_bytes": self.capacity.worker_bytes(self.task_bytes),
+            "client_memory_bytes": self.solve_bytes,
+            "staged_bytes": staged,
+            "read_bytes": decomposing * sum(sizes) + others * sizes[0] + staged,
+            "written_bytes": model + staged,
+        }
+
+
+def make_plan(
+    inputs: Inputs, options: Preparation, settings: Settings | None, rank: int | None = None
+) -> Plan:
+    """Choose the route and the blocks, or refuse a job that cannot fit.
+
+    Args:
+        rank: that of a finished decomposition, if there is one.
+    """
+    capacity, (n, k) = Capacity.current(), inputs.train.shape
+    columns = sum(part.shape[1] for part in inputs.sets)
+    rows = n * (2 if inputs.train.dtype.kind == "c" else 1)
+    sketch, factor_bytes = None, 0
+    if rank is None:
+        sketch = _choose_sketch(options, settings, capacity, rows, columns)
+        height = sketch.width(n, k) if sketch else min(rows, columns)
+        factor_bytes = 8 * _FACTORS * height * columns
+    most = rank or min(rows, k - (inputs.frame.center is True), sketch.rank if sketch else k)
+    if settings and (settings.r or 1) > most:
+        limit = f"rank={most}" if sketch and most == sketch.rank else f"the data's rank, {most}"
+        raise InputError(
+            f"r={settings.r} is above {limit}{'' if rank else ' at most'}. Choose r ≤ {most}."
+        )
+
+    solve_bytes = max(factor_bytes, working_bytes(settings, most, columns) if settings else 0)
+    blocking, task_bytes = _choose_blocks(inputs, settings, capacity, factor_bytes, sketch is None)
+    plan = Plan(
+        inputs, settings, capacity, blocking, sketch, rank is not None, task_bytes, solve_bytes
+    )
+    _require_memory(plan, factor_bytes)
+    return plan
+
+
+def fitting_blocks(
+    snapshots: Snapshots, row_bytes: int, capacity: Capacity, extra: int = 0, growth: float = 1
+) -> tuple[Blocking, int]:
+    """The preferred blocks, halved until a task fits, and the memory that a task then needs.
+
+    The number of workers plays no part, so it cannot change the round-off of a result.
+    """
+    limit = int(growth * block_bytes())
+    while True:
+        blocking = Blocking.choose(snapshots.shape[0], row_bytes, limit, snapshots.chunk_rows)
+        task_bytes = COPIES * blocking.rows * row_bytes + extra
+        if capacity.holds(task_bytes) or limit <= _SMALLEST_BLOCK:
+            return blocking, task_bytes
+        limit //= 2
+
+
+def require_memory_for_solve(needed: int, settings: Settings) -> None:
+    if needed > (limit := client_memory()):
+        raise ResourceError(
+            f"The solve needs about {format_size(needed)} for its "
+            f"p={settings.features.size(settings.largest_r):,} features, and this process may use "
+            f"{format_size(limit)}. Give it more, or lower r or the degree of the features."
+        )
+
+
+def _choose_sketch(
+    options: Preparation, settings: Settings | None, capacity: Capacity, n: int, k: int
+) -> Sketch | None:
+    rank = _DEFAULT_RANK
+    if settings:  # room for every candidate, and for all that V and W together can span
+        r = settings.largest_r
+        rank = settings.candidates_for(r) + r + settings.features.size(r)
+    sketch = Sketch(**{"rank": rank, **options.sketch_options})
+    if options.svd != "auto":
+        return sketch if options.svd == "randomized" else None
+
+    height, width = min(n, k), sketch.width(n, k)
+    exact_flops = height * (2 * n * k + 20 * height * k)
+    sketch_flops = 6 * n * k * width * (sketch.power_iterations + 1)
+    exact_bytes = 8 * _FACTORS * height * k
+    if 2 * width > height:
+        return None
+    if not capacity.holds(exact_bytes) or exact_bytes > client_memory():
+        reason = f"needs {format_size(exact_bytes)} a thread"
+    elif exact_flops > max(5 * sketch_flops, 1e13):
+        reason = f"would take {exact_flops / sketch_flops:.0f} times the arithmetic"
+    else:
+        return None
+    warnings.warn(
+        f"Using a randomized SVD with rank={sketch.rank}, because the exact one of {k:,} "
+        f"snapshots {reason}. Pass svd='randomized' or svd='tsqr' to choose for yourself.",
+        QmdaskWarning,
+        stacklevel=5,
+    )
+    return sketch
+
+
+def _choose_blocks(
+    inputs: Inputs, settings: Settings | None, capacity: Capacity, factor_bytes: int, exact: bool
+) -> tuple[Blocking, int]:
+    n, columns = inputs.train.shape[0], sum(part.shape[1] for part in inputs.sets)
+    row_bytes = np.result_type(inputs.train.dtype, np.float64).itemsize * columns
+    if settings:
+        row_bytes = max(row_bytes, _model_row_bytes(inputs, settings, settings.largest_r))
+    # Blocks stay several times as tall as the k×k factors that they are merged by.
+    growth = max(1, (columns / 2048) ** 2) if exact and n > 8 * columns else 1
+    return fitting_blocks(inputs.train, row_bytes, capacity, factor_bytes, growth)
+
+
+def _model_row_bytes(inputs: Inputs, settings: Settings | None, r: int) -> int:
+    p = settings.features.size(r) if settings else 0
+    return np.result_type(inputs.train.dtype, np.float64).itemsize * (r + p)
+
+
+def _require_memory(plan: Plan, factor_bytes: int) -> None:
+    capacity = plan.capacity
+    smaller = "a lower rank=" if plan.sketch else "svd='randomized'"
+    if factor_bytes > client_memory():
+        raise ResourceError(
+            f"The SVD of the small factor needs about {format_size(factor_bytes)}, and this "
+            f"process may use {format_size(client_memory())}. Give it more, or use {smaller}."
+        )
+    if plan.settings:
+        require_memory_for_solve(plan.solve_bytes, plan.settings)
+    if not capacity.holds(plan.task_bytes):
+        other = f", or use {smaller}" if 2 * factor_bytes > plan.task_bytes else ""
+        raise ResourceError(
+            f"A worker with {capacity.threads} threads needs "
+            f"{format_size(capacity.worker_bytes(plan.task_bytes))} for this job, and has "
+            f"{format_size(capacity.memory)}. Give each more memory or fewer threads{other}."
+        )

@@ -1,0 +1,154 @@
+"""A job from its checks to its result, with a checkpoint after every step."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from qmdask.arrays import digest
+from qmdask.blockwise.lift import Arrays, lift_factors
+from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.rows import Source
+from qmdask.errors import InputError, ResourceError
+from qmdask.job.decomposition import Decomposition, run_decomposition
+from qmdask.job.inputs import Inputs, Output, Preparation
+from qmdask.job.lifting import check_lift, lift_to_memory, lift_to_store
+from qmdask.job.plan import Plan, make_plan
+from qmdask.job.scratch import row_blocked
+from qmdask.job.solving import describe, run_solve, settings_digest, warn_if_rank_limits
+from qmdask.job.workers import check_shared, check_workers
+from qmdask.reduced.features import signature
+from qmdask.reduced.problem import Solution
+from qmdask.reduced.settings import Settings
+from qmdask.storage.checkpoints import CheckpointFolder
+from qmdask.storage.draft import Draft
+from qmdask.storage.model import ModelInfo
+from qmdask.storage.record import write_record
+from qmdask.version import __version__
+
+
+@dataclass(frozen=True)
+class Job:
+    """A plan that has passed every check that can be made without reading or writing.
+
+    Attributes:
+        known: the decomposition, if the job starts from one.
+        draft: the hold on the store, if there is one.
+        token: a hash of the input and all settings.
+    """
+
+    plan: Plan
+    output: Output
+    known: Decomposition | None
+    draft: Draft | None
+    token: str
+
+    @classmethod
+    def prepare(
+        cls,
+        inputs: Inputs,
+        options: Preparation,
+        settings: Settings | None,
+        output: Output,
+        known: Decomposition | None = None,
+    ) -> "Job":
+        check_workers([part.access_check() for part in inputs.sets])
+        rank = len(known.modes.singular_values) if known else None
+        plan = make_plan(inputs, options, settings, rank)
+        if settings is None:
+            return cls(plan, output, known, None, "")
+        if output.store is None:
+            plan.require_memory_for_model(settings.r or 1)
+            return cls(plan, output, known, None, "")
+
+        route = known.modes.singular_values if known else plan.sketch and vars(plan.sketch)
+        key = digest(__version__, inputs.fingerprint(), route)
+        token = digest(key, settings_digest(settings))
+        draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
+        # A job that resumes has used part of its space. Each step checks what it still needs.
+        if not (draft.finished or draft.work.exists()):
+            staged = 0 if output.scratch else plan.summary()["staged_bytes"]
+            output.store.require_space(plan.model_bytes(settings.r or 1) + staged, "this fit")
+        return cls(plan, output, known, draft, token)
+
+    @property
+    def checkpoints(self) -> CheckpointFolder | None:
+        return self.draft.checkpoints if self.draft else None
+
+    @contextmanager
+    def reading(self) -> Iterator[Matrix]:
+        """Take hold of the store, and stage the data if its chunks call for that."""
+        inputs, blocking, draft = self.plan.inputs, self.plan.blocking, self.draft
+        if draft:
+            resumed = draft.work.exists()
+            draft.begin()
+            try:
+                check_shared(draft.work, "store=")
+            except ResourceError:
+                if not resumed:
+                    draft.abandon()
+                raise
+        work = draft.work if draft else None
+        try:
+            with row_blocked(inputs.sets, blocking.rows, self.output.scratch, work) as sets:
+                yield Matrix(
+                    sets[0], sets[1] if inputs.validation else None, inputs.frame, blocking
+                )
+        except InputError:
+            # Mended data is other data. But a decomposition serves other settings, so it stays.
+            if draft and "decomposition" not in draft.checkpoints.names():
+                draft.abandon()
+            raise
+
+    def decompose(self, matrix: Matrix) -> Decomposition:
+        return self.known or run_decomposition(self.plan, matrix, self.checkpoints)
+
+    def solve(self, decomposition: Decomposition, settings: Settings) -> Solution:
+        solution = run_solve(decomposition.modes, settings, self.checkpoints)
+        if decomposition.settings["svd"] == "randomized":
+            warn_if_rank_limits(decomposition.modes, solution)
+        return solution
+
+    def lift(
+        self, matrix: Matrix, decomposition: Decomposition, settings: Settings, solution: Solution
+    ) -> tuple[ModelInfo, Mapping[str, Source]]:
+        """Make V, W and the mean. With a store, the model is current there on return."""
+        modes, features, draft = decomposition.modes, settings.features, self.draft
+        matrix = replace(matrix, validation=None, frame=decomposition.frame)
+        factors = lift_factors(modes, solution, features)
+        if draft is None:
+            self.plan.require_memory_for_model(factors.r)
+            arrays, sums = lift_to_memory(matrix, factors)
+            check_lift(modes, solution, features, factors, sums)
+            return self._info(decomposition, settings, solution, sums), arrays
+
+        name = draft.group(self.token, matrix.blocking.rows, factors.first, factors.second)
+        group, done = draft.location / name, CheckpointFolder(draft.work / name)
+        tall, sums = lift_to_store(matrix, factors, group, done)
+        try:
+            check_lift(modes, solution, features, factors, sums)
+        except InputError:
+            draft.abandon(name)
+            raise
+        info = self._info(decomposition, settings, solution, sums)
+        write_record(group, info.to_record(), tall)
+        draft.commit(name, tall.values())
+        return info, tall
+
+    def _info(
+        self, decomposition: Decomposition, settings: Settings, solution: Solution, sums: Arrays
+    ) -> ModelInfo:
+        r, features = solution.basis.shape[1], settings.features
+        described: dict[str, Any] = {**describe(settings), "r": r, **decomposition.settings}
+        return ModelInfo(
+            settings=described,
+            job=self.token,
+            layout=decomposition.layout,
+            gamma=solution.gamma,
+            singular_values=decomposition.modes.singular_values,
+            gram=sums["gram"],
+            history=solution.history,
+            indices=solution.indices,
+            scales=decomposition.frame.scales,
+            feature_signature=signature(features, r) if features.name == "custom" else None,
+        )

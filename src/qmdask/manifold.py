@@ -1,0 +1,271 @@
+"""The fitted model."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from qmdask.arrays import Array
+from qmdask.blockwise.decoding import combine, combine_lazily
+from qmdask.blockwise.rows import Rows, Source, row_index
+from qmdask.display import Tabular, format_size, format_values
+from qmdask.errors import InputError
+from qmdask.job import saving
+from qmdask.job.evaluation import Evaluation, evaluating
+from qmdask.location import Location, PathLike
+from qmdask.progress import showing
+from qmdask.reduced.features import FeatureMap, feature_map, signature
+from qmdask.reduced.residuals import check_encoder
+from qmdask.storage.arrays import StoredArray
+from qmdask.storage.model import ModelInfo, read_model
+
+
+class QuadraticManifold(Tabular):
+    """The manifold mean + V z + W h(z), in physical units. `fit` and `load` make one."""
+
+    def __init__(self, info: ModelInfo, arrays: Mapping[str, Source], features: FeatureMap) -> None:
+        self._info, self._features = info, features
+        self._hold(arrays)
+
+    @property
+    def r(self) -> int:
+        """The dimension of z."""
+        return len(self._info.gram)
+
+    @property
+    def basis(self) -> da.Array:
+        """V, (n, r)."""
+        return self._rows.lazy("basis", self._rows.blocking().rows)
+
+    @property
+    def weights(self) -> da.Array:
+        """W, (n, p)."""
+        return self._rows.lazy("weights", self._rows.blocking().rows)
+
+    @property
+    def mean(self) -> da.Array:
+        """(n,) the origin; NaN at masked points."""
+        return self._rows.lazy("mean", self._rows.blocking().rows)
+
+    @property
+    def indices(self) -> Array | None:
+        """(r,) the modes in V, from 0, in the order chosen. None if V mixes modes."""
+        return copy.copy(self._info.indices)
+
+    @property
+    def gamma(self) -> float:
+        """The ridge parameter that was used; infinite where W = 0."""
+        return self._info.gamma
+
+    @property
+    def singular_values(self) -> Array:
+        """Those of the centred training data, down to round-off."""
+        return self._info.singular_values.copy()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of the fit, and the version of qmdask that made it."""
+        return {**copy.deepcopy(dict(self._info.settings)), "qmdask_version": self._info.version}
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """Small arrays that tell how the solve went, such as "training_error" against r."""
+        return {name: array.copy() for name, array in self._info.history.items()}
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        method: str = "linear",
+        iterations: int = 20,
+        tolerance: float = 1e-12,
+        scratch: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Array:
+        """The (r, k) coordinates of snapshots, or (r,) of a single one, in one pass.
+
+        Args:
+            data: whatever `open_snapshots` takes. Variables and dimensions are matched by name.
+            method: "linear" is z = Vᵀ(s − mean). "gauss-newton" goes on from there to the closest
+                point of the manifold, and is never worse.
+            iterations: the most Gauss-Newton steps.
+            tolerance: they stop once a snapshot's relative error changes by less than this.
+            scratch: a place for the row-blocked copy of time-chunked data.
+        """
+        check_encoder(method)
+        if isinstance(iterations, bool) or not isinstance(iterations, int | np.integer):
+            raise InputError(f"iterations= must be a whole number, not {iterations!r}.")
+        if iterations < 0 or not tolerance >= 0:
+            raise InputError("iterations= and tolerance= must be at least 0.")
+        with self._evaluating(data, scratch, progress) as evaluation:
+            z = evaluation.encode(method, iterations, tolerance)
+        return z[:, 0] if evaluation.single else z
+
+    def relative_error(
+        self,
+        data: Any,
+        *,
+        centered: bool = False,
+        encoder: str = "linear",
+        weighted: bool = True,
+        scratch: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> float:
+        """‖Ŝ − S‖/‖S‖ for Ŝ = decode(encode(S)), in two passes, without the masked points.
+
+        Args:
+            centered: divide by ‖S − mean‖ instead.
+            encoder: the ``method`` of `encode`.
+            weighted: use the norm that ``scale=`` and ``inner_product=`` gave the fit. If False,
+                every value counts alike, in its own units.
+        """
+        check_encoder(encoder)
+        with self._evaluating(data, scratch, progress) as evaluation:
+            return evaluation.relative_error(evaluation.encode(encoder), centered, weighted)
+
+    def decode(self, z: Any, *, rows: Any = None, lazy: bool = True) -> Any:
+        """The (n, k) snapshots of (r, k) coordinates, or the (n,) one of (r,), as a Dask array.
+
+        Args:
+            rows: a slice, indices or a mask. Only these rows of the model are read.
+            lazy: if False, return NumPy, without a task graph. The rows stay in memory until
+                others are asked for, so a loop over the same rows reads them once.
+        """
+        z = self._coordinates(z)
+        columns = z.reshape(self.r, -1)
+        linear = np.vstack([columns, np.ones(columns.shape[1])])
+        out = self._combine("decode", linear, self._features.values(columns), rows, lazy)
+        return out[:, 0] if z.ndim == 1 else out
+
+    def jacobian(self, z: Any, *, rows: Any = None, lazy: bool = True) -> Any:
+        """The (n, r) derivative V + W h′(z) of the decoder at one (r,) point. See `decode`."""
+        z = self._coordinates(z)
+        if z.ndim != 1:
+            raise InputError(f"jacobian takes one point of shape ({self.r},), not {z.shape}.")
+        slopes = self._features.jacobian(z[:, None])[0]
+        return self._combine("jacobian", np.eye(self.r + 1, self.r), slopes, rows, lazy)
+
+    def decode_fields(self, z: Any) -> xr.Dataset:
+        """`decode` as a lazy Dataset with the variables, shapes and coordinates of the data."""
+        return self._info.layout.to_dataset(self.decode(z))
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write a Zarr store. With ``overwrite`` it replaces a model, once the copy is whole."""
+        location = Location.of(path, storage_options)
+        copied = saving.save(location, "model", self._info.to_record(), self._rows, overwrite)
+        source = self._rows.sources["mean"]
+        if isinstance(source, StoredArray) and not source.location.exists():
+            self._hold(copied)  # the model was saved over itself
+
+    def _hold(self, arrays: Mapping[str, Source]) -> None:
+        widest = max(arrays["basis"], arrays["weights"], key=lambda array: array.shape[1])
+        self._rows = Rows.of(
+            arrays, widest.spec.chunk_rows if isinstance(widest, StoredArray) else 1
+        )
+        self._recent: tuple[object, Mapping[str, Array]] = (None, {})
+
+    def _combine(self, name: str, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
+        index = row_index(slice(None) if rows is None else rows, len(self._rows))
+        decoder = self._rows.only("basis", "weights", "mean")
+        if lazy:
+            return combine_lazily(name, decoder.take(index), linear, nonlinear)
+        key = index if isinstance(index, slice) else index.tobytes()
+        recent = self._recent
+        if recent[0] != key:
+            recent = self._recent = (key, decoder.take(index).load_within_memory())
+        return combine(recent[1], linear, nonlinear)
+
+    def _coordinates(self, z: Any) -> Array:
+        z = np.asarray(z)
+        if z.dtype.kind not in "fiu" or z.ndim not in (1, 2) or len(z) != self.r or not z.size:
+            raise InputError(
+                f"z must be real, with shape ({self.r},) or ({self.r}, k): a column for each "
+                f"snapshot. It is {z.dtype} with shape {z.shape}."
+            )
+        if not np.isfinite(z).all():
+            place = np.argwhere(~np.isfinite(z))[0].tolist()
+            raise InputError(f"z{place} is {z[tuple(place)]}. Coordinates must be finite.")
+        return z.astype(float)
+
+    @contextmanager
+    def _evaluating(
+        self, data: Any, scratch: PathLike | None, progress: bool | None
+    ) -> Iterator[Evaluation]:
+        with (
+            showing(progress),
+            evaluating(data, self._info, self._rows, self._features, scratch) as evaluation,
+        ):
+            yield evaluation
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        info, rows = self._info, self._rows
+        source = rows.sources["mean"]
+        place = source.location.parent.parent if isinstance(source, StoredArray) else "memory"
+        table: dict[str, object] = {
+            "method": info.settings["method"],
+            "n, r, p": f"{len(rows):,}, {self.r}, {rows.sources['weights'].shape[1]}",
+            "features": info.settings["features"],
+            "variables": ", ".join(field.name for field in info.layout.fields),
+            "gamma": f"{info.gamma:.3g}",
+            "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
+            "singular values": format_values(info.singular_values),
+        }
+        for name in ("training_error", "validation_error"):
+            if name in info.history:
+                table[name.replace("_", " ")] = f"{info.history[name][-1]:.3e}"
+        table["held in"] = f"{place} ({format_size(len(rows) * rows.row_bytes)})"
+        return "QuadraticManifold", table
+
+
+def load(
+    path: PathLike | Location,
+    *,
+    features: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> QuadraticManifold:
+    """Open a stored model. V, W and the mean stay in the store until they are used.
+
+    Args:
+        features: the map h, if the model was fitted with one of your own. Code is never stored.
+        storage_options: fsspec's options, for a URL.
+    """
+    location = Location.of(path, storage_options)
+    info, tall = read_model(location)
+    return QuadraticManifold(info, tall, _features_of(info, features, location))
+
+
+def load_for_display(location: Location) -> QuadraticManifold:
+    """A model to describe and plot, even if its feature map is a user's. It cannot decode."""
+    return QuadraticManifold(*read_model(location), feature_map("none"))
+
+
+def _features_of(info: ModelInfo, given: Any, location: Location) -> FeatureMap:
+    name, stored = info.settings["features"], info.feature_signature
+    if stored is not None and given is None:
+        raise InputError(
+            f"{location} was fitted with a feature map of your own. Pass it again from Python, "
+            "as in qmdask.load(path, features=h)."
+        )
+    features = feature_map(name if given is None else given)
+    if stored is None:
+        same = features.name == name
+    else:
+        found = signature(features, len(info.gram))
+        slack = 1e-10 * np.abs(stored).max(axis=1, keepdims=True)
+        same = found.shape == stored.shape and bool(np.all(np.abs(found - stored) <= slack))
+    if not same:
+        raise InputError(
+            f"That is not the feature map ({name}) that {location} was fitted with. Pass the "
+            "same one; a built-in map needs no argument."
+        )
+    return features

@@ -1,0 +1,187 @@
+"""A finished decomposition, and what can be learnt from it without reading the data again."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmdask.arrays import Array
+from qmdask.display import Tabular, format_values
+from qmdask.errors import InputError
+from qmdask.job import saving
+from qmdask.job.decomposition import Decomposition
+from qmdask.job.inputs import Inputs
+from qmdask.job.plan import require_memory_for_solve
+from qmdask.job.solving import runner_for
+from qmdask.location import Location, PathLike
+from qmdask.progress import showing
+from qmdask.reduced import diagnostics
+from qmdask.reduced.problem import Solution
+from qmdask.reduced.settings import OPTIONS, Settings, make_settings, working_bytes
+from qmdask.reduced.solve import solve
+from qmdask.snapshots import Snapshots, open_like
+from qmdask.storage.record import read_record
+from qmdask.storage.root import current_group
+
+
+class Spectrum(Tabular):
+    """The singular values and small coordinates of snapshots. `qmdask.decompose` makes one.
+
+    Its errors are relative, in the norm that ``scale=`` and ``inner_product=`` define, and
+    include what a randomized SVD discarded.
+    """
+
+    def __init__(self, decomposition: Decomposition, data: Snapshots | None) -> None:
+        self._decomposition, self._modes, self._data = decomposition, decomposition.modes, data
+
+    @property
+    def singular_values(self) -> Array:
+        """(ρ,) those of the centred training data, down to round-off."""
+        return self._modes.singular_values.copy()
+
+    @property
+    def discarded_energy(self) -> float:
+        """The share of the centred training data's squared norm that lies outside the modes."""
+        return self._modes.discarded_energy
+
+    def lower_bound(self, r: int, *, features: Any = "quadratic") -> float:
+        """Proposition 1: the least training error of any manifold of dimension r."""
+        settings = make_settings(r=r, features=features)
+        return diagnostics.lower_bound(self._modes.training, settings.largest_r, settings.features)
+
+    def correlation(self, r: int, **options: Any) -> Array:
+        """(ρ − r, p) the correlation of the modes outside the basis with the features.
+
+        ``options`` are those of `qmdask.fit` from ``method`` to ``convergence``.
+        """
+        settings = make_settings(r=r, **options)
+        return diagnostics.correlation(
+            self._solve(settings), settings.features, self._modes.training
+        )
+
+    def objective(self, r: int, **options: Any) -> Array:
+        """‖residual‖² + γ‖W‖² after each greedy step, or each iteration of an iterative method.
+
+        ``options`` are those of `qmdask.fit` from ``method`` to ``convergence``.
+        """
+        settings = make_settings(r=r, **options)
+        history = self._solve(settings).history
+        if "objective" not in history:
+            raise InputError(f"method={settings.method!r} takes no steps. Try method='greedy'.")
+        return history["objective"]
+
+    def errors(
+        self,
+        r: Any,
+        *,
+        method: Any = "greedy",
+        gamma: Any = "auto",
+        candidates: Any = None,
+        encoder: Any = "linear",
+        features: Any = "quadratic",
+        iterations: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Training and validation errors for every combination of the options.
+
+        Each of ``r`` to ``encoder`` is a value or a list of values. A method ignores the options
+        that it does not use. The table has a row for each solve, with the columns method, r,
+        gamma (the value used), candidates, encoder, training_error, validation_error and seconds.
+        """
+        cases: dict[str, list[Settings]] = {}
+        for name, g, m, size, chosen in product(
+            *map(_listed, (method, gamma, candidates, r, encoder))
+        ):
+            given = {"gamma": g, "candidates": m, "features": features, "iterations": iterations}
+            used = {option: given[option] for option in given if option in OPTIONS.get(name, ())}
+            settings = make_settings(r=size, method=name, **used)
+            listed = cases.setdefault(chosen, [])
+            if settings not in listed:
+                listed.append(settings)
+
+        table, modes = [], self._modes
+        for chosen, listed in cases.items():
+            largest = max(listed, key=self._working_bytes)
+            require_memory_for_solve(self._working_bytes(largest), largest)
+            with showing(progress), runner_for(modes, largest) as runner:
+                found = diagnostics.sweep(modes.training, modes.validation, listed, chosen, runner)
+            table += [_row(*case, chosen) for case in zip(listed, found, strict=True)]
+        return pd.DataFrame(table)
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write a Zarr store. It holds the small matrices, and not the data."""
+        record = self._decomposition.to_record()
+        saving.save(Location.of(path, storage_options), "spectrum", record, None, overwrite)
+
+    @classmethod
+    def load(
+        cls, path: PathLike, *, data: Any = None, storage_options: Mapping[str, Any] | None = None
+    ) -> "Spectrum":
+        """Open a saved Spectrum. To `qmdask.fit` from it, pass its training ``data`` too."""
+        record, _ = read_record(current_group(Location.of(path, storage_options), "spectrum"))
+        decomposition = Decomposition.from_record(record)
+        if data is None:
+            return cls(decomposition, None)
+        snapshots, _ = open_like(data, decomposition.layout, storage_options=storage_options)
+        if snapshots.shape[1] != (k := decomposition.settings["snapshots"]):
+            raise InputError(
+                f"data= has {snapshots.shape[1]} snapshots, and the Spectrum was made from {k}. "
+                "Pass its training data."
+            )
+        return cls(decomposition, snapshots)
+
+    def _inputs(self) -> Inputs:
+        if self._data is None:
+            raise InputError(
+                "A fit reads the training data once more, and this Spectrum was loaded without "
+                "it. Use Spectrum.load(path, data=...)."
+            )
+        return Inputs(self._data, None, self._decomposition.frame)
+
+    def _working_bytes(self, settings: Settings) -> int:
+        return working_bytes(settings, *self._modes.training.values.shape)
+
+    def _solve(self, settings: Settings) -> Solution:
+        require_memory_for_solve(self._working_bytes(settings), settings)
+        with runner_for(self._modes, settings) as runner:
+            return solve(self._modes.training, self._modes.validation, settings, runner)
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        settings, layout = self._decomposition.settings, self._decomposition.layout
+        return "Spectrum", {
+            "source": settings["source"],
+            "shape": f"{layout.size:,} × {settings['snapshots']:,}",
+            "validation snapshots": settings["validation_snapshots"],
+            "svd": settings["svd"],
+            "rank": len(self._modes.singular_values),
+            "singular values": format_values(self._modes.singular_values),
+            "discarded energy": f"{self.discarded_energy:.2g}",
+        }
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if np.ndim(value) or isinstance(value, range) else [value]
+
+
+def _row(settings: Settings, outcome: diagnostics.Outcome, encoder: str) -> dict[str, Any]:
+    uses_candidates = "candidates" in OPTIONS[settings.method]
+    return {
+        "method": settings.method,
+        "r": outcome.r,
+        "gamma": outcome.gamma,
+        "candidates": settings.candidates_for(outcome.r) if uses_candidates else np.nan,
+        "encoder": encoder,
+        "training_error": outcome.training_error,
+        "validation_error": np.nan
+        if outcome.validation_error is None
+        else outcome.validation_error,
+        "seconds": outcome.seconds,
+    }

@@ -1,0 +1,163 @@
+"""Putting a new model or spectrum into a store, so that a reader sees the old or the new.
+
+Object storage cannot rename, so nothing is ever moved. New content goes into a subgroup named by
+a hash of what determines its numbers, and one write of the root's metadata makes it current. Two
+jobs thus share a subgroup only if they write the same values, and there is no lock for a killed
+job to leave behind. Of the jobs that start from the same content, the one that creates the file
+``claim-<that content>`` may replace it.
+"""
+
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from qmdask.arrays import digest
+from qmdask.errors import StoreError
+from qmdask.location import Location
+from qmdask.storage.arrays import StoredArray
+from qmdask.storage.checkpoints import CheckpointFolder
+from qmdask.storage.record import read_attributes
+from qmdask.storage.root import Root, is_group, read_root
+
+_TEMPORARY = re.compile(r"work-[0-9a-f]{16}|claim-.*|zarr\.json\.\w+\.partial")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A job's hold on a store.
+
+    Attributes:
+        root: the store as the job found it.
+        key: a hash of the input and of how it is decomposed. Checkpoints are kept under it.
+        finished: the same job was killed while it tidied up, and its result is current.
+    """
+
+    location: Location
+    root: Root
+    key: str
+    finished: bool = False
+
+    @classmethod
+    def inspect(
+        cls, location: Location, kind: str, *, overwrite: bool, key: str = "", job: str = ""
+    ) -> "Draft":
+        """Decide whether the job may write here. Nothing is changed.
+
+        Args:
+            job: a hash of the input and all settings, as in a finished model's attributes.
+        """
+        key = digest(key)
+        names = location.names()
+        root = read_root(location)
+        if root is None:
+            is_folder = not location.is_local or os.path.isdir(location.url)
+            vacant = all(name.endswith(".partial") for name in names)
+            if location.exists() and not (is_folder and vacant):
+                raise StoreError(
+                    f"{location} exists and is not a qmdask store, so it is never replaced. "
+                    "Choose another path, or remove it yourself."
+                )
+            return cls(location, Root(kind), key)
+        if root.kind != kind:
+            raise StoreError(f"{location} holds a {root.kind}. Choose another path for the {kind}.")
+        root = Root(kind, _claimed(location, root) or root.current)
+        draft = cls(location, root, key)
+        if overwrite:
+            return draft
+        if root.current is not None:
+            if f"work-{key}" in names and read_attributes(location / root.current)["job"] == job:
+                return cls(location, root, key, finished=True)
+            raise StoreError(
+                f"{location} already holds a finished {kind}. Pass overwrite=True to replace it, "
+                "or choose another path."
+            )
+        if f"work-{key}" not in names and any(name.startswith("work-") for name in names):
+            raise StoreError(
+                f"{location} holds an unfinished job with other settings or input, which may "
+                "still be running. Repeat that job to finish it, or pass overwrite=True."
+            )
+        return draft
+
+    @property
+    def work(self) -> Location:
+        """A folder for what the job needs only until it is done."""
+        return self.location / f"work-{self.key}"
+
+    @property
+    def checkpoints(self) -> CheckpointFolder:
+        return CheckpointFolder(self.work)
+
+    def begin(self) -> None:
+        with suppress(FileExistsError):
+            Root(self.root.kind).write(self.location, exclusive=True)
+        root = read_root(self.location)
+        if root and root != self.root and _claimed(self.location, root) == self.root.current:
+            self.root.write(self.location)  # for a job that died between its claim and this write
+        (self.work / "started").write(b"")
+
+    def group(self, *content: object) -> str:
+        """The name of the subgroup for this content. It is never that of the current one."""
+        return f"{self.root.kind}-{digest(self.root.current, self.key, *content)}"
+
+    def commit(self, group: str, tall: Iterable[StoredArray]) -> None:
+        """Make a whole subgroup current, and remove all else that qmdask wrote here."""
+        self._require_unchanged(group)
+        for array in tall:
+            if missing := array.missing_chunks():
+                raise StoreError(
+                    f"{len(missing)} chunks that workers wrote to {array.location} are not there. "
+                    "Every worker must see the same file system at that path, and so must this "
+                    "process. Use shared storage, and run the same command again."
+                )
+        with suppress(FileExistsError):
+            _claim(self.location, self.root).write(group.encode(), exclusive=True)
+        self._require_unchanged(group)
+        leftovers = self.location.names()  # listed first: what comes later is the next job's
+        Root(self.root.kind, group).write(self.location)
+        self._remove(leftovers, keep=group)
+
+    def tidy(self) -> None:
+        """Finish the tidying of a job that was killed after its commit."""
+        self.root.write(self.location)
+        self._remove(self.location.names(), keep=self.root.current)
+
+    def _remove(self, names: Iterable[str], keep: str | None) -> None:
+        # The work folder goes last, as the sign that tidying was not finished.
+        for name in sorted(names, key=lambda name: name == f"work-{self.key}"):
+            if name != keep and (is_group(name) or _TEMPORARY.fullmatch(name)):
+                (self.location / name).remove()
+
+    def abandon(self, group: str | None = None) -> None:
+        """Remove this job's work, and the store too if nothing else is in it."""
+        root = read_root(self.location)
+        if group and root and group not in (root.current, _claimed(self.location, root)):
+            (self.location / group).remove()
+        self.work.remove()
+        if root and root.current is None and self.location.names() == ["zarr.json"]:
+            self.location.remove()
+
+    def _require_unchanged(self, group: str) -> None:
+        root = read_root(self.location)
+        if root and root.current == group:
+            return
+        if root != self.root or _claimed(self.location, self.root) not in (None, group):
+            self.abandon(group)
+            raise StoreError(
+                f"Another job wrote {self.location} while this one ran, and its result was kept. "
+                "Give each job a path of its own."
+            )
+
+
+def _claim(location: Location, root: Root) -> Location:
+    return location / f"claim-{root.current or 'first'}"
+
+
+def _claimed(location: Location, root: Root) -> str | None:
+    """The subgroup that has won the right to follow the current one."""
+    try:
+        name = _claim(location, root).read().decode(errors="replace")
+    except FileNotFoundError:
+        return None
+    return name if is_group(name) else None

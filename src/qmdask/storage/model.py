@@ -1,0 +1,72 @@
+"""What a store keeps of a model, beside its arrays with n rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.location import Location
+from qmdask.snapshots import Layout
+from qmdask.storage.arrays import StoredArray
+from qmdask.storage.record import Record, prefixed, read_record
+from qmdask.storage.root import current_group
+from qmdask.version import __version__
+
+_ARRAYS = ("singular_values", "gram", "indices", "scales", "feature_signature")
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """The small part of a model.
+
+    Attributes:
+        settings: the options of the fit, as JSON values.
+        job: a hash of the input and the settings.
+        gram: (r, r) VᵀV in the model's metric: the identity up to the round-off of the lift.
+        scales: what ``scale="std"`` divided each variable by.
+        feature_signature: a user's feature map at fixed points.
+    """
+
+    settings: Mapping[str, Any]
+    job: str
+    layout: Layout
+    gamma: float
+    singular_values: Array
+    gram: Array
+    history: Mapping[str, Array]
+    indices: Array | None = None
+    scales: Array | None = None
+    feature_signature: Array | None = None
+    version: str = __version__
+
+    def to_record(self) -> Record:
+        layout, coordinates = self.layout.encode()
+        attributes = {
+            "qmdask_version": self.version,
+            "job": self.job,
+            "settings": dict(self.settings),
+            "layout": layout,
+        }
+        arrays = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
+        arrays["gamma"] = np.array([self.gamma])  # JSON has no infinity
+        arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
+        return Record(attributes, arrays)
+
+    @classmethod
+    def from_record(cls, record: Record) -> "ModelInfo":
+        return cls(
+            settings=record.attributes["settings"],
+            job=record.attributes["job"],
+            version=record.attributes["qmdask_version"],
+            layout=Layout.decode(record.attributes["layout"], record.under("layout_")),
+            gamma=float(record.arrays["gamma"][0]),
+            history=record.under("history_"),
+            **{name: record.arrays[name] for name in _ARRAYS if name in record.arrays},
+        )
+
+
+def read_model(location: Location) -> tuple[ModelInfo, dict[str, StoredArray]]:
+    record, tall = read_record(current_group(location, "model"))
+    return ModelInfo.from_record(record), tall

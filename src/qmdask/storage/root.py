@@ -1,0 +1,66 @@
+"""The root group of a store, which says what it is and which subgroup is current."""
+
+import json
+import re
+from dataclasses import dataclass
+
+from qmdask.errors import StoreError
+from qmdask.location import Location
+from qmdask.text import without_credentials
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Root:
+    """``kind`` is "model" or "spectrum". ``current`` is None until one is whole."""
+
+    kind: str
+    current: str | None = None
+
+    def write(self, location: Location, exclusive: bool = False) -> None:
+        attributes = {"qmdask_format": FORMAT_VERSION, "kind": self.kind, "current": self.current}
+        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        (location / "zarr.json").write(json.dumps(document, indent=2).encode(), exclusive)
+
+
+def is_group(name: object) -> bool:
+    """Whether a name is one that qmdask gives to the subgroup of a model or spectrum."""
+    return re.fullmatch(r"(model|spectrum)-[0-9a-f]{16}", str(name)) is not None
+
+
+def read_root(location: Location) -> Root | None:
+    """The root, or None if the place holds no qmdask store."""
+    try:
+        attributes = json.loads((location / "zarr.json").read())["attributes"]
+        version = attributes["qmdask_format"]
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
+        return None
+    except OSError as error:
+        raise StoreError(f"Cannot read {location}: {without_credentials(str(error))}") from error
+    if version != FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format version {version}, and this qmdask reads version "
+            f"{FORMAT_VERSION}. Upgrade qmdask."
+        )
+    kind, current = attributes.get("kind"), attributes.get("current")
+    if kind not in ("model", "spectrum") or not (current is None or is_group(current)):
+        raise StoreError(f"{location / 'zarr.json'} is damaged. Restore the store from a copy.")
+    return Root(kind, current)
+
+
+def current_group(location: Location, kind: str) -> Location:
+    """Where the finished model or spectrum of a store lies."""
+    root = read_root(location)
+    if root is None:
+        problem = "is not a qmdask store" if location.exists() else "does not exist"
+        raise StoreError(f"{location} {problem}. Give the path that a {kind} was written to.")
+    if root.kind != kind:
+        loader = "qmdask.load" if root.kind == "model" else "qmdask.Spectrum.load"
+        raise StoreError(f"{location} holds a {root.kind}, not a {kind}. Open it with {loader}.")
+    if root.current is None:
+        raise StoreError(
+            f"{location} is unfinished: its job is still running or was stopped. Run the same "
+            "command again to finish it."
+        )
+    return location / root.current
