@@ -131,12 +131,13 @@ def reading(source: object) -> Iterator[None]:
         ) from (None if "://" in str(source) else error)
 
 
-def require(module: str, extra: str, source: object) -> Any:
+def require(module: str, extra: str, source: object, package: str | None = None) -> Any:
     """Import an optional package."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = package or module
         raise ResourceError(
-            f'Reading {source} needs {module}. Install it with `pip install "{module}"`, or '
+            f'Reading {source} needs {package}. Install it with `pip install "{package}"`, or '
             f"with qmdask's {extra!r} extra, here and on every worker."
         ) from error

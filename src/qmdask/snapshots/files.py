@@ -60,9 +60,14 @@ def open_binary(location: Location) -> IO[bytes]:
     return fs.open(path, "rb", block_size=2**18)
 
 
+def is_on_web(location: Location) -> bool:
+    """Whether it is on a plain web server, which has no folders that could be listed."""
+    return location.url.startswith(("http://", "https://"))
+
+
 def is_folder(location: Location) -> bool:
     fs, path = file_system(location)
-    return not location.url.startswith(("http://", "https://")) and fs.isdir(path)
+    return not is_on_web(location) and fs.isdir(path)
 
 
 def versions(location: Location) -> dict[str, tuple[str, ...]]:

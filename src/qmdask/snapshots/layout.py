@@ -63,7 +63,8 @@ class Coordinate:
             return
         ours = np.asarray(self.values)
         theirs = np.asarray(other.values).transpose([other.dims.index(d) for d in self.dims])
-        if ours.shape != theirs.shape or _close(ours, theirs):
+        undecoded = (ours.dtype.kind in "Mm") != (theirs.dtype.kind in "Mm")  # dates as numbers
+        if ours.shape != theirs.shape or undecoded or _close(ours, theirs):
             return
         if _close(np.sort(ours, axis=None), np.sort(theirs, axis=None)):
             how = "reversed" if _close(ours, np.flip(theirs)) else "in another order"
@@ -110,14 +111,14 @@ class Layout:
             rows = slice(start, start := start + math.prod(one.shape))
             stacked.append(replace(one, rows=rows, dims=named(one.dims, one.shape)))
         axes, taken, kept = set(names), {time, *(one.label for one in fields)}, []
-        for one in coordinates:
-            shared = axes & set(zip(one.dims, one.values.shape, strict=True))
-            if shared and time not in one.dims:
-                dims = named(one.dims, one.values.shape)
-                name = dims[0] if one.dims == (one.name,) else one.name
+        for label in coordinates:
+            shared = axes & set(zip(label.dims, label.values.shape, strict=True))
+            if shared and time not in label.dims:
+                dims = named(label.dims, label.values.shape)
+                name = dims[0] if label.dims == (label.name,) else label.name
                 if name not in taken:
                     taken.add(name)
-                    kept.append(replace(one, name=name, dims=dims))
+                    kept.append(replace(label, name=name, dims=dims))
         return cls(tuple(stacked), time, tuple(kept))
 
     @property
@@ -288,6 +289,8 @@ def _numbers(value: Any, what: str) -> Array:
 
 def _close(ours: Array, theirs: Array, whole: Array | None = None) -> bool:
     """Equal but for the rounding of a grid that was saved in single precision."""
+    if ours.dtype.kind in "Mm":
+        return np.array_equal(ours, theirs, equal_nan=True)
     if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
         return np.array_equal(ours.astype(str), theirs.astype(str))
     whole = ours if whole is None else whole

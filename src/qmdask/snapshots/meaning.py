@@ -169,6 +169,7 @@ def _time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> t
         time = _axis(entry, request.time_axis, "time_axis=")
     elif (time := _named_time(catalog, entry)) is None:
         time = _unnamed_time(catalog, entry, request)
+    batch: int | None
     if request.batch_axis is not None:
         batch = _axis(entry, request.batch_axis, "batch_axis=")
         if batch == time:
@@ -239,19 +240,20 @@ def _axes_like(catalog: Catalog, name: str, entry: Entry, like: Layout) -> tuple
         return ()
     if ndim == 2 and shape[0] == like.size and not (catalog.is_file and shape[0] == shape[1]):
         return (1,)
-    if ndim == 2 and shape[target.time_position - 1] in (like.size, *target.shape[:1]):
-        if len(target.shape) == 1:
-            return (target.time_position,)
+    if ndim == 2 and len(target.shape) == 1:
+        return (target.time_position,)
     if ndim <= 2:  # nothing fits, and the comparison of the layouts will say so
-        return (1,) if ndim == 2 and len(target.shape) != 2 else ()
+        return (1,) if ndim == 2 and (len(target.shape) != 2 or len(like.fields) > 1) else ()
     fitting = [
         axes
         for axes in itertools.combinations(range(ndim), max(ndim - len(target.shape), 0))
         if tuple(size for axis, size in enumerate(shape) if axis not in axes) == target.shape
     ]
-    usual = [axes for axes in fitting if axes[-1] - len(axes) + 1 == target.time_position]
-    if len(usual or fitting) == 1 and len((usual or fitting)[0]) <= 2:
-        return (usual or fitting)[0]
+    # Two spare axes are a batch and time only in the usual places, in front.
+    fitting = [axes for axes in fitting if len(axes) == 1 or axes == (0, 1)]
+    usual = [axes for axes in fitting if axes == (target.time_position,)] or fitting
+    if len(usual) == 1:
+        return usual[0]
     raise InputError(
         f"{entry} has shape {show_shape(entry.dims, shape)}, but each snapshot needs "
         f"{show_shape(target.dims, target.shape)}. If it does hold such snapshots, open it with "

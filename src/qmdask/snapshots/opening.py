@@ -117,20 +117,21 @@ def _open(source: Any, request: Request, access: _Access) -> Snapshots:
     if len(opened) == 1:
         return opened[0]
     layout = request.like or _common_layout(opened)
-    matrices = [conform(_with_grid_only(one, layout), layout).matrix for one in opened]
+    compared = [opened[0], *(_with_grid_only(one, layout) for one in opened[1:])]
+    matrices = [conform(one, layout).matrix for one in compared]
     kind = "files" if all(isinstance(one, Location) for one in sources) else "sources"
     description = f"{len(opened)} {kind}, {opened[0].description} to {opened[-1].description}"
     return Snapshots(Matrix.joining(matrices), layout, description)
 
 
-def _expand(source: Any, access: _Access) -> list[Any]:
+def _expand(source: Any, access: _Access, listed: bool = False) -> list[Any]:
     """Single sources in the order of time, with paths as Locations."""
     if _is_list(source):
         if not source:
             raise InputError("The list of sources is empty. If a pattern made it, check that.")
         if isinstance(source[0], list | tuple) and not _is_list(source[0]):
             raise InputError("Nested lists do not say which way time runs. Pass a NumPy array.")
-        found = [one for item in source for one in _expand(item, access)]
+        found = [one for item in source for one in _expand(item, access, listed=True)]
         numbered = all(isinstance(one, Location) for one in found) and files.are_numbered(found)
         return files.in_numeric_order(found) if numbered else found
     if not isinstance(source, str | os.PathLike | Location):
@@ -141,7 +142,8 @@ def _expand(source: Any, access: _Access) -> list[Any]:
     with reading(location):
         if access.reader is None and is_zarr(location):
             return [location]
-        if files.is_folder(location):
+        # For a reader, a folder in a list is one step, as AMReX and OpenFOAM write them.
+        if files.is_folder(location) and not (listed and access.reader):
             return members(location, any_kind=access.reader is not None)
         return [location] if location.exists() else files.matching(location)
 

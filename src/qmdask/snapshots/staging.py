@@ -31,7 +31,7 @@ _MANY_FILES = 32
 
 @dataclass(frozen=True)
 class _Plan:
-    """A task reads ``height`` rows of ``reach`` columns, and writes files ``width`` columns wide."""
+    """A task reads ``height`` rows of ``reach`` columns, and writes files of ``width`` columns."""
 
     block_rows: int
     height: int

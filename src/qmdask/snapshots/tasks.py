@@ -41,10 +41,10 @@ def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Delayed]
 def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
     """The matrix as a Dask array with chunks of (height, width)."""
     chunks = da.core.normalize_chunks((height, width), matrix.shape)
-    pieces = tiles(matrix, da.core.slices_from_chunks(chunks))
+    pieces: Any = tiles(matrix, da.core.slices_from_chunks(chunks))
     name = f"snapshots-{uuid.uuid4().hex}"
     indices = np.ndindex(*map(len, chunks))
-    layer = {(name, *index): piece.key for index, piece in zip(indices, pieces, strict=True)}
+    layer: Any = {(name, *index): piece.key for index, piece in zip(indices, pieces, strict=True)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=pieces)
     return da.Array(graph, name, chunks, dtype=matrix.dtype)
 

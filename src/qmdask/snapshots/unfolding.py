@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import dask.array as da
 import numpy as np
@@ -54,7 +54,7 @@ def unfold(rows: da.Array, shape: tuple[int, ...]) -> da.Array:
     heights = tuple(math.prod(cell) for cell in cells)
     rows = rows.rechunk((heights, *rows.chunksize[1:]), method="tasks")
     name = f"unfold-{tokenize(rows.name, shape)}"
-    layer = {
+    layer: Any = {
         (name, *index, *rest): (
             np.reshape,
             (rows.name, i, *rest),
@@ -63,5 +63,5 @@ def unfold(rows: da.Array, shape: tuple[int, ...]) -> da.Array:
         for i, index in enumerate(np.ndindex(*map(len, grid)))
         for rest in np.ndindex(*rows.numblocks[1:])
     }
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[rows])
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, [rows]))
     return da.Array(graph, name, (*grid, *rows.chunks[1:]), dtype=rows.dtype)

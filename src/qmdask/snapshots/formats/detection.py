@@ -8,11 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
 
 from qmdask.errors import InputError
 from qmdask.location import Location
 from qmdask.snapshots.catalog import Catalog, reading
-from qmdask.snapshots.files import in_numeric_order, is_folder, open_binary
+from qmdask.snapshots.files import in_numeric_order, is_folder, is_on_web, open_binary
 from qmdask.snapshots.formats import hdf5, matlab, memory, netcdf, npy, tables, vtk, zarrs
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -21,7 +22,9 @@ _SUFFIXES = (".npy", ".npz", ".mat", ".zarr", *_NETCDF, *_HDF5, *vtk.SUFFIXES, *
 
 
 def is_zarr(location: Location) -> bool:
-    return any((location / name).exists() for name in zarrs.METADATA)
+    unlisted = is_on_web(location) and _suffix(location) in ("", ".zarr")
+    markers = (location / name for name in ("zarr.json", ".zarray", ".zgroup"))
+    return (unlisted or is_folder(location)) and any(one.exists() for one in markers)
 
 
 def members(folder: Location, any_kind: bool) -> list[Location]:
@@ -47,7 +50,7 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
 def scan_path(location: Location, allow_missing_chunks: bool) -> Catalog:
     suffix = _suffix(location)
     with reading(location):
-        if is_folder(location) or (not location.is_local and is_zarr(location)):
+        if is_zarr(location):
             return zarrs.scan_zarr(location, allow_missing_chunks)
         with open_binary(location) as file:
             head = file.read(128)
@@ -88,7 +91,7 @@ def scan_object(source: Any, allow_missing_chunks: bool) -> Catalog:
         return memory.scan_xarray(source)
     if isinstance(source, zarr.Array | zarr.Group):
         return zarrs.scan_node(source, allow_missing_chunks)
-    if isinstance(source, zarr.abc.store.Store):
+    if isinstance(source, Store):
         with reading("the Zarr store"):
             return zarrs.scan_node(zarr.open(source, mode="r"), allow_missing_chunks)
     if type(source).__module__.startswith("h5py."):

@@ -40,11 +40,9 @@ class Held(_Object):
 
     def stamp(self) -> object:
         digest, array = hashlib.sha256(), self.array
-        if isinstance(array, np.ndarray) and array.flags.f_contiguous:
-            array, digest = np.atleast_1d(array.T), hashlib.sha256(b"F")
         step = max(1, 2**21 * array.shape[0] // array.size)
         for start in range(0, array.shape[0], step):
-            digest.update(np.ascontiguousarray(Packing().unpack(array[start : start + step])))
+            digest.update(Packing().unpack(array[start : start + step]).tobytes())
         return digest.hexdigest(), str(array.dtype)
 
 
@@ -72,7 +70,7 @@ def entry_of(array: Any, name: str = "", source: str = "") -> Entry:
                 "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
             )
         computed = Computed(array, name or "the Dask array", source)
-        return Entry(computed, "", array.shape, array.dtype, array.chunksize)
+        return Entry(computed, "", array.shape, array.dtype, tuple(map(int, array.chunksize)))
     if not np.ma.isMaskedArray(array):
         array = np.asarray(array)
     order = "F" if array.flags.f_contiguous else "C"

@@ -2,9 +2,10 @@
 
 import codecs
 import csv
+import functools
 import io
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,24 +23,17 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand 
 _POSITION = re.compile(
     r"points[:_ ]?[012xyz]|[xyz]([-_ ]?coord(inate)?)?( ?[\[(].*)?", re.IGNORECASE
 )
+_UNIT = re.compile(r"[\[(].*[\])]|-|[a-zA-Z]{1,2}/[a-z].*")
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null")
 _SAMPLE_LINES = 200
 
 
-@dataclass(frozen=True)
-class _Table:
-    """The columns that hold numbers, and for each of the others the reason why it does not."""
-
-    columns: dict[str, Array]
-    faults: dict[str, str]
-
-
 class _Columns(dict[str, Array]):
-    """A column that is not numbers is an error only for those who ask for it."""
+    """The columns of numbers. One that holds something else is an error only if asked for."""
 
-    def __init__(self, table: _Table) -> None:
-        super().__init__(table.columns)
-        self.faults = table.faults
+    def __init__(self, terminated: bool) -> None:
+        self.terminated = terminated  # whether the last line has a line end
+        self.faults: dict[str, str] = {}
 
     def __missing__(self, key: str) -> Array:
         raise InputError(self.faults[key])
@@ -48,55 +42,51 @@ class _Columns(dict[str, Array]):
 def scan_table(location: Location) -> Catalog:
     """A table with a header is one snapshot, with a variable a column. One without is a matrix."""
     columns = _parse(location)
+    positions = tuple(key for key in columns if _POSITION.fullmatch(key))
+    parse = functools.partial(_parse, terminated=columns.terminated)
+    catalog = scan_parsed(location, parse, columns, positions)
     if "" in columns:
-        return scan_parsed(location, _parse, columns)
-    catalog = scan_parsed(location, _parse, columns)
+        return catalog
     entries = {key: replace(entry, dims=("point",)) for key, entry in catalog.entries.items()}
-    positions = frozenset(key for key in entries if _POSITION.fullmatch(key))
-    return replace(
-        catalog, entries=entries, coordinates=positions, is_step=True, faults=columns.faults
-    )
+    return replace(catalog, entries=entries, is_step=True, faults=columns.faults)
 
 
-def _parse(location: Location) -> _Columns:
+def _parse(location: Location, terminated: bool = False) -> _Columns:
+    """``terminated`` says that the first step's last line has a line end, as this one's should."""
     lines = re.split(r"\r\n|\r|\n", _decode(location.read(), location).replace("\u2212", "-"))
-    numbers = [i for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\xa0')]
-    data = [i for i in numbers if not lines[i].lstrip().startswith(("#", "%"))]
-    separator, start = _dialect([lines[i] for i in data[:_SAMPLE_LINES]], location)
-    data = data[start:]
-    width = len(_cells(lines[data[0]], separator))
-    above = [lines[i].lstrip("#% ") for i in numbers[: numbers.index(data[0])]]
-    names = _header(above, separator, lines[data[0]], location)
-    rows = [lines[i] for i in data]
-    _require_width(rows, data, separator, max(width, len(names or ())), location)
+    filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\xa0')]
+    body = [i for i in filled if not lines[i].lstrip().startswith(("#", "%"))]
+    separator, start = _dialect([lines[i] for i in body[:_SAMPLE_LINES]], location)
+    rows = {i + 1: lines[i] for i in body[start:]}
+    first = _cells(lines[body[start]], separator)
+    above = [lines[i].lstrip("#% ") for i in filled[: filled.index(body[start])]]
+    names = _header([_cells(line, separator) for line in above], first, location)
+    _require_width(rows, separator, max(len(first), len(names)), location)
 
-    frame = pd.read_csv(
-        io.StringIO("\n".join(rows)),
-        sep=r"\s+" if separator == " " else separator,
-        header=None,
-        skipinitialspace=True,
-        float_precision="round_trip",
-        low_memory=False,
-        keep_default_na=False,
-    )
-    if len(frame) != len(rows):
-        raise InputError(f"{location} has a quoted cell that spans lines. Remove the line break.")
-    columns, faults = {}, {}
+    columns = _Columns(terminated=len(lines) not in rows)
+    if not columns.terminated and (terminated or _ends_early(list(rows.values()), separator)):
+        raise InputError(
+            f"{location} stops in the middle of line {len(lines)}, so it may be truncated. If it "
+            "is whole, add a line end."
+        )
+    frame, decimal_comma = _frame(list(rows.values()), separator, location)
     for i, (_, cells) in enumerate(frame.items()):
-        name = names[i] if names and i < len(names) else ""
-        if not name and (cells == "").all():  # a separator at the end of each line
+        name = names[i] if i < len(names) else ""
+        if not name and (names or (cells == "").all()):  # row numbers, or a closing separator
             continue
-        name = name or f"column {i + 1}"
+        name = name or str(i + 1)
         try:
-            columns[name] = _numbers(cells, data)
+            columns[name] = _numbers(cells, list(rows), decimal_comma)
         except ValueError as error:
-            faults[name] = f"{location}, column {name!r}, {error}"
+            columns.faults[name] = f"{location}, column {name!r}, {error}"
     if names:
-        return _Columns(_Table(columns, faults))
-    if faults:
-        raise InputError(next(iter(faults.values())))
+        return columns
+    if columns.faults:
+        raise InputError(next(iter(columns.faults.values())))
     matrix = np.column_stack(list(columns.values()))
-    return _Columns(_Table({"": matrix[:, 0] if len(columns) == 1 else matrix}, {}))
+    columns.clear()
+    columns[""] = matrix[:, 0] if matrix.shape[1] == 1 else matrix
+    return columns
 
 
 def _decode(data: bytes, location: Location) -> str:
@@ -123,89 +113,109 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Whether a line has numbers, and no more words than numbers."""
-    count = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return count > 0 and 2 * count >= sum(cell.lower() not in _MISSING for cell in cells)
+def _has_number(cells: list[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _dialect(lines: list[str], location: Location) -> tuple[str, int]:
     """The separator, and the index of the first line of data."""
-    middle = lines[len(lines) // 2 :][:5]
-    options = [s for s in ";\t|, " if any(len(_cells(line, s)) > 1 for line in middle)]
-    if options[:1] == [","] and all(_NUMBER.fullmatch(line.strip()) for line in middle):
-        # "1,5" is two numbers, unless the header shows that there is one column.
-        header = [line for line in lines if not _is_data(_cells(line, ","))]
-        options = [";"] if header and len(_cells(header[-1], ",")) == 1 else options
-    elif options == [",", " "] and all(re.search(r"\d +[-+]?\d+,\d", line) for line in middle):
-        options = [" "]
-    for separator in options or [";"]:
+    for separator in _separators(lines):
         rows = [_cells(line, separator) for line in lines]
-        starts = [i for i, cells in enumerate(rows) if _is_data(cells)]
-        if starts:
-            # Titles may hold numbers too ("time, 0.2"), so the data starts below the last line
-            # of as many words as the table has columns.
-            width = len(rows[starts[len(starts) // 2]])
-            words = (
-                i for i, cells in enumerate(rows) if i not in starts and len(cells) >= width - 1
-            )
-            header = next((i for i in words if all(rows[i][1 : width - 1])), -1)
-            late = [i for i in starts if i > header]
-            titled = late and all(
-                len([c for c in rows[i] if c]) < width for i in starts if i < header
-            )
-            return separator, late[0] if titled else starts[0]
+        numeric = [i for i, cells in enumerate(rows) if _has_number(cells)]
+        if not numeric:
+            continue
+        # A title may hold a number too ("time,0.2"). It lies above the names, and does not fit.
+        sizes = [sum(map(bool, cells)) for cells in rows]
+        width = sizes[numeric[len(numeric) // 2]]
+        header = next((i for i, size in enumerate(sizes) if i not in numeric and size == width), -1)
+        titled = header < numeric[-1] and all(sizes[i] != width for i in numeric if i < header)
+        return separator, next(i for i in numeric if i > header or not titled)
     raise InputError(f"{location} has no lines of numbers. Check that it is a complete table.")
 
 
-def _header(above: list[str], separator: str, first: str, location: Location) -> list[str] | None:
-    """The names of the columns: the first line above the data that has one for each."""
-    cells = _cells(first, separator)
-    width = max(i for i, cell in enumerate(cells, start=1) if cell)
-    rows = [_cells(line, separator) for line in above]
-    full = [row for row in rows if len(row) >= width and all(row[1:width]) and any(row)]
-    exact = [row for row in full if len(row) in (width, len(cells))]
-    if not exact and not (full and separator != " "):
-        return None
-    # A line of units may follow the names. With one column, every line of a title fits too.
-    units = len(exact) > 1 and any(re.fullmatch(r"[\[(].*[\])]|-|\w+/.+", c) for c in exact[-1])
-    names = exact[-2] if units else (exact or full)[-1]
+def _separators(lines: list[str]) -> list[str]:
+    """Those that divide the data, the likeliest first. A single column gets one that does not."""
+    middle = lines[len(lines) // 2 :][:5]
+    found = [one for one in ";\t|, " if any(len(_cells(line, one)) > 1 for line in middle)]
+    words = [word for line in middle for word in line.split()]
+    if found[:1] == [","] and all(_NUMBER.fullmatch(word) and word[-1] != "," for word in words):
+        if " " in found:  # "1,5 2,5"
+            return [" "]
+        names = [line for line in lines if not _has_number(_cells(line, ","))]
+        if names and "," not in names[-1]:  # "1,5" under one name
+            return [";"]
+    return found or [";"]
+
+
+def _header(above: list[list[str]], first: list[str], location: Location) -> list[str]:
+    """The columns' names, from the lines above the data. Empty if no line has one for each."""
+    width = max(i for i, cell in enumerate(first, start=1) if cell)
+    fitting = [
+        cells for cells in above if all(cells[1:width]) and width <= len(cells) <= len(first)
+    ]
+    if not fitting:
+        return []
+    has_units = len(fitting) > 1 and any(_UNIT.fullmatch(cell) for cell in fitting[-1])
+    names = fitting[-2 if has_units else -1]
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{location} has several columns named {repeated[0]!r}. Rename them.")
     return names
 
 
-def _require_width(
-    rows: list[str], numbers: list[int], separator: str, width: int, location: Location
-) -> None:
+def _require_width(rows: dict[int, str], separator: str, width: int, location: Location) -> None:
     """pandas would pad a short line with NaN."""
-    for row, number in zip(rows, numbers, strict=True):
+    for number, row in rows.items():
         plain = separator != " " and '"' not in row
         count = row.count(separator) + 1 if plain else len(_cells(row, separator))
         if count != width:
             raise InputError(
-                f"{location}, line {number + 1}, has {count} cells where the table has {width}: "
+                f"{location}, line {number}, has {count} cells where the table has {width}: "
                 f"{row[:60]!r}. The file may be truncated; complete or remove that line."
             )
 
 
-def _numbers(cells: pd.Series, numbers: list[int]) -> Array:
-    """A column as float64. ``numbers`` counts its lines from 0."""
+def _ends_early(rows: list[str], separator: str) -> bool:
+    """Whether the last number is shorter than those above it, which have one fixed format."""
+    *above, last = (len(_cells(row, separator)[-1].lstrip("+-")) for row in rows[-20:])
+    return len(above) > 2 and 5 < min(above) == max(above) > last
+
+
+def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.DataFrame, bool]:
+    """The cells, and whether commas in them are decimal: some could not group thousands."""
+
+    def read(dtype: type | None) -> pd.DataFrame:
+        return pd.read_csv(
+            io.StringIO("\n".join(rows)),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            dtype=dtype,
+            skipinitialspace=True,
+            float_precision="round_trip",
+            low_memory=False,
+            keep_default_na=False,
+        )
+
+    frame = read(None)
+    if len(frame) != len(rows):
+        raise InputError(f"{location} has a quoted cell that spans lines. Remove the line break.")
+    texts = (cells for _, cells in frame.select_dtypes(exclude="number").items())
+    commas = (cell.strip() for cells in texts for cell in map(str, cells) if "," in cell)
+    if any(_NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell) for cell in commas):
+        return read(str), True
+    return frame, False
+
+
+def _numbers(cells: pd.Series, lines: list[int], decimal_comma: bool) -> Array:
     if cells.dtype.kind in "iuf":
         return cells.to_numpy(np.float64)
     text = cells.astype(str).str.strip()
     missing = text.str.lower().isin(_MISSING)
-    commas = text.str.contains(",", regex=False)
-    wrong = ~(missing | text.str.fullmatch(_NUMBER))
-    if not wrong.any() and commas.any():
-        # Commas are decimal only if no point is, and if some could not be grouping thousands.
-        grouping = text[commas].str.fullmatch(_GROUPED).all()
-        wrong = commas if grouping else text.str.contains(".", regex=False)
+    foreign = text.str.contains("." if decimal_comma else ",", regex=False)
+    wrong = (foreign | ~(missing | text.str.fullmatch(_NUMBER))).to_numpy()
     if wrong.any():
-        i = int(wrong.to_numpy().argmax())
         raise ValueError(
-            f"line {numbers[i] + 1}: {text.iloc[i][:40]!r} is not a plain number. Save numbers "
-            "with a decimal point, and without units or thousands separators."
+            f"line {lines[wrong.argmax()]}: {text.iloc[wrong.argmax()][:40]!r} is not a plain "
+            "number. Save numbers with one decimal mark, and no units or thousands separators."
         )
     text = text.mask(missing, "nan").str.replace(",", ".").str.replace("[dD]", "e", regex=True)
     return np.array(text.tolist(), np.float64)

@@ -20,12 +20,11 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 from qmdask.errors import InputError
 from qmdask.location import Location, without_credentials
 from qmdask.snapshots.catalog import Catalog, Container, Entry
-from qmdask.snapshots.files import version_of, versions
+from qmdask.snapshots.files import is_on_web, version_of, versions
 from qmdask.snapshots.formats.conventions import labelled
 from qmdask.snapshots.formats.memory import Held
 from qmdask.snapshots.packing import Packing
 
-METADATA = ("zarr.json", ".zarray", ".zgroup")
 _ABSENT = 2**64 - 1  # in the index of a shard
 
 
@@ -69,12 +68,15 @@ class ZarrArray(Container):
             return self.name, versions(Location(str(store.root / path)))
         if isinstance(store, ZipStore):
             return self.name, versions(Location.of(store.path))
-        if isinstance(store, FsspecStore):
-            store.fs.invalidate_cache()
-            infos = sync(store.fs._find(f"{store.path}/{path}".rstrip("/"), detail=True))
-            if infos:
-                return self.name, [(key, version_of(infos[key])) for key in sorted(infos)]
-        return Held(self.array, self.name).stamp()  # a store without listings: hash the values
+        if not isinstance(store, FsspecStore):
+            return Held(self.array, self.name).stamp()
+        folder = f"{store.path}/{path}".rstrip("/")
+        store.fs.invalidate_cache()
+        if is_on_web(Location(self.name)):
+            metadata = "zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray"
+            return self.name, version_of(sync(store.fs._info(f"{folder}/{metadata}")))
+        infos = sync(store.fs._find(folder, detail=True))
+        return self.name, [(key, version_of(infos[key])) for key in sorted(infos)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +88,8 @@ class _InMemory(Held):
 
 def scan_zarr(location: Location, allow_missing_chunks: bool) -> Catalog:
     # Consolidated metadata goes stale, but is the only listing that a web server has.
-    listless = location.url.startswith(("http://", "https://"))
-    node = zarr.open(location.store(read_only=True), mode="r", use_consolidated=listless and None)
+    consolidated = None if is_on_web(location) else False
+    node = zarr.open(location.store(read_only=True), mode="r", use_consolidated=consolidated)
     return _scan(node, str(location), allow_missing_chunks)
 
 
@@ -142,9 +144,9 @@ def require_chunks(entry: Entry) -> None:
         return
     array = container.array
     prefix = f"{array.path}/".lstrip("/")
-    present = set(collect_aiterator(array.store.list_prefix(prefix)))
-    if not present:  # a store without listings, where a missing chunk fails when it is read
+    if is_on_web(Location(container.name)):  # no listing; a missing chunk fails when it is read
         return
+    present = set(collect_aiterator(array.store.list_prefix(prefix)))
     grid = [
         -(-size // side)
         for size, side in zip(array.shape, array.shards or array.chunks, strict=True)
