@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import settings
 
@@ -33,3 +34,19 @@ def client(cluster):
 
     with Client(cluster) as client:
         yield client
+
+
+@pytest.fixture
+def small_blocks():
+    """Cut even a test's little matrix into dozens of blocks."""
+    with dask.config.set({"qmdask.block-size": "8kB"}):
+        yield
+
+
+@pytest.fixture(scope="session")
+def wave():
+    """The Spectrum of the paper's advecting wave, and its test snapshots."""
+    import qmdask as qm
+
+    data = qm.datasets.advecting_wave()
+    return qm.decompose(data.train), data.test.compute()

@@ -34,7 +34,8 @@ _PIECE_BYTES = 8_000_000
 
 def current_client() -> "Client | None":
     """The Client that Dask would compute on, if any."""
-    if "distributed" not in sys.modules:
+    # A task that waited for further tasks could hold the only thread that might run them.
+    if "distributed" not in sys.modules or _inside_task():
         return None
     from distributed import Client
 
@@ -43,7 +44,7 @@ def current_client() -> "Client | None":
 
 
 def local_threads() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return 1 if _inside_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
@@ -82,6 +83,19 @@ def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     shared = share(function)
     calls = [task("solve", _apply, shared, share(item)) for item in items]
     return _run(calls, "solve", calls if len(calls) > 1 else [], drain=False)
+
+
+def _inside_task() -> bool:
+    """Whether a cluster's worker is making this call, as under dask-ml's ParallelPostFit."""
+    if "distributed" not in sys.modules:
+        return False
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def _run(

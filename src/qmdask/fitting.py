@@ -67,9 +67,9 @@ def fit(
 
     Example:
         >>> import numpy as np, qmdask as qm
-        >>> x = np.linspace(-1, 1, 20)
-        >>> curve = np.outer(np.arange(30), x) + np.outer(np.ones(30), x**2)
-        >>> qm.fit(curve, r=1).relative_error(curve) < 1e-2
+        >>> x, t = np.linspace(0, 1, 500)[:, None], np.linspace(0.2, 0.8, 100)
+        >>> wave = np.exp(-200 * (x - t) ** 2)
+        >>> qm.fit(wave[:, ::2], r=6).relative_error(wave[:, 1::2]) < 1e-3
         True
     """
     settings = make_settings(

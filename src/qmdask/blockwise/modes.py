@@ -88,15 +88,15 @@ def tally(block: Centred) -> dict[str, Array]:
     }
 
 
-def noise_floor(energy: Array, sums: Mapping[str, Array]) -> float:
-    """The singular value below which a mode is round-off, given the centred columns' energy."""
-    with np.errstate(over="ignore"):
-        norm = float(np.sqrt(energy.sum() + len(energy) * sums["level"]))
-    if not norm < _LARGEST or 0 < norm < _SMALLEST:
+def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
+    """The singular value below which a mode is round-off, given a factor's training columns."""
+    size = np.abs(columns).max()
+    if not (size == 0 or _SMALLEST < size < _LARGEST):
         raise InputError(
-            f"The data's norm is {norm:.1e}, outside {_SMALLEST:.0e} to {_LARGEST:.0e}. Look for "
+            f"The data varies by {size:.1e}, outside {_SMALLEST:.0e} to {_LARGEST:.0e}. Look for "
             "fill values that should be NaN, or change its units."
         )
+    norm = float(np.sqrt(column_energy(columns).sum() + columns.shape[1] * sums["level"]))
     return 4 * np.finfo(float).eps * norm
 
 

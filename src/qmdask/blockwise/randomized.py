@@ -15,7 +15,7 @@ from qmdask.blockwise.frame import Centred, weighted
 from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.modes import Modes, assemble, noise_floor, tally, truncated_svd
 from qmdask.blockwise.projection import merge_projections
-from qmdask.blockwise.qr import column_energy, project
+from qmdask.blockwise.qr import project
 from qmdask.blockwise.tree import Checkpoints, Part, reduce_rows
 from qmdask.progress import timed
 
@@ -71,8 +71,7 @@ def _leaf(block: Centred, omega: Array, last: bool) -> Part:
 def _finish(whole: Part, omega: Array, rank: int) -> Modes:
     """With S·Ω = Q·R and R = P·D·Gᵀ, the columns of Q·P = S·Ω·G·D⁻¹ can be lifted."""
     k, width = omega.shape
-    energy = column_energy(whole.factor[:, width:]) + whole.sums["outside"]
-    floor = noise_floor(energy[:k], whole.sums)
+    floor = noise_floor(whole.factor[:, width : width + k], whole.sums)
     # A direction of Q that only completes a rank-deficient sketch cannot be had from S again.
     sketch = truncated_svd(whole.factor, width, floor)
     turn = sketch.coordinates[:, :width].T / sketch.singular_values

@@ -5,7 +5,7 @@ import numpy as np
 from qmdask.blockwise.frame import Centred, weighted
 from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.modes import Modes, assemble, noise_floor, tally, truncated_svd
-from qmdask.blockwise.qr import block_factor, column_energy, merge_factors
+from qmdask.blockwise.qr import block_factor, merge_factors
 from qmdask.blockwise.tree import Checkpoints, Part, reduce_rows
 from qmdask.progress import timed
 
@@ -23,7 +23,7 @@ def tsqr(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Modes:
     )
     with timed("small SVD"):
         factor = np.array(whole.factor)
-        floor = noise_floor(column_energy(factor[:, :k]), whole.sums)
+        floor = noise_floor(factor[:, :k], whole.sums)
         if centred:  # takes out the rows that Cholesky added, and the round-off of the mean
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor)

@@ -79,15 +79,14 @@ def decode(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    from qmdask.report import render_report  # needs matplotlib
+    from qmdask.report import write_report  # needs matplotlib
 
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     if args.data:
         model = load(args.model, storage_options=args.storage_options)
-        page = render_report(model, data=_open_for(model, args.data, args))
+        write_report(model, output, data=_open_for(model, args.data, args))
     else:
-        page = render_report(load_for_display(Location.of(args.model, args.storage_options)))
-    output.write(page.encode())
+        write_report(load_for_display(Location.of(args.model, args.storage_options)), output)
     print(f"wrote {output}")
 
 

@@ -156,7 +156,7 @@ def _choose_sketch(
     exact_flops = height * (2 * n * k + 20 * height * k)
     sketch_flops = 6 * n * k * width * (sketch.power_iterations + 1)
     exact_bytes = 8 * _FACTORS * height * k
-    if 2 * width > height:
+    if 2 * width > height or exact_bytes < 2**28:  # there is little to save
         return None
     if not capacity.holds(exact_bytes) or exact_bytes > client_memory():
         reason = f"needs {format_size(exact_bytes)} a thread"

@@ -1,0 +1,175 @@
+"""Replacing and resuming, with the job stopped before each of its writes in turn."""
+
+import errno
+import itertools
+import os
+import shutil
+
+import dask
+import numpy as np
+import pytest
+import zarr
+
+import qmdask as qm
+from qmdask.blockwise import tree
+from qmdask.blockwise.frame import Frame
+from qmdask.job import run
+from qmdask.location import Location
+from qmdask.storage.arrays import StoredArray
+from tests.literal import assert_same_model, pulse
+
+DATA = pulse(n=96, k=12)
+OLD, NEW = {"r": 1, "gamma": 1.0}, {"r": 2, "gamma": 1e-3}
+
+
+@pytest.fixture(autouse=True)
+def six_blocks_in_three_groups(monkeypatch):
+    monkeypatch.setattr(tree, "GROUP", 2)
+    with dask.config.set({"qmdask.block-size": 16 * 12 * 8, "num_workers": 1}):
+        yield
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "m.zarr"
+
+
+class Killed(BaseException):
+    pass
+
+
+def stopped_fit(store, step, **options):
+    """Fit, but lose every change to the store from number ``step`` on. True if any was lost."""
+    counter = itertools.count()
+
+    def guarded(function):
+        def call(self, *args, **kwargs):
+            # The files of the small arrays are many and all alike.
+            dull = isinstance(self, Location) and "/history_" in self.url
+            if not dull and next(counter) >= step:
+                raise Killed
+            return function(self, *args, **kwargs)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for owner, name in (
+            (Location, "write"),
+            (Location, "remove"),
+            (StoredArray, "__setitem__"),
+        ):
+            patch.setattr(owner, name, guarded(getattr(owner, name)))
+        try:
+            qm.fit(DATA, store=store, **NEW, **options)
+        except Killed:
+            return True
+    return False
+
+
+@pytest.mark.parametrize("replacing", [False, True])
+def test_a_job_stopped_at_any_write_resumes_and_never_shows_a_partial_model(tmp_path, replacing):
+    old, new = qm.fit(DATA, store=tmp_path / "old", **OLD), qm.fit(DATA, **NEW)
+    for step in itertools.count():
+        store = tmp_path / str(step)
+        if replacing:
+            shutil.copytree(tmp_path / "old", store)
+        if not stopped_fit(store, step, overwrite=replacing):
+            break
+        try:
+            found = qm.load(store)
+        except qm.StoreError:
+            assert not replacing
+        else:
+            assert_same_model(found, old if found.r == 1 else new, tolerance=0)
+        assert_same_model(qm.fit(DATA, store=store, overwrite=replacing, **NEW), new, tolerance=0)
+        assert len(os.listdir(store)) == 2
+    assert step > 40
+
+
+@pytest.mark.parametrize(("step", "blocks"), [(4, 2 + 6), (7, 6), (10 + 3 * 4, 3)])
+def test_finished_work_is_not_done_again(store, monkeypatch, step, blocks):
+    stopped_fit(store, step)
+    with pytest.raises(qm.StoreError, match="unfinished"):
+        qm.load(store)
+    seen, centre = [], Frame.centre
+    monkeypatch.setattr(Frame, "centre", lambda *args: seen.append(1) or centre(*args))
+    if step >= 7:
+        monkeypatch.setattr("qmdask.job.solving.solve", None)
+    qm.fit(DATA, store=store, **NEW)
+    assert len(seen) == blocks
+
+
+def test_other_input_or_settings_are_never_resumed_onto(store):
+    stopped_fit(store, 22)
+    for data, options in ((DATA + 1e-9, {}), (DATA, {"center": False})):
+        with pytest.raises(qm.StoreError, match="other settings or input"):
+            qm.fit(data, store=store, **NEW, **options)
+    assert_same_model(qm.fit(DATA, store=store, **OLD), qm.fit(DATA, **OLD), tolerance=0)
+
+
+def test_a_change_that_the_file_times_hide_is_caught_by_the_values(store, tmp_path):
+    file = tmp_path / "s.npy"
+    np.save(file, DATA)
+    with pytest.raises(qm.InputError, match="No r"):  # which keeps the decomposition
+        qm.fit(file, tol=1e-12, max_r=1, store=store)
+    times = file.stat()
+    np.save(file, DATA[:, ::-1])
+    os.utime(file, ns=(times.st_atime_ns, times.st_mtime_ns))
+    with pytest.raises(qm.QmdaskError, match=r"changed|other settings or input"):
+        qm.fit(file, store=store, **NEW)
+
+
+def test_only_a_qmdask_store_is_replaced_and_only_when_asked(store, tmp_path):
+    first = qm.fit(DATA, store=store, **OLD)
+    with pytest.raises(qm.StoreError, match="overwrite=True"):
+        qm.fit(DATA, store=store, **OLD)
+    (store / "notes.txt").write_text("mine")
+    assert qm.fit(DATA, store=store, overwrite=True, **NEW).r == qm.load(store).r == 2
+    assert (store / "notes.txt").read_text() == "mine"
+    with pytest.raises(qm.StoreError, match="was replaced"):
+        first.basis.compute()
+
+    zarr.create_array(tmp_path / "data.zarr", data=DATA)
+    for other in (tmp_path / "data.zarr", store / "notes.txt", tmp_path):
+        with pytest.raises(qm.StoreError, match="never replaced"):
+            qm.fit(DATA, store=other, overwrite=True, **OLD)
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "data.zarr")[:], DATA)
+
+
+def test_bad_data_leaves_no_store_and_harms_none(store):
+    bad = np.where(DATA[90, 3] == DATA, np.nan, DATA)
+    with pytest.raises(qm.InputError):
+        qm.fit(bad, store=store, **NEW)
+    assert not store.exists()
+    old = qm.fit(DATA, store=store, **OLD)
+    with pytest.raises(qm.InputError):
+        qm.fit(bad, store=store, overwrite=True, **NEW)
+    assert_same_model(qm.load(store), old, tolerance=0)
+    assert len(os.listdir(store)) == 2
+
+
+@pytest.mark.parametrize("moment", ["lift_to_store", "write_record"])
+def test_of_two_jobs_the_first_to_finish_wins(store, monkeypatch, moment):
+    original = getattr(run, moment)
+
+    def overtaken(*args):
+        monkeypatch.setattr(run, moment, original)
+        qm.fit(DATA, store=store, **OLD)
+        return original(*args)
+
+    monkeypatch.setattr(run, moment, overtaken)
+    with pytest.raises(qm.StoreError, match="Another job"):
+        qm.fit(DATA, store=store, **NEW)
+    assert_same_model(qm.load(store), qm.fit(DATA, **OLD), tolerance=0)
+    assert len(os.listdir(store)) == 2
+
+
+def test_a_full_disk_is_a_clear_error_and_the_job_resumes(store):
+    def full(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(zarr.Array, "__setitem__", full)
+        with pytest.raises(qm.ResourceError, match="is full"):
+            qm.fit(DATA, store=store, **NEW)
+    assert_same_model(qm.fit(DATA, store=store, **NEW), qm.fit(DATA, **NEW), tolerance=0)
