@@ -120,7 +120,7 @@ def npy_steps(folder):
 def npy_runs(folder):
     for name, run in zip(("0.25", "0.3", "10"), np.split(MATRIX, [5, 6], axis=1), strict=True):
         np.save(folder / f"t={name}.npy", run)
-    return folder, {}
+    return folder, {"time_axis": 1}
 
 
 @form

@@ -15,8 +15,19 @@ from tests.snapshots.forms import FORMS, MATRIX, U, dataset, values, write_mat73
 @pytest.mark.parametrize("lost", [20, 400])
 @pytest.mark.parametrize(
     "name",
-    "npy_big_endian npz npz_compressed hdf5_nested netcdf_3 netcdf_4_packed matlab_5 matlab_73 "
-    "csv_steps csv_matrix vtk_steps".split(),
+    [
+        "npy_big_endian",
+        "npz",
+        "npz_compressed",
+        "hdf5_nested",
+        "netcdf_3",
+        "netcdf_4_packed",
+        "matlab_5",
+        "matlab_73",
+        "csv_steps",
+        "csv_matrix",
+        "vtk_steps",
+    ],
 )
 def test_a_truncated_file_is_named(tmp_path, name, lost):
     source, options = FORMS[name](tmp_path)
@@ -115,6 +126,16 @@ def test_matlab_versions_agree_on_complex_data(tmp_path):
     write_mat73(tmp_path / "new.mat", **arrays)
     for name in ("old.mat", "new.mat"):
         assert_array_equal(values(open_snapshots(tmp_path / name)), arrays["uu"])
+
+
+@pytest.mark.parametrize(("chunks", "written"), [((70, 1), 11), (None, 0)])
+def test_hdf5_data_that_was_never_written(tmp_path, chunks, written):
+    with pytest.importorskip("h5py").File(tmp_path / "s.h5", "w") as file:
+        dataset = file.create_dataset("S", (70, 12), "f8", chunks=chunks)
+        dataset[:, :written] = MATRIX[:, :written]
+    with pytest.raises(InputError, match=r"'S' of .*s\.h5 has chunks that were never written"):
+        open_snapshots(tmp_path / "s.h5")
+    assert not values(open_snapshots(tmp_path / "s.h5", allow_missing_chunks=True))[:, 11].any()
 
 
 def test_hdf5_links_are_followed(tmp_path):

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import dask.array as da
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, open_like, open_snapshots
-from tests.snapshots.forms import MATRIX, P, U, X, dataset, values
+from tests.snapshots.forms import FORMS, MATRIX, P, U, X, dataset, values
 
 LAYOUT = open_snapshots(dataset()).layout
 BOTH = np.concatenate([U[0].ravel(), P[0].ravel()])
@@ -47,6 +48,13 @@ def test_a_stored_layout_rebuilds_the_dataset(chunks, tmp_path):
     xr.testing.assert_identical(layout.to_dataset(matrix[:, 2]), varied().isel(time=2))
     fields.drop_vars("kind").to_zarr(tmp_path / "out.zarr", consolidated=False)
     assert_array_equal(values(open_like(tmp_path / "out.zarr", layout)[0]), matrix)
+
+
+def test_a_loaded_layout_outlives_its_file(tmp_path):
+    path, options = FORMS["zarr_group"](tmp_path)
+    layout = open_snapshots(path, **options).layout.loaded()
+    shutil.rmtree(path)
+    assert_array_equal(layout.to_dataset(MATRIX).x, X)
 
 
 def test_the_encoding_stays_as_it_is():

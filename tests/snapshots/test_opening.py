@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import qmdask as qm
 from qmdask.errors import InputError, QmdaskWarning
 from qmdask.location import Location
 from qmdask.snapshots import open_like, open_snapshots
@@ -23,8 +24,6 @@ CSV = {"variables": ["U:0", "U:1"]}
     ],
 )
 def test_real_files_give_their_known_singular_values(shared_data, name, options, expected):
-    import qmdask as qm
-
     spectrum = qm.decompose(open_snapshots(shared_data / name, **options))
     assert_allclose(spectrum.singular_values[:3], expected, rtol=1e-8)
 
@@ -54,6 +53,13 @@ def test_a_list_of_unnumbered_files_keeps_its_order(tmp_path):
     )
 
 
+def test_a_pattern_may_match_a_folder_for_each_trajectory(tmp_path):
+    for i, column in enumerate(MATRIX.T):
+        (folder := tmp_path / f"case{9 + i // 6}").mkdir(exist_ok=True)
+        np.save(folder / f"s{i % 6}.npy", column)
+    assert_array_equal(values(open_snapshots(tmp_path / "case*")), MATRIX)
+
+
 def test_a_wide_array_warns_and_a_wide_file_asks(tmp_path):
     with pytest.warns(QmdaskWarning, match="time_axis="):
         assert open_snapshots(MATRIX.T).shape == MATRIX.T.shape
@@ -71,6 +77,10 @@ def test_files_that_could_be_steps_or_runs(tmp_path):
     with pytest.warns(QmdaskWarning, match="time_axis='files'"):
         assert open_snapshots(list(tmp_path.iterdir())).shape == (7, 15)
     assert open_snapshots(tmp_path, time_axis="files").shape == (35, 3)
+    np.save(tmp_path / "s2.npy", U[2, :, :4])
+    with pytest.warns(QmdaskWarning, match="time_axis='files'"):
+        assert open_snapshots(tmp_path).shape == (7, 14)
+    assert open_snapshots(list(tmp_path.iterdir())).shape == (7, 14)
 
 
 def test_time_is_found_by_name_or_by_its_coordinate():

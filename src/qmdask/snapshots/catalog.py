@@ -3,7 +3,7 @@
 import importlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +16,9 @@ from qmdask.location import without_credentials
 from qmdask.snapshots.packing import Packing
 from qmdask.snapshots.unfolding import Box
 
-# A disk delivers this much for about the price of one byte.
+# A disk, and object storage, deliver this much for about the price of one byte.
 PAGE_BYTES = 2**15
+REQUEST_BYTES = 2**22
 
 
 class Container(ABC):
@@ -52,6 +53,7 @@ class Entry:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     packing: Packing = field(default_factory=Packing)
     contiguous: bool = False  # if so, ``chunks`` describes a page and has no fixed borders
+    verify: Callable[["Entry"], None] | None = None  # a check worth its cost only if it is chosen
 
     @property
     def is_numeric(self) -> bool:
@@ -105,11 +107,13 @@ class Catalog:
     faults: Mapping[str, str] = field(default_factory=dict)  # why some names cannot be read
 
 
-def page(shape: tuple[int, ...], dtype: np.dtype[Any], order: str = "C") -> tuple[int, ...]:
+def page(
+    shape: tuple[int, ...], dtype: np.dtype[Any], order: str = "C", local: bool = True
+) -> tuple[int, ...]:
     """The box that one page of a contiguous array covers."""
     if order == "F":
-        return page(shape[::-1], dtype)[::-1]
-    room = PAGE_BYTES // max(dtype.itemsize, 1)
+        return page(shape[::-1], dtype, "C", local)[::-1]
+    room = (PAGE_BYTES if local else REQUEST_BYTES) // max(dtype.itemsize, 1)
     return tuple(
         max(1, min(size, room // max(1, math.prod(shape[axis + 1 :]))))
         for axis, size in enumerate(shape)

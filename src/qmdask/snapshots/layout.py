@@ -1,5 +1,6 @@
 """Which variable and point each row of a snapshot matrix stands for."""
 
+import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -50,19 +51,23 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
-    """Labels of points. ``values`` may be lazy: ``numpy.asarray`` reads them."""
+    """Labels of points. ``values`` may be lazy, and ``array`` reads them."""
 
     name: str
     dims: tuple[str, ...]
     values: Any
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
+    @functools.cached_property
+    def array(self) -> Array:
+        return np.asarray(self.values)
+
     def check(self, other: "Coordinate", what: str) -> None:
         """Refuse another grid, or the same points in another order. A mesh may move."""
         if sorted(self.dims) != sorted(other.dims):
             return
-        ours = np.asarray(self.values)
-        theirs = np.asarray(other.values).transpose([other.dims.index(d) for d in self.dims])
+        ours = self.array
+        theirs = other.array.transpose([other.dims.index(d) for d in self.dims])
         undecoded = (ours.dtype.kind in "Mm") != (theirs.dtype.kind in "Mm")  # dates as numbers
         if ours.shape != theirs.shape or undecoded or _close(ours, theirs):
             return
@@ -135,13 +140,20 @@ class Layout:
         """Without coordinates, and so small enough to send with every task."""
         return replace(self, coordinates=())
 
+    def loaded(self) -> "Layout":
+        """With the coordinates in memory, so that it outlives the files that it came from."""
+        return replace(
+            self, coordinates=tuple(replace(c, values=c.array) for c in self.coordinates)
+        )
+
     def locate(self, row: int) -> str:
         """A row in the user's terms, such as "variable 'u', point (x=3, y=7)"."""
         if self.is_plain:
             return f"row {row}"
         found = next(one for one in self.fields if row < one.rows.stop)
         index = np.unravel_index(row - found.rows.start, found.shape)
-        return f"variable {found.name!r}, point {show_shape(found.dims, index)}"
+        point = index[0] if len(index) == 1 else show_shape(found.dims, index)
+        return f"variable {found.name!r}, point {point}"
 
     def check_coordinates(self, others: Sequence[Coordinate], what: str) -> None:
         ours = {one.name: one for one in self.coordinates}
@@ -203,8 +215,7 @@ class Layout:
                 dims.insert(one.time_position, self.time)
             variables[one.label] = xr.Variable(dims, data, dict(one.attrs))
         coordinates = {
-            one.name: xr.Variable(one.dims, np.asarray(one.values), dict(one.attrs))
-            for one in self.coordinates
+            one.name: xr.Variable(one.dims, one.array, dict(one.attrs)) for one in self.coordinates
         }
         return xr.Dataset(variables, coordinates)
 
@@ -224,7 +235,7 @@ class Layout:
         coordinates, arrays = [], {}
         for i, one in enumerate(self.coordinates):
             entry = {"name": one.name, "dims": list(one.dims), "attrs": dict(one.attrs)}
-            values = np.asarray(one.values)
+            values = one.array
             if values.dtype.kind in "iuf":
                 arrays[f"coordinate_{i}"] = values.astype(values.dtype.newbyteorder("="))
                 coordinates.append({**entry, "array": f"coordinate_{i}"})
@@ -269,7 +280,7 @@ def plain_dims(dims: Sequence[str], shape: Sequence[int]) -> list[str]:
 
 def show_shape(dims: Sequence[str] | None, shape: Sequence[Any]) -> str:
     if dims is None or _are_unnamed(dims):
-        return f"({', '.join(map(str, shape))})"
+        return str(tuple(map(int, shape)))
     return f"({', '.join(f'{dim}={size}' for dim, size in zip(dims, shape, strict=True))})"
 
 

@@ -48,7 +48,7 @@ class Part:
     def of(cls, entry: Entry, time: tuple[int, ...]) -> "Part":
         space = tuple(axis for axis in range(len(entry.shape)) if axis not in time)
         size = math.prod(entry.shape[axis] for axis in space)
-        return cls(replace(entry, attrs={}), space, time, range(size))
+        return cls(replace(entry, attrs={}, verify=None), space, time, range(size))
 
     @property
     def shape(self) -> tuple[int, ...]:

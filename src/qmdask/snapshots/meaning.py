@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmdask.errors import InputError, QmdaskWarning
-from qmdask.snapshots.catalog import Catalog, Entry
+from qmdask.snapshots.catalog import Catalog, Entry, reading
 from qmdask.snapshots.layout import (
     UNNAMED,
     Coordinate,
@@ -52,6 +52,9 @@ def arrange(catalog: Catalog, request: Request) -> Snapshots:
             raise InputError(f"{entry} holds {entry.stored_dtype}, not numbers.")
         if 0 in entry.shape or not (entry.shape or entry.key):
             raise InputError(f"{entry} has shape {entry.shape}, so there are no snapshots in it.")
+        if entry.verify:
+            with reading(entry.container):
+                entry.verify(entry)
         part = Part.of(entry, _time_axes(catalog, name, entry, request))
         dims = tuple(f"dim_{i}" for i in range(len(part.space)))
         if entry.dims:
@@ -60,7 +63,7 @@ def arrange(catalog: Catalog, request: Request) -> Snapshots:
         if part.time:
             position = sum(axis < part.time[-1] for axis in part.space)
         else:
-            position = 1 if dims == ("dim_0",) else 0
+            position = 1 if (name, dims) == (UNNAMED, ("dim_0",)) else 0
         is_complex, attrs = entry.dtype.kind == "c", descriptive(entry.attrs)
         fields.append(Field(name, slice(0), part.shape, dims, position, is_complex, attrs))
         parts.append(part)
@@ -240,7 +243,7 @@ def _axes_like(catalog: Catalog, name: str, entry: Entry, like: Layout) -> tuple
         return ()
     if ndim == 2 and shape[0] == like.size and not (catalog.is_file and shape[0] == shape[1]):
         return (1,)
-    if ndim == 2 and len(target.shape) == 1:
+    if ndim == len(target.shape) + 1 <= 2:
         return (target.time_position,)
     if ndim <= 2:  # nothing fits, and the comparison of the layouts will say so
         return (1,) if ndim == 2 and (len(target.shape) != 2 or len(like.fields) > 1) else ()

@@ -16,7 +16,6 @@ from qmdask.snapshots.catalog import Catalog, reading
 from qmdask.snapshots.copies import open_copy
 from qmdask.snapshots.formats.detection import is_zarr, members, scan_object, scan_path
 from qmdask.snapshots.formats.parsed import Reader, scan_with
-from qmdask.snapshots.formats.zarrs import require_chunks
 from qmdask.snapshots.layout import Layout
 from qmdask.snapshots.matching import conform, name_rows, pick
 from qmdask.snapshots.matrix import Matrix
@@ -45,25 +44,22 @@ def open_snapshots(
 ) -> Snapshots:
     """Open simulation output as a lazy (n, k) matrix whose columns are snapshots.
 
-    Parameters
-    ----------
-    source
-        A path, folder, pattern or URL; a NumPy, Dask, Zarr, h5py or xarray object; or a list of
-        these, which is joined in time. Numbered files are taken in numeric order.
-    variables
-        The field or fields to stack. For a matrix that is stacked already, a mapping from each
-        variable's name to its rows, as a slice or a pair.
-    time_axis
-        The number or name of the axis that counts snapshots, where dimension names do not tell.
-        ``"files"`` says that each file is one snapshot.
-    batch_axis
-        The number or name of an axis that counts trajectories. They follow one another.
-    reader
-        A function from a path to an array, a dict of arrays or an xarray object.
-    storage_options
-        Passed to fsspec for a URL.
-    allow_missing_chunks
-        Read the absent chunks of a Zarr array as its fill value.
+    Args:
+        source: a path, folder, pattern or URL; a NumPy, Dask, Zarr, h5py or xarray object; or a
+            list of these, which is joined in time. Numbered files are taken in numeric order.
+        variables: the field or fields to stack. For a matrix that is stacked already, a mapping
+            from each variable's name to its rows, as a slice or a pair.
+        time_axis: the number or name of the axis that counts snapshots, where dimension names
+            do not tell. "files" says that each file is one snapshot.
+        batch_axis: the number or name of an axis that counts trajectories.
+        reader: a function from a path to an array, a dict of arrays or an xarray object.
+        storage_options: fsspec's options for a URL.
+        allow_missing_chunks: read the absent chunks of a Zarr or HDF5 array as its fill value.
+
+    Example:
+        >>> import numpy as np, qmdask as qm
+        >>> qm.open_snapshots(np.zeros((100, 64, 32)), time_axis=0).shape
+        (2048, 100)
     """
     for option, value in (("time_axis=", time_axis), ("batch_axis=", batch_axis)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer | str | None):
@@ -87,11 +83,8 @@ def open_like(
 def _names(variables: Any) -> tuple[str, ...] | None:
     if variables is None or (isinstance(variables, Mapping) and variables):
         return None
-    names = (
-        tuple(variables)
-        if np.iterable(variables) and not isinstance(variables, str)
-        else (variables,)
-    )
+    several = np.iterable(variables) and not isinstance(variables, str)
+    names = tuple(variables) if several else (variables,)
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(
             f"variables= takes a name, a list of names or a mapping to rows, not {variables!r}."
@@ -145,7 +138,12 @@ def _expand(source: Any, access: _Access, listed: bool = False) -> list[Any]:
         # For a reader, a folder in a list is one step, as AMReX and OpenFOAM write them.
         if files.is_folder(location) and not (listed and access.reader):
             return members(location, any_kind=access.reader is not None)
-        return [location] if location.exists() else files.matching(location)
+        if location.exists():
+            return [location]
+        matches = files.matching(location)
+        if access.reader is None and files.is_folder(matches[0]):  # a folder for each trajectory
+            return [one for match in matches for one in _expand(match, access)]
+        return matches
 
 
 def _scan(source: Any, access: _Access) -> Catalog | Snapshots:
@@ -162,9 +160,6 @@ def _scan(source: Any, access: _Access) -> Catalog | Snapshots:
 def _arrange(source: Catalog | Snapshots, request: Request) -> Snapshots:
     if isinstance(source, Catalog):
         snapshots = arrange(source, request)
-        for part in snapshots.matrix.parts:
-            with reading(source.name):
-                require_chunks(part.entry)
     elif not request.in_series and (request.time_axis, request.batch_axis) != (None, None):
         raise InputError(
             f"The snapshots of {source.description} are known already. Leave out time_axis= "
@@ -188,9 +183,10 @@ def _settle_series(
     if len(entry.shape) == 2:
         rows, columns = entry.shape
         other = _arrange(_scan(last, access), replace(request, time_axis=-1)).shape
-        if columns == 1 or (other[0] == rows and other[1] != columns):
+        uneven = other[0] == rows and other[1] != columns
+        if columns == 1 or (uneven and listed):
             return replace(request, time_axis=1)
-        if listed and rows > columns:
+        if uneven or (listed and rows > columns):
             warnings.warn(
                 f"{first.name} is read as {columns} snapshots of {rows} values, and the other "
                 f"files likewise. Pass time_axis=1 to confirm that, or time_axis={STEP_PER_FILE!r} "
@@ -198,7 +194,7 @@ def _settle_series(
                 QmdaskWarning,
                 stacklevel=4,
             )
-            return request
+            return replace(request, time_axis=1)
     raise InputError(
         f"{entry} has shape {entry.shape}, and nothing says whether one of its axes is time. Give "
         f"that axis's number in time_axis=, or time_axis={STEP_PER_FILE!r} if each file is one "

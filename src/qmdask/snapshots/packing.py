@@ -57,6 +57,8 @@ class Packing:
         absent, data = np.ma.getmaskarray(data), np.ma.getdata(data)
         for value in self.missing:
             absent = absent | (data == value)
+        if not (self.scales or self.unsigned or absent.any()):
+            return data
         if self.unsigned and data.dtype.kind == "i":
             data = data.view(data.dtype.str.replace("i", "u"))
         values = data.astype(self.dtype(data.dtype))

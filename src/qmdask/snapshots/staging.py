@@ -17,15 +17,15 @@ from qmdask.engine import compute, log, task
 from qmdask.errors import InputError, StoreError
 from qmdask.location import Location, PathLike
 from qmdask.snapshots.copies import FORMAT, matrix_in, read_record, write_record
-from qmdask.snapshots.files import versions
+from qmdask.snapshots.files import is_folder
 from qmdask.snapshots.formats.memory import Computed, Held
+from qmdask.snapshots.matrix import Matrix
 from qmdask.snapshots.opening import open_snapshots
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.tasks import tiles
 
-_SHARD_BYTES = 2**27  # of one file of the copy
+_SHARD_BYTES = 2**27  # of one file of the copy, at most
 _BAND_BYTES = 2**28  # of Dask chunks that may wait in memory for the blocks that need them
-_BLOCK_BYTES = 2**25  # of a row block in a copy that is kept
 _MANY_FILES = 32
 
 
@@ -43,8 +43,8 @@ def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
     """Whether reading by blocks of ``block_rows`` would go over the same data again and again."""
     matrix = snapshots.matrix
     n, k = matrix.shape
-    if n <= 2 * block_rows:
-        return False
+    if n <= 2 * block_rows:  # so few tasks repeat little, but would parse every file by themselves
+        return sum(container.parsed for container in matrix.containers) > _MANY_FILES
     for part in matrix.parts:
         container, band = part.entry.container, part.chunk_rows
         if isinstance(container, Computed):
@@ -54,8 +54,13 @@ def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
                 return True
         elif container.parsed or (band > 2 * block_rows and not isinstance(container, Held)):
             return True
-    stored = sum(not isinstance(run[0].entry.container, Computed | Held) for run in matrix.runs)
-    return stored > _MANY_FILES and k < 8 * stored  # every block would open every file
+    return _is_scattered(matrix)
+
+
+def _is_scattered(matrix: Matrix) -> bool:
+    """Whether a block would open a long series of files, for a step or two from each."""
+    files = sum(not isinstance(run[0].entry.container, Computed | Held) for run in matrix.runs)
+    return files > _MANY_FILES and matrix.shape[1] < 8 * files
 
 
 def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshots:
@@ -65,7 +70,9 @@ def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshot
     if record is None or record["source"] != fingerprint:
         if record is not None:
             location.remove()
-        record = _start(snapshots, location, fingerprint, block_rows)
+        # Blocks are sized to the workers' memory, and a file takes as much to write as a block.
+        file_bytes = min(max(8 * block_rows * snapshots.shape[1], _SHARD_BYTES // 8), _SHARD_BYTES)
+        record = _start(snapshots, location, fingerprint, _plan(snapshots, block_rows, file_bytes))
         write_record(location, record)
     log.info(
         "Staging %s (%s) in row blocks at %s, so that each stored chunk is read once",
@@ -93,7 +100,7 @@ def ingest(
     snapshots = open_snapshots(snapshots, storage_options=storage_options)
     location = Location.of(path, storage_options)
     old = read_record(location)
-    if old is None and location.exists() and (location.names() or not _is_empty_folder(location)):
+    if old is None and location.exists() and (location.names() or not is_folder(location)):
         raise StoreError(f"{location} exists and is no copy of snapshots. Choose another path.")
     if old and old["complete"] and not overwrite:
         raise StoreError(f"{location} exists. Pass overwrite=True to replace it.")
@@ -101,8 +108,10 @@ def ingest(
     fingerprint = snapshots.fingerprint()
     record = old.pop("next", None) if old and old["complete"] else old
     if record is None or record["source"] != fingerprint:
-        block_rows = _BLOCK_BYTES // (snapshots.shape[1] * snapshots.dtype.itemsize)
-        record = _start(snapshots, location, fingerprint, 2 ** int(math.log2(max(block_rows, 1))))
+        # Blocks of half the usual size suit later fits of all the snapshots or of some.
+        block_rows = 2 ** int(math.log2(max(1, _SHARD_BYTES // (16 * snapshots.shape[1]))))
+        plan = _plan(snapshots, block_rows, _SHARD_BYTES)
+        record = _start(snapshots, location, fingerprint, plan)
     write_record(location, {**old, "next": record} if old and old["complete"] else record)
 
     folder = location / record["folder"]
@@ -123,12 +132,8 @@ def ingest(
     return open_snapshots(location)
 
 
-def _is_empty_folder(location: Location) -> bool:
-    return not versions(location)
-
-
 def _start(
-    snapshots: Snapshots, location: Location, fingerprint: str, block_rows: int
+    snapshots: Snapshots, location: Location, fingerprint: str, plan: _Plan
 ) -> dict[str, Any]:
     """The record of a new copy. Its files get a folder that no other copy has used."""
     location.require_space(snapshots.nbytes, f"a row-blocked copy of {snapshots.description}")
@@ -137,20 +142,20 @@ def _start(
         "complete": False,
         "source": fingerprint,
         "folder": f"copy-{uuid.uuid4().hex[:12]}",
-        "plan": vars(_plan(snapshots, block_rows)),
+        "plan": vars(plan),
     }
 
 
-def _plan(snapshots: Snapshots, block_rows: int) -> _Plan:
+def _plan(snapshots: Snapshots, block_rows: int, file_bytes: int) -> _Plan:
     """Files as wide as memory allows, since a block is read in one piece from each."""
     (n, k), matrix = snapshots.shape, snapshots.matrix
-    room = _SHARD_BYTES // snapshots.dtype.itemsize
+    room = file_bytes // snapshots.dtype.itemsize
     block_rows, band, together = min(block_rows, n), matrix.chunk_rows, matrix.chunk_columns
     parsed = any(container.parsed for container in matrix.containers)
     # Files end at multiples of block_rows, and chunks do not. Several bands to a file keep the
     # share of chunks that two tasks read small.
     height = band if band % block_rows == 0 else 4 * band
-    height = min(n, max(height, room // k))
+    height = min(n, max(height, room // (_MANY_FILES if _is_scattered(matrix) else k)))
     if not parsed:
         height = min(height, max(band, room // together))
     blocks = -(-height // block_rows)
@@ -173,7 +178,7 @@ def _copy(snapshots: Snapshots, folder: Location, plan: _Plan, label: str) -> No
     (n, k), target = snapshots.shape, folder / "snapshots"
     with target.writing():
         if not (target / "zarr.json").exists():
-            write_group(folder)
+            zarr.create_group(folder.store(), overwrite=True)
             _create(
                 target,
                 (k, n),  # time first, as it comes, so that nothing is transposed
@@ -201,10 +206,9 @@ def _copy(snapshots: Snapshots, folder: Location, plan: _Plan, label: str) -> No
         for span, tile in zip(spans, tiles(snapshots.matrix, spans), strict=True)
     ]
     compute(writes, label)
-
-
-def write_group(folder: Location) -> None:
-    zarr.create_group(folder.store(), overwrite=True)
+    for name in written:
+        if name.endswith(".partial"):  # left by a writer that was killed
+            (target / name).remove()
 
 
 def _create(location: Location, shape: tuple[int, ...], dtype: Any, **options: Any) -> Any:

@@ -65,15 +65,9 @@ def scan_path(location: Location, allow_missing_chunks: bool) -> Catalog:
         if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
             return netcdf.scan_netcdf(location)
         if head.startswith(b"\x89HDF") or suffix in (*_HDF5, *_NETCDF):
-            # NetCDF 4 is HDF5, and only h5py can read a part of a remote file.
-            installed = importlib.util.find_spec
-            if (
-                suffix in _NETCDF
-                and location.is_local
-                and (installed("netCDF4") or not installed("h5py"))
-            ):
+            if suffix in _NETCDF and not _needs_h5py(location):
                 return netcdf.scan_netcdf(location)
-            return hdf5.scan_hdf5(location)
+            return hdf5.scan_hdf5(location, allow_missing_chunks)
         if head.startswith(b"MATLAB") or suffix == ".mat":
             return matlab.scan_v5(location)
         if suffix in vtk.SUFFIXES:
@@ -96,7 +90,7 @@ def scan_object(source: Any, allow_missing_chunks: bool) -> Catalog:
             return zarrs.scan_node(zarr.open(source, mode="r"), allow_missing_chunks)
     if type(source).__module__.startswith("h5py."):
         with reading("the h5py object"):
-            return hdf5.scan_open(source)
+            return hdf5.scan_open(source, allow_missing_chunks)
     if isinstance(source, np.memmap) and (catalog := npy.scan_memmap(source)):
         return catalog
     if isinstance(source, np.ndarray | da.Array) or hasattr(source, "__array__"):
@@ -105,6 +99,12 @@ def scan_object(source: Any, allow_missing_chunks: bool) -> Catalog:
         f"Cannot take snapshots from {type(source).__name__}. Pass a path, pattern or URL, a "
         "NumPy, Dask, Zarr, h5py or xarray object, or a list of those."
     )
+
+
+def _needs_h5py(location: Location) -> bool:
+    """NetCDF 4 is HDF5, and only h5py can read a part of a remote file."""
+    installed = importlib.util.find_spec
+    return not location.is_local or (not installed("netCDF4") and bool(installed("h5py")))
 
 
 def _suffix(location: Location) -> str:

@@ -82,7 +82,7 @@ def scan_v73(location: Location) -> Catalog:
     with container.open() as variables:
         for key, one in variables.items():
             stored = one.dataset.chunks
-            chunks = stored[::-1] if stored else page(one.shape, one.dtype, "F")
+            chunks = stored[::-1] if stored else page(one.shape, one.dtype, "F", location.is_local)
             entries[key] = Entry(
                 container, key, one.shape, one.dtype, chunks, contiguous=not stored
             )

@@ -16,12 +16,11 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.location import Location
-from qmdask.snapshots.catalog import PAGE_BYTES, Catalog, Entry, page
+from qmdask.snapshots.catalog import PAGE_BYTES, REQUEST_BYTES, Catalog, Entry, page
 from qmdask.snapshots.files import File, open_binary
 from qmdask.snapshots.unfolding import Box, extent
 
 _BUFFER_BYTES = 2**23
-_REQUEST_BYTES = 2**20  # object storage delivers this much for about the price of one byte
 
 
 @dataclass(frozen=True)
@@ -120,12 +119,10 @@ def scan_memmap(array: Any) -> Catalog | None:
 
 def _catalog(location: Location, raws: Mapping[str, _Raw], version: str = "") -> Catalog:
     container = File(location, functools.partial(_open_raw, raws), version=version)
-    entries = {
-        key: Entry(
-            container, key, r.shape, r.dtype, page(r.shape, r.dtype, r.order), contiguous=True
-        )
-        for key, r in raws.items()
-    }
+    entries = {}
+    for key, raw in raws.items():
+        chunks = page(raw.shape, raw.dtype, raw.order, location.is_local)
+        entries[key] = Entry(container, key, raw.shape, raw.dtype, chunks, contiguous=True)
     return Catalog(str(location), entries)
 
 
@@ -139,7 +136,7 @@ def _header(file: IO[bytes]) -> _Raw:
 
 @contextmanager
 def _open_raw(raws: Mapping[str, _Raw], location: Location) -> Iterator[dict[str, _Raw]]:
-    page_bytes = PAGE_BYTES if location.is_local else _REQUEST_BYTES
+    page_bytes = PAGE_BYTES if location.is_local else REQUEST_BYTES
     with open_binary(location) as file:
         yield {key: replace(raw, file=file, page_bytes=page_bytes) for key, raw in raws.items()}
 

@@ -64,9 +64,9 @@ def _load(location: Location) -> Any:
     with _on_disk(location) as path, _complaints() as complaints:
         reader.SetFileName(path)
         reader.Update()
+        mesh = reader.GetOutputDataObject(0)
         if kind == "vtk" and _ends_in_a_line(path):
             complaints.append("it stops in the middle of a line")
-    mesh = reader.GetOutputDataObject(0)
     if complaints or mesh is None or not mesh.GetNumberOfPoints():
         cause = complaints[0] if complaints else "it has no points"
         raise InputError(f"Cannot read {location} ({cause}). Check that it is complete.")

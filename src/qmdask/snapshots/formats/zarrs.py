@@ -1,6 +1,7 @@
 """Zarr arrays and groups, in formats 2 and 3."""
 
 import base64
+import functools
 import itertools
 import math
 import struct
@@ -79,13 +80,6 @@ class ZarrArray(Container):
         return self.name, [(key, version_of(infos[key])) for key in sorted(infos)]
 
 
-@dataclass(frozen=True, eq=False)
-class _InMemory(Held):
-    """An array in a MemoryStore, which must not be pickled whole with every task."""
-
-    may_lack_chunks: bool = False
-
-
 def scan_zarr(location: Location, allow_missing_chunks: bool) -> Catalog:
     # Consolidated metadata goes stale, but is the only listing that a web server has.
     consolidated = None if is_on_web(location) else False
@@ -130,22 +124,19 @@ def _entry(array: Any, key: str, name: str, allow_missing_chunks: bool) -> Entry
     packing = Packing.of(attrs)
     numeric = fill is not None and dtype.kind in "iufc"
     lenient = allow_missing_chunks or (numeric and bool(np.isnan(fill) or fill in packing.missing))
-    kind = _InMemory if isinstance(array.store, MemoryStore) else ZarrArray
-    container = kind(array, name, may_lack_chunks=lenient)
+    # A MemoryStore would be pickled whole with every task.
+    in_memory = isinstance(array.store, MemoryStore)
+    container = Held(array, name) if in_memory else ZarrArray(array, name, lenient)
+    # A web server has no listing, but there too a missing chunk fails when it is read.
+    unchecked = lenient or is_on_web(Location(name))
+    verify = None if unchecked else functools.partial(_require_chunks, array)
     dims = tuple(dims) if dims and all(dims) else None
     chunks = tuple(map(min, array.chunks, array.shape))
-    return Entry(container, key, array.shape, dtype, chunks, dims, attrs, packing)
+    return Entry(container, key, array.shape, dtype, chunks, dims, attrs, packing, verify=verify)
 
 
-def require_chunks(entry: Entry) -> None:
-    """Refuse a Zarr array with chunks that are not there. Other arrays pass."""
-    container = entry.container
-    if not isinstance(container, ZarrArray | _InMemory) or container.may_lack_chunks:
-        return
-    array = container.array
+def _require_chunks(array: Any, entry: Entry) -> None:
     prefix = f"{array.path}/".lstrip("/")
-    if is_on_web(Location(container.name)):  # no listing; a missing chunk fails when it is read
-        return
     present = set(collect_aiterator(array.store.list_prefix(prefix)))
     grid = [
         -(-size // side)
