@@ -30,9 +30,9 @@ class Experiment:
     Attributes:
         r: the dimensions of the error curves. The last is that of the stored models.
         gamma: γ for "leading", "greedy" and "alternating". It is the square of the paper's.
-        alternating_r: the dimensions at which alternating minimisation runs. The first is also that
-            of its convergence plot.
-        rounds: its budget.
+        alternating_r: the dimensions at which alternating minimisation runs. The last is also that
+            of its convergence plot, and where the Gauss-Newton encoder's curve ends.
+        rounds: its budget. None is the paper's 15·r.
         sweep_r: the largest dimension of the sweeps over γ and m.
         gammas: the values of γ in the sweep.
         candidates: the values of m in the sweep.
@@ -43,7 +43,7 @@ class Experiment:
     r: Sequence[int]
     gamma: Mapping[str, float]
     alternating_r: Sequence[int]
-    rounds: int
+    rounds: int | None
     sweep_r: int
     gammas: Sequence[float]
     candidates: Sequence[int]
@@ -128,19 +128,20 @@ def compare_methods(experiment: Experiment, spectrum: qm.Spectrum, results: Resu
         parts = [spectrum.errors(experiment.r, **options(m)) for m in ("pod", "leading", "greedy")]
     results.errors.update({p.method.iloc[-1]: p.validation_error.iloc[-1] for p in parts})
     with results.stage("greedy with Gauss-Newton"):
-        parts.append(spectrum.errors(experiment.r, encoder="gauss-newton", **options("greedy")))
+        r = [r for r in experiment.r if r <= experiment.alternating_r[-1]]
+        parts.append(spectrum.errors(r, encoder="gauss-newton", **options("greedy")))
     with results.stage("alternating"):
         r = experiment.alternating_r
         parts.append(spectrum.errors(r, encoder="gauss-newton", **options("alternating")))
     with results.stage("alternating's convergence"):
-        objective = spectrum.objective(r[0], **options("alternating"))
+        objective = spectrum.objective(r[-1], **options("alternating"))
 
     table = results.table("errors", *parts)
     bound = {r: spectrum.lower_bound(r) for r in experiment.r}
     results.table("lower_bound", pd.DataFrame(bound.items(), columns=["r", "lower_bound"]))
     results.figure("errors", figures.comparison(table, bound, results.seconds["decompose"]))
     share = objective / np.sum(spectrum.singular_values**2)
-    rounds = pd.DataFrame({"r": r[0], "round": np.arange(len(share)) + 1, "objective": share})
+    rounds = pd.DataFrame({"r": r[-1], "round": np.arange(len(share)) + 1, "objective": share})
     results.figure("convergence", figures.convergence(results.table("convergence", rounds)))
 
 

@@ -27,15 +27,13 @@ def labelled_rows(methods: Sequence[str], r: int):
 def comparison(table: pd.DataFrame, bound: Mapping[int, float], decomposition: float) -> Figure:
     figure, (error, cost) = row(2)
     plotting.errors(table, lower_bound=bound, ax=error).set_ylabel("relative test error")
-    solves = (
-        table[table.method != "pod"]
-        .drop_duplicates(["method", "r"])
-        .sort_values("r", kind="stable")
-    )
+    solves = table[table.method != "pod"].drop_duplicates(["method", "r"])
     for method, rows in solves.groupby("method", sort=False):
         cost.plot(rows.r, rows.seconds, ".-", color=COLOURS[method], label=method)
     cost.axhline(decomposition, color="k", ls="--", label="decomposition, once for all")
     _finish(cost, "dimension r", "seconds")
+    cost.set_ylim(top=30 * cost.get_ylim()[1])  # room for the legend
+    cost.legend(fontsize="small", loc="upper left", ncols=2)
     return figure
 
 

@@ -147,7 +147,7 @@ def _table_errors(table: pd.DataFrame, ax: Axes | None) -> Axes:
                 keys.append(option)
         for i, (_, curve) in enumerate(rows.groupby(keys, sort=False, dropna=False)):
             label = ", ".join(_label(key, curve[key].iloc[0]) for key in keys)
-            style = dict(_STYLES.get(str(method), {}), ls=("-", "--", "-.", ":")[i % 4])
+            style: dict[str, Any] = {"ls": ("-", "--", "-.", ":")[i % 4], **_STYLES.get(method, {})}
             curve = curve.sort_values("r")
             face = "white" if i else None
             ax.plot(curve["r"], curve[f"{split}_error"], ms=4, mfc=face, label=label, **style)
