@@ -1,0 +1,99 @@
+"""Fits from and to an S3 server on loopback, with made-up credentials."""
+
+import json
+import logging
+import uuid
+
+import pytest
+
+import qmdask
+from qmdask.cli import main
+from qmdask.storage.draft import Draft
+from tests.deploy.sample import assert_same_model, fit_arguments
+
+s3fs = pytest.importorskip("s3fs")
+moto = pytest.importorskip("moto.server")
+
+KEY, SECRET = "DUMMYKEYID", "dummy-secret-value"
+
+
+@pytest.fixture(scope="module")
+def options():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        server = moto.ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+        server.start()
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        region = {"region_name": "us-east-1"}
+        yield {"key": KEY, "secret": SECRET, "endpoint_url": endpoint, "client_kwargs": region}
+        server.stop()
+
+
+@pytest.fixture
+def s3(options):
+    return s3fs.S3FileSystem(**options, use_listings_cache=False)
+
+
+@pytest.fixture
+def bucket(s3, data):
+    name = uuid.uuid4().hex
+    s3.call_s3("create_bucket", Bucket=name)
+    s3.put(str(data), f"{name}/pulse.zarr", recursive=True)
+    return f"s3://{name}"
+
+
+@pytest.fixture
+def fit(bucket, options, capfd, s3):
+    """Runs the command, and checks that its credentials are in neither the log nor the bucket."""
+
+    def run(*flags, r=4, status=0):
+        arguments = fit_arguments(f"{bucket}/pulse.zarr", f"{bucket}/model.zarr", r)
+        found = main(["fit", *arguments, "--storage-options", json.dumps(options), *flags])
+        log = "".join(capfd.readouterr())
+        assert found == status, log
+        for content in [log.encode(), *s3.cat(s3.find(bucket)).values()]:
+            assert KEY.encode() not in content
+            assert SECRET.encode() not in content
+        return log
+
+    return run
+
+
+@pytest.fixture
+def stopped_fit(fit, monkeypatch):
+    """A fit that gets Ctrl-C when all but its commit is written."""
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def run(*flags, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(Draft, "commit", interrupt)
+            fit(*flags, status=130, **options)
+
+    return run
+
+
+def test_workers_read_and_write_it(fit, bucket, options, expected):
+    fit("--workers", "1")
+    assert_same_model(f"{bucket}/model.zarr", expected, storage_options=options)
+
+
+def test_a_fit_and_its_replacement_resume(fit, stopped_fit, s3, bucket, options, expected):
+    store = f"{bucket}/model.zarr"
+    stopped_fit()
+    with pytest.raises(qmdask.QmdaskError, match="unfinished"):
+        qmdask.load(store, storage_options=options)
+    chunk = f"{bucket}/pulse.zarr/c/2/0"
+    original = s3.cat(chunk)
+    s3.pipe(chunk, original[::-1])  # the same size, but another ETag
+    assert "other settings or input" in fit(status=1)
+    s3.pipe(chunk, original)
+    assert "resuming with 4 of 4 blocks" in fit()
+
+    stopped_fit("--overwrite", r=3)
+    assert_same_model(store, expected, storage_options=options)
+    assert "resuming with 4 of 4 blocks" in fit("--overwrite", r=3)
+    assert qmdask.load(store, storage_options=options).r == 3
+    assert len(s3.ls(store)) == 2  # the root's metadata and one model
