@@ -96,4 +96,4 @@ def _procrustes(values: Array, fitted: Array) -> Array:
 def _ridge(lifted: Array, targets: Array, gamma: float) -> Array:
     """The Ξ that minimises ‖targets − Ξ·lifted‖² + γ‖Ξ‖²."""
     q, triangle = factorise(lifted, gamma)
-    return linalg.solve_triangular(triangle, (targets @ q).T).T
+    return linalg.solve_triangular(triangle, (targets @ q[: targets.shape[1]]).T).T
