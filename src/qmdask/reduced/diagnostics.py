@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.features import FeatureMap, in_mode_order
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import relative
 from qmdask.reduced.methods import check_rank, from_steps
@@ -101,25 +101,24 @@ def _shorter_errors(
     errors = np.zeros((len(sets), basis.shape[1]))
     if not errors.size:
         return errors
-    if features.added(values[:0], values[:1]) is None:
+    if not features.nested:
         for i in range(basis.shape[1]):
             part = basis[:, : i + 1]
             shorter = Solution(part, fit_weights(values, part, features, gamma), gamma)
             errors[:, i] = [squared_error(shorter, features, data) for data in sets]
         return errors
 
-    def nested(z: Array) -> Array:
-        blocks = (features.added(z[:i], z[i : i + 1]) for i in range(len(z)))
-        return np.vstack([block[0] for block in blocks if block is not None])
-
     # With the features in the order of their modes, each shorter fit is a corner of one QR.
-    q, triangle = factorise(nested(basis.T @ values), 0.0 if gamma == np.inf else gamma)
-    fitted = values @ q * (gamma < np.inf)
+    q, triangle = factorise(
+        in_mode_order(features, basis.T @ values), 0.0 if gamma == np.inf else gamma
+    )
+    fitted = values @ q[: values.shape[1]] * (gamma < np.inf)
     for row, data in zip(errors, sets, strict=True):
         row += data.outside.sum()
         for columns in batches(data.values.shape[1], sum(fitted.shape), 2**19):
             residual = data.values[:, columns].copy()
-            whitened = linalg.solve_triangular(triangle, nested(basis.T @ residual), trans="T")
+            h = in_mode_order(features, basis.T @ residual)
+            whitened = linalg.solve_triangular(triangle, h, trans="T")
             for i in range(len(row)):
                 new = slice(features.size(i), features.size(i + 1))
                 residual -= without(basis[:, :i], fitted[:, new]) @ whitened[new]

@@ -23,6 +23,10 @@ class FeatureMap(Protocol):
     def name(self) -> str:
         """What a stored model calls this map."""
 
+    @property
+    def nested(self) -> bool:
+        """Whether a new mode only adds features, which the fast selection relies on."""
+
     def size(self, r: int) -> int:
         """The number of features p for r coordinates."""
 
@@ -35,12 +39,11 @@ class FeatureMap(Protocol):
     def pullback(self, z: Array, cotangent: Array) -> Array:
         """The (r, k) gradient of ⟨cotangent, h(z)⟩ in z, for a (p, k) cotangent."""
 
-    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array | None:
+    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array:
         """The features that each of m candidates (m, k) would add to those of ``chosen`` (i, k).
 
         Returns (m, a − start, k): the a new features, less the first ``start``. Their order is
-        such that one more chosen mode only appends to them. None says that a new mode may change
-        every feature, which rules out the fast selection.
+        such that one more chosen mode only appends to them. Only nested maps can tell.
         """
 
 
@@ -54,6 +57,7 @@ class Monomials:
     name: str
     degree: int
     mixed: bool = True
+    nested = True
 
     def size(self, r: int) -> int:
         return comb(r + self.degree, r) - r - 1 if self.mixed else r * (self.degree - 1)
@@ -122,7 +126,8 @@ class CustomMap:
 
     function: Callable[[Array], Array]
     derivative: Callable[[Array], Array] | None = None
-    name: str = "custom"
+    name = "custom"
+    nested = False
 
     def size(self, r: int) -> int:
         return len(self.values(_probes(r)))
@@ -155,8 +160,8 @@ class CustomMap:
             out[:, part] = np.einsum("kpr,pk->rk", self.jacobian(z[:, part]), cotangent[:, part])
         return out
 
-    def added(self, chosen: Array, candidates: Array, start: int = 0) -> None:
-        return None
+    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array:
+        raise TypeError("A new mode may change every feature of a user's map.")
 
     def _partial(self, z: Array, i: int) -> Array:
         """(p, k) central differences in coordinate i, with a step in the units of each z."""
@@ -216,6 +221,11 @@ def _named(name: str) -> Monomials:
         f"Unknown features {name!r}. Use 'quadratic', 'polynomial-D' or 'powers-D' with a degree "
         f"D from 2 to {_MAX_DEGREE}, 'none', or pass your own function."
     )
+
+
+def in_mode_order(features: FeatureMap, z: Array) -> Array:
+    """A nested map's features of z (r, k), in the order in which the modes add them."""
+    return np.vstack([features.added(z[:i], z[i : i + 1])[0] for i in range(len(z))])
 
 
 def _probes(r: int) -> Array:

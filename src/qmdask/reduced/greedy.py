@@ -12,7 +12,8 @@ The objective of a set of modes is the squared residual of a least-squares probl
 The choices are those of one least-squares solve per candidate, up to ties at round-off.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -20,7 +21,7 @@ from scipy.linalg import lapack
 
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
-from qmdask.reduced.ridge import batches, damping, squares
+from qmdask.reduced.ridge import EPS, batches, damping, squares
 from qmdask.reduced.settings import CACHE_BYTES
 
 _NEAR = 1e-4  # gains this close to the best are not trusted to tell candidates apart
@@ -53,7 +54,7 @@ class Factorisation:
         """(ρ, k + p), whose squared norm is the objective."""
         return self._residual[:, : self.k + self.size]
 
-    def objective_with(self, modes: Sequence[int], h: Array) -> float:
+    def objective_with(self, modes: int | Array, h: Array) -> float:
         """The objective if ``modes`` were added, and with them the features h (a, k)."""
         new = self._directions(h)
         left = np.empty(len(self._residual))
@@ -62,12 +63,12 @@ class Factorisation:
             left[part] = squares(rows - (rows @ new.T) @ new)
         return float(np.delete(left, modes).sum())
 
-    def add(self, modes: Sequence[int], h: Array) -> None:
-        """Add ``modes``, and with them the features h (a, k)."""
+    def add(self, mode: int, h: Array) -> None:
+        """Add a mode, and with it the features h (a, k)."""
         new = self._directions(h)
         self.size += len(new)
         self.basis[self.size - len(new) :] = new
-        self.residual[list(modes)] = self.unexplained[list(modes)] = 0
+        self.residual[mode] = self.unexplained[mode] = 0
         for part in batches(*self.residual.shape):
             rows = self.residual[part]
             rows -= (rows @ new.T) @ new
@@ -101,11 +102,11 @@ class Candidates:
         basis, old = state.basis, self._count
         width, recent = basis.shape[1], basis[self._seen :]
         if old:
+            columns = np.ascontiguousarray(recent.T)
             for part in batches(len(self.modes), old * width, _IN_CACHE):
                 rows = self._rows[part, :old, :width]
-                rows -= (rows @ recent.T) @ recent
+                rows -= (rows @ columns) @ recent
         h = features.added(chosen, values[self.modes], old)
-        assert h is not None
         self._count, self._seen = old + h.shape[1], len(basis)
         self._damping[:, old : self._count] = damping(h, state.gamma)
         # Once is enough: what it leaves is no more than the round-off in h itself.
@@ -122,9 +123,7 @@ class Candidates:
         alive = np.flatnonzero(np.isin(self.modes, allowed))
         residual, count = state.residual, self._count
         rows = self._rows[:, :count, : residual.shape[1]]
-        whiten = np.empty((len(rows), count, count))
-        for j in alive:
-            whiten[j] = _inverse_factor(rows[j], self._damping[j, :count])
+        whiten = _inverse_factors(rows, self._damping[:, :count], alive)
 
         size = squares(residual)
         gain = size[self.modes]  # a mode's own row goes to its linear term
@@ -132,93 +131,42 @@ class Candidates:
         stride = 16
         while len(pending) and len(alive):
             taken, pending = pending[:stride], pending[stride:]
-            targets = residual[taken].T
-            for part in batches(len(alive), rows[0].size, max(4 * _IN_CACHE, 4 * targets.size)):
-                group = alive[part]
-                overlap = rows[group].reshape(-1, len(targets)) @ targets
-                captured = whiten[group] @ overlap.reshape(len(group), count, -1)
-                others = self.modes[group, None] != taken
-                gain[group] += ((captured**2).sum(axis=1) * others).sum(axis=1)
+            targets = np.ascontiguousarray(residual[taken].T)
+            captured = whiten[alive] @ np.stack([rows[j] @ targets for j in alive])
+            others = self.modes[alive, None] != taken
+            gain[alive] += (squares(captured.mT) * others).sum(axis=1)
             # The modes' rows are orthogonal, so `count` directions capture at most the energy of
             # the `count` largest, and projecting them off the basis has only made them smaller.
             reach = min(size[pending].sum(), np.sort(state.unexplained[pending])[-count:].sum())
             best = max(best, gain[alive].max())
             alive = alive[gain[alive] + reach >= (1 - _NEAR) * best]
-            stride = min(stride + stride // 2, max(16, _GROUP // len(targets)))
+            stride = min(stride + stride // 2, 64)
         return {int(self.modes[j]): float(gain[j]) for j in alive}
 
 
-def _inverse_factor(rows: Array, penalty: Array) -> Array:
-    """L⁻¹, where [rows, diag(penalty)] = L·Q and Q has orthonormal rows."""
-    triangle = lapack.dtpqrt(0, min(4, len(rows)), np.diag(penalty), rows.T)[0]
-    return lapack.dtrtri(triangle)[0].T
+def _inverse_factors(rows: Array, penalty: Array, wanted: Array) -> Array:
+    """L⁻¹ for each wanted j, where [rows[j], diag(penalty[j])] = L·Q and Q has orthonormal rows.
 
-
-class Selection:
-    """A growing set of modes, which finds the best mode to add to itself.
-
-    Args:
-        values: (ρ, k) coordinates with orthogonal rows.
-        r: how many modes it will hold at most.
-        kept: the number of leading modes whose features are kept between steps, memory allowing.
+    Cholesky is several times faster than Householder, and is kept where its own result shows that
+    the error in a gain is far below `_NEAR`.
     """
+    count = rows.shape[1]
+    shift = 16 * count * EPS  # more than the round-off in a Gram matrix with a unit diagonal
+    gram = rows @ rows.mT + penalty[..., None] ** 2 * np.eye(count)
+    size = np.sqrt(gram.diagonal(axis1=1, axis2=2))[:, None]
+    inverses = np.linalg.inv(np.linalg.cholesky(gram / size / size.mT + shift * np.eye(count)))
+    unsafe = shift * squares(inverses).sum(axis=1) > _NEAR / 10
+    inverses /= size
+    for j in wanted[unsafe[wanted]]:
+        triangle = lapack.dtpqrt(0, min(8, count), np.diag(penalty[j]), rows[j].T)[0]
+        inverses[j] = lapack.dtrtri(triangle)[0].T
+    return inverses
 
-    def __init__(
-        self, values: Array, features: FeatureMap, gamma: float, r: int, kept: int = 0
-    ) -> None:
-        self.values, self.features, self.gamma = values, features, gamma
-        self.chosen: list[int] = []
-        self.objective = float(squares(values).sum())
-        self._state: Factorisation | None = None
-        if features.added(values[:0], values[:1]) is not None:
-            p = features.size(r)
-            self._state = Factorisation(values, gamma, p)
-            self._shape = (p - features.size(r - 1), values.shape[1] + p)
-            kept = min(kept, len(values), CACHE_BYTES // (8 * self._shape[0] * self._shape[1]))
-            self._kept = Candidates(np.arange(kept), *self._shape)
 
-    def add(self, modes: Sequence[int]) -> None:
-        """Choose these modes."""
-        if self._state is None:
-            self.objective = self._objective_with(modes)
-        elif modes:
-            self._state.add(modes, self._features_of(modes))
-            self.objective = float(squares(self._state.residual).sum())
-        self.chosen += modes
-
-    def best(self, allowed: Array) -> int:
-        """The mode among ``allowed`` that lowers the objective most; the first of equals."""
-        modes = allowed.tolist() if self._state is None else self._screen(self._state, allowed)
-        if len(modes) == 1:
-            return modes[0]
-        return min(modes, key=lambda mode: self._objective_with([mode]))
-
-    def _screen(self, state: Factorisation, allowed: Array) -> list[int]:
-        gains: dict[int, float] = {}
-        for group in self._groups(allowed):
-            group.update(state, self.values, self.values[self.chosen], self.features)
-            gains |= group.contenders(state, allowed, max(gains.values(), default=0.0))
-        best = max(gains.values())
-        return [mode for mode, gain in gains.items() if gain >= (1 - _NEAR) * best]
-
-    def _groups(self, allowed: Array) -> Iterator[Candidates]:
-        if len(self._kept.modes):
-            yield self._kept
-        rest = allowed[allowed >= len(self._kept.modes)]
-        for part in batches(len(rest), self._shape[0] * self._shape[1], _GROUP):
-            yield Candidates(rest[part], *self._shape)
-
-    def _features_of(self, modes: Sequence[int]) -> Array:
-        z = self.values[[*self.chosen, *modes]]
-        blocks = (self.features.added(z[:i], z[i : i + 1]) for i in range(len(self.chosen), len(z)))
-        return np.vstack([block[0] for block in blocks if block is not None])
-
-    def _objective_with(self, modes: Sequence[int]) -> float:
-        if self._state is not None:
-            return self._state.objective_with(modes, self._features_of(modes))
-        modes = [*self.chosen, *modes]
-        h = self.features.values(self.values[modes])
-        return Factorisation(self.values, self.gamma, len(h)).objective_with(modes, h)
+def objective_of(values: Array, modes: Array, features: FeatureMap, gamma: float) -> float:
+    """The paper's J′ for one set of modes, at its best weights."""
+    h = features.values(values[modes])
+    return Factorisation(values, gamma, len(h)).objective_with(modes, h)
 
 
 def greedy_steps(
@@ -231,9 +179,47 @@ def greedy_steps(
     if gamma == np.inf or features.size(r) == 0:
         size = squares(values)
         yield from ((mode, float(size[mode + 1 :].sum())) for mode in range(r))
-        return
-    selection = Selection(values, features, gamma, r, kept=candidates + r - 1)
+    elif features.nested:
+        yield from _updating_steps(values, r, features, gamma, candidates)
+    else:
+        chosen = np.arange(0)
+        for _ in range(r):
+            sets = [np.append(chosen, mode) for mode in _open(values, chosen, candidates)]
+            objectives = [objective_of(values, modes, features, gamma) for modes in sets]
+            chosen = sets[np.argmin(objectives)]
+            yield int(chosen[-1]), min(objectives)
+
+
+def _open(values: Array, chosen: Array, candidates: int) -> Array:
+    return np.delete(np.arange(len(values)), chosen)[:candidates]
+
+
+def _updating_steps(
+    values: Array, r: int, features: FeatureMap, gamma: float, candidates: int
+) -> Iterator[tuple[int, float]]:
+    p = features.size(r)
+    shape = (p - features.size(r - 1), values.shape[1] + p)
+    floats = shape[0] * shape[1]
+    state = Factorisation(values, gamma, p)
+    # Candidates beyond what memory allows are built anew at every step, a group at a time.
+    count = max(1, min(candidates + r - 1, len(values), CACHE_BYTES // (8 * floats)))
+    kept = Candidates(np.arange(count), *shape)
+
+    chosen = np.arange(0)
     for _ in range(r):
-        mode = selection.best(np.delete(np.arange(len(values)), selection.chosen)[:candidates])
-        selection.add([mode])
-        yield mode, selection.objective
+        allowed, z = _open(values, chosen, candidates), values[chosen]
+        rest = allowed[allowed >= count]
+        rebuilt = (Candidates(rest[part], *shape) for part in batches(len(rest), floats, _GROUP))
+        gains: dict[int, float] = {}
+        for group in chain([kept], rebuilt):
+            group.update(state, values, z, features)
+            gains |= group.contenders(state, allowed, max(gains.values(), default=0.0))
+        enough = (1 - _NEAR) * max(gains.values())
+        close = [mode for mode, gain in gains.items() if gain >= enough]
+        if len(close) > 1:
+            exact = [state.objective_with(j, features.added(z, values[[j]])[0]) for j in close]
+            close = [close[np.argmin(exact)]]
+        (mode,) = close
+        state.add(mode, features.added(z, values[[mode]])[0])
+        chosen = np.append(chosen, mode)
+        yield mode, float(squares(state.residual).sum())

@@ -17,15 +17,10 @@ _ENOUGH = 40  # folds are added until this many snapshots have been held out
 
 @dataclass(frozen=True)
 class Fold:
-    """Snapshots to fit to and snapshots to judge by, both in the modes of the former.
-
-    Attributes:
-        modes: (ρ, ρ′) those modes in the modes of all training data, or None if they are the same.
-    """
+    """Snapshots to fit to and snapshots to judge by, both in the modes of the former."""
 
     training: Coordinates
     held: Coordinates
-    modes: Array | None = None
 
 
 def make_folds(training: Coordinates, validation: Coordinates | None, r: int) -> list[Fold]:
@@ -65,7 +60,6 @@ def _split(data: Coordinates, held: Array) -> Fold:
     return Fold(
         Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
         Coordinates(modes.T @ others, outside, data.energy[held]),
-        modes,
     )
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
+from qmdask.reduced.alternating import alternating as minimise
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import Fold, make_folds, relative
 from qmdask.reduced.problem import Coordinates, Runner, Solution
+from qmdask.reduced.refined import refined
 from qmdask.reduced.residuals import squared_error
 from qmdask.reduced.ridge import fit_modes
 from qmdask.reduced.settings import Settings
@@ -57,8 +59,6 @@ def alternating(
     training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
 ) -> Solution:
     """The alternating minimisation of the paper's appendix."""
-    from qmdask.reduced.alternating import alternating as minimise
-
     gamma, history = _leading_gamma(training, validation, settings)
     solution = minimise(
         training.values,
@@ -78,6 +78,7 @@ METHODS: dict[str, Method] = {
     "leading": leading,
     "greedy": greedy,
     "alternating": alternating,
+    "refined": refined,
 }
 
 

@@ -1,6 +1,7 @@
 """The reconstruction error of a solution, on coordinates."""
 
 from qmdask.errors import InputError
+from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Coordinates, Solution
 from qmdask.reduced.ridge import batches, squares
@@ -23,8 +24,6 @@ def squared_error(
         values = data.values[:, part]
         z = basis.T @ values
         if encoder == "gauss-newton" and weights.any():
-            from qmdask.reduced.encoders import gauss_newton
-
             z = gauss_newton(basis, weights, features, values, z)
         residual = values - basis @ z
         residual -= weights @ features.values(z)

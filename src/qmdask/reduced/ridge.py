@@ -39,10 +39,9 @@ def damping(h: Array, gamma: float) -> Array:
 
 
 def factorise(h: Array, gamma: float) -> tuple[Array, Array]:
-    """The QR factors of [Hᵀ; √γ·I] for H (p, k): the top k rows of Q (k, p), and R (p, p)."""
+    """The QR factors of [Hᵀ; √γ·I] for H (p, k): Q (k + p, p) and R (p, p)."""
     stacked = np.hstack([h, np.diag(damping(h, gamma))]).T
-    q, triangle = linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
-    return q[: h.shape[1]], triangle
+    return linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
 
 
 def without(basis: Array, columns: Array) -> Array:
@@ -55,6 +54,11 @@ def mode_basis(rank: int, indices: Array) -> Array:
     return (np.arange(rank)[:, None] == indices).astype(float)
 
 
+def rows_that_matter(values: Array, objective: float) -> int:
+    """How many leading modes hold all the energy but for a hundredth of ``objective``."""
+    return int(np.count_nonzero(np.cumsum(squares(values)[::-1]) > 0.01 * objective))
+
+
 def fit_weights(values: Array, basis: Array, features: FeatureMap, gamma: float) -> Array:
     """The (ρ, p) minimiser for coordinates ``values`` (ρ, k)."""
     p = features.size(basis.shape[1])
@@ -62,7 +66,7 @@ def fit_weights(values: Array, basis: Array, features: FeatureMap, gamma: float)
         return np.zeros((len(basis), p))
     q, triangle = factorise(features.values(basis.T @ values), gamma)
     # Project before the ill-conditioned solve, and twice: it would magnify what is left over.
-    targets = without(basis, without(basis, values @ q))
+    targets = without(basis, without(basis, values @ q[: values.shape[1]]))
     return linalg.solve_triangular(triangle, targets.T, check_finite=False).T
 
 

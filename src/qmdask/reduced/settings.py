@@ -156,7 +156,7 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     p = settings.features.size(r)
     floats = 4 * (k + p) * (rank + p)
     cache = 0
-    if settings.method in ("greedy", "refined") and settings.features.name != "custom":
+    if settings.method in ("greedy", "refined") and settings.features.nested:
         added = p - settings.features.size(r - 1)
         cache = min(CACHE_BYTES, 8 * min(settings.candidates_for(r), rank) * added * (k + p))
     return 8 * floats + cache

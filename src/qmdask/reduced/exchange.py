@@ -1,0 +1,107 @@
+"""A search over sets of modes that exchanges one chosen mode for another at each move."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from qmdask.arrays import Array
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.greedy import objective_of
+from qmdask.reduced.ridge import batches, damping, factorise, rows_that_matter, squares
+
+_TABU = 4  # moves for which an exchange may not be undone
+_PATIENCE = 40  # moves without a new best before the search ends
+
+
+def exchanges(
+    values: Array, chosen: Array, features: FeatureMap, gamma: float, span: int
+) -> Iterator[Array]:
+    """Yield the best set of modes so far after each move of a tabu search in ``span`` modes.
+
+    A move takes the best exchange even if that is uphill, and may not be undone for a while
+    unless that gives a new best. So the search walks on where plain descent would stop.
+    """
+    # Some hundred snapshots rank the sets about as well as all of them, at a bounded cost.
+    stride = max(1, values.shape[1] // max(500, 4 * features.size(len(chosen))))
+    values, gamma = np.ascontiguousarray(values[:, ::stride]), gamma / stride
+    best, least = np.sort(chosen), objective_of(values, chosen, features, gamma)
+    barred = np.zeros(len(values))
+    move = improved = 0
+    while move - improved < _PATIENCE:
+        move += 1
+        rows = max(rows_that_matter(values, least), chosen.max() + 1)
+        others = np.setdiff1d(np.arange(min(span, rows)), chosen)
+        objectives = exchange_objectives(values[:rows], chosen, others, features, gamma)
+        objectives += squares(values[rows:]).sum()
+        tabu = (barred[chosen, None] >= move) | (barred[others] >= move)
+        objectives[tabu & (objectives >= 0.99 * least)] = np.inf
+        if not np.isfinite(objectives).any():
+            return
+        out, new = np.unravel_index(np.argmin(objectives), objectives.shape)
+        barred[chosen[out]] = move + _TABU
+        barred[others[new]] = move + min(_TABU, len(chosen) // 3)  # most must stay free to go
+        chosen = np.append(np.delete(chosen, out), others[new])
+        if objectives[out, new] < 0.999 * least:
+            best, least, improved = np.sort(chosen), objectives[out, new], move
+        yield best
+
+
+def exchange_objectives(
+    values: Array, chosen: Array, others: Array, features: FeatureMap, gamma: float
+) -> Array:
+    """(r, m) the objective with each of the r chosen modes replaced by each of m others.
+
+    Dropping a mode frees a few directions of the ridge problem [Hᵀ; √γ·I], and adding one brings
+    a few. In those directions an exchange is a least-squares problem with about r unknowns, so one
+    factorisation prices them all. The feature map must be nested.
+    """
+    z, r, k = values[chosen], len(chosen), values.shape[1]
+    basis, triangle = factorise(features.values(z), gamma)
+    fitted = values @ basis[:k]
+    residual = -fitted @ basis.T
+    residual[:, :k] += values
+    size = squares(residual)
+
+    # A monomial outlives a mode if it is not zero where that mode's coordinate is.
+    lacking = 1 - np.eye(r)
+    old_stay = features.values(lacking).T != 0
+    new_stay = features.added(lacking, np.ones((1, r)))[0].T != 0
+    freed = [linalg.qr(triangle[:, stay])[0][:, stay.sum() :] for stay in old_stay]
+    unfitted = [(fitted @ directions).T for directions in freed]
+
+    objectives = np.empty((r, len(others)))
+    count = new_stay.shape[1]
+    for part in batches(len(others), count * len(basis), 2**18):
+        modes = others[part]
+        overlap, factor, brought = _split(features.added(z, values[modes]), basis, gamma)
+        captured = brought[..., : len(basis)].reshape(-1, len(basis)) @ residual.T
+        captured = captured.reshape(len(modes), count, -1)
+        left = size - squares(captured.mT)
+        # A chosen mode's own row can dwarf the objective, so a difference of norms will not do.
+        own = -captured[..., chosen].mT @ brought
+        own[..., : len(basis)] += residual[chosen]
+        left[:, chosen] = squares(own)
+        for i, stay in enumerate(new_stay):
+            columns = np.concatenate([factor[:, stay], overlap[:, stay] @ freed[i]], axis=2)
+            missed = np.linalg.qr(columns.mT, mode="complete")[0][..., stay.sum() :].mT
+            lost = missed[..., :count] @ captured + missed[..., count:] @ unfitted[i]
+            rows = left + squares(lost.mT)
+            rows[:, np.delete(chosen, i)] = rows[np.arange(len(modes)), modes] = 0
+            objectives[i, part] = rows.sum(axis=1)
+    return objectives
+
+
+def _split(h: Array, basis: Array, gamma: float) -> tuple[Array, Array, Array]:
+    """Write m sets of new features (m, a, k), with their penalty, as overlap·basisᵀ + factor·new.
+
+    Returns overlap (m, a, p), factor (m, a, a) and the orthonormal rows new (m, a, k + p + a).
+    """
+    m, a, k = h.shape
+    overlap = h.reshape(-1, k) @ basis[:k]
+    rest = np.empty((m, a, len(basis) + a))
+    rest[..., : len(basis)] = (-overlap @ basis.T).reshape(m, a, -1)
+    rest[..., :k] += h
+    rest[..., len(basis) :] = damping(h, gamma)[..., None] * np.eye(a)
+    new, factor = np.linalg.qr(rest.mT)
+    return overlap.reshape(m, a, -1), factor.mT, new.mT

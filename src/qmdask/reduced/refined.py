@@ -1,0 +1,197 @@
+"""``method="refined"``: a better basis for the same encoder and decoder.
+
+Three starts race each other: the greedy modes, those modes after exchanges, and the leading modes.
+Each is rotated in rounds, and leaves the race once held-out snapshots show that it cannot win.
+Neither step is enough alone. Exchanges do most on the advecting wave, and on the acoustic pulse
+they lead into a minimum that rotation cannot leave.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.reduced.exchange import exchanges
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.greedy import greedy_steps
+from qmdask.reduced.holdout import Fold, held_out_errors, make_folds, relative
+from qmdask.reduced.problem import Coordinates, Runner, Solution
+from qmdask.reduced.ridge import fit_modes, fit_weights, mode_basis, squares
+from qmdask.reduced.rotation import rotate
+from qmdask.reduced.settings import Settings
+from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
+
+_ROUNDS = 10
+_STEPS_PER_EXCHANGE = 8  # an exchange costs about as much as this many steps of rotation
+_STALLED = 0.998  # a round that leaves more of the error than this is a start's last
+_WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
+_RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What all starts share. ``gamma`` steers the refinement; ``grid`` is for the final weights."""
+
+    r: int
+    features: FeatureMap
+    gamma: float
+    grid: Array
+    candidates: int
+    iterations: int
+
+    @property
+    def rounds(self) -> int:
+        return min(_ROUNDS, self.iterations)
+
+    def span(self, values: Array) -> int:
+        size = squares(values)
+        resolved = int(np.count_nonzero(size > _RESOLVED**2 * size[0]))
+        return min(resolved, self.candidates + self.r - 1)
+
+    def exchanged(self, values: Array, modes: Array, runner: Runner) -> Array:
+        moves = self.iterations // _STEPS_PER_EXCHANGE if self.features.nested else 0
+        walk = exchanges(values, modes, self.features, self.gamma, self.span(values))
+        for move, best in zip(range(moves), walk, strict=False):
+            runner.report("exchanging modes", move, moves)
+            modes = best
+        runner.report("exchanging modes", moves, moves)
+        return modes
+
+    def rotated(self, values: Array, basis: Array) -> Array:
+        steps = self.iterations // self.rounds
+        return rotate(values, basis, self.features, self.gamma, self.span(values), steps)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A start after some rounds: its basis in each fold, and its held-out errors over the grid."""
+
+    start: str
+    rounds: int
+    bases: list[Array]
+    errors: Array
+
+    @property
+    def error(self) -> float:
+        return float(self.errors[first_best(self.errors)])
+
+
+def refined(
+    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+) -> Solution:
+    """On held-out snapshots, the result is never worse than greedy, the leading modes or POD.
+
+    Without validation data the race is run on parts of the training data, and the winner's steps
+    are then repeated on all of it.
+    """
+    r, features, values = settings.largest_r, settings.features, training.values
+    candidates = settings.candidates_for(r)
+    folds = make_folds(training, validation, r)
+    if isinstance(settings.gamma, float):
+        grid = np.array([settings.gamma, np.inf])
+        trial = try_selection(folds, r, features, candidates, grid, settings.gamma)
+    else:
+        grid = gamma_grid(values, r, features)
+        trial = search(folds, r, features, candidates, grid, runner)
+    gamma = settings.gamma if isinstance(settings.gamma, float) else trial.gamma
+    p = features.size(r)
+    iterations = settings.iterations or int(np.clip(1e7 / max(p, 1) ** 2, 200, 1000))
+    plan = _Plan(r, features, gamma, grid, candidates, iterations)
+
+    chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]
+    plain = [
+        _from_modes(folds, plan, "greedy", chosen),
+        _from_modes(folds, plan, "leading", [np.arange(r)] * len(folds)),
+    ]
+    winner = plain[first_best([entry.error for entry in plain])]
+    progress = [winner.error]
+    if folds and p and gamma < np.inf:
+        better = [
+            plan.exchanged(fold.training.values, modes, runner)
+            for fold, modes in zip(folds, chosen, strict=True)
+        ]
+        starts = [*plain, _from_modes(folds, plan, "exchanged", better)]
+        best, later = _race(folds, plan, starts, runner)
+        if best.error < _WORTHWHILE * winner.error:
+            winner, progress = best, progress + later
+
+    if validation is None:
+        basis = _repeat(values, plan, winner, trial.selection_gamma, runner)
+    else:
+        (basis,) = winner.bases
+    gamma = float(grid[first_best(winner.errors)])
+    history = {"held_out_error": np.array(progress)}
+    if settings.gamma == "auto":
+        history |= {"gamma_grid": grid, "gamma_error": winner.errors}
+    if winner.rounds == 0:
+        return fit_modes(values, basis.argmax(axis=0), features, gamma, history)
+    return Solution(basis, fit_weights(values, basis, features, gamma), gamma, None, history)
+
+
+def _race(
+    folds: Sequence[Fold], plan: _Plan, starts: list[_Entry], runner: Runner
+) -> tuple[_Entry, list[float]]:
+    """The best entry of any round, and the best error before the first round and after each."""
+    running: list[_Entry] = []
+    for entry in starts:
+        if not any(_same_modes(entry, other) for other in running):
+            running.append(entry)
+    best = min(running, key=lambda entry: entry.error)
+    progress = [best.error]
+    for done in range(1, plan.rounds + 1):
+        runner.report("rotating the basis", done - 1, plan.rounds)
+        after = runner.map(partial(_advance, folds, plan), running)
+        best = min(best, *after, key=lambda entry: entry.error)
+        progress.append(best.error)
+        # Progress only slows, so a start that is too slow at its present rate will not catch up.
+        running = [
+            new
+            for old, new in zip(running, after, strict=True)
+            if new.error < _STALLED * old.error
+            and new.error * (new.error / old.error) ** (plan.rounds - done) <= best.error
+        ]
+        if not running:
+            break
+    runner.report("rotating the basis", plan.rounds, plan.rounds)
+    return best, progress
+
+
+def _repeat(
+    values: Array, plan: _Plan, winner: _Entry, selection_gamma: float, runner: Runner
+) -> Array:
+    """The basis that the winner's steps give on ``values``."""
+    modes = np.arange(plan.r)
+    if winner.start != "leading":
+        steps = greedy_steps(values, plan.r, plan.features, selection_gamma, plan.candidates)
+        modes = np.array([mode for mode, _ in steps])
+    if winner.start == "exchanged":
+        modes = plan.exchanged(values, modes, runner)
+    basis = mode_basis(len(values), modes)
+    for done in range(winner.rounds):
+        basis = plan.rotated(values, basis)
+        runner.report("refitting on all snapshots", done + 1, winner.rounds)
+    return basis
+
+
+def _from_modes(folds: Sequence[Fold], plan: _Plan, start: str, modes: Sequence[Array]) -> _Entry:
+    bases = [mode_basis(len(f.training.values), m) for f, m in zip(folds, modes, strict=True)]
+    return _Entry(start, 0, bases, _errors(folds, plan, bases))
+
+
+def _advance(folds: Sequence[Fold], plan: _Plan, entry: _Entry) -> _Entry:
+    bases = [plan.rotated(f.training.values, b) for f, b in zip(folds, entry.bases, strict=True)]
+    return replace(entry, rounds=entry.rounds + 1, bases=bases, errors=_errors(folds, plan, bases))
+
+
+def _errors(folds: Sequence[Fold], plan: _Plan, bases: Sequence[Array]) -> Array:
+    squared = np.zeros(len(plan.grid))
+    for fold, basis in zip(folds, bases, strict=True):
+        squared += held_out_errors(fold, basis, plan.features, plan.grid)
+    return relative(squared, [fold.held for fold in folds])
+
+
+def _same_modes(a: _Entry, b: _Entry) -> bool:
+    pairs = zip(a.bases, b.bases, strict=True)
+    return all(np.array_equal(x.any(axis=1), y.any(axis=1)) for x, y in pairs)
