@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ def connected(args: Namespace) -> Iterator[None]:
         return
     if args.workers is not None and args.workers < 1:
         raise InputError(f"--workers must be at least 1, not {args.workers}.")
+    logging.getLogger("asyncio").addFilter(_is_news)
     # Dask's Kubernetes operator announces its scheduler through the configuration.
     address = args.scheduler or dask.config.get("scheduler-address", None)
     if args.scheduler or args.scheduler_file or (address and not current_client()):
@@ -43,6 +45,11 @@ def connected(args: Namespace) -> Iterator[None]:
             yield
     else:
         yield
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """After an interrupt, Dask would log an AllExit with its traceback for every pending block."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _connect(args: Namespace, address: str) -> "Client":
@@ -106,6 +113,12 @@ def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
             dashboard_address="127.0.0.1:0",  # Dask's own default is every interface
             silence_logs=logging.ERROR,
         ) as cluster,
-        Client(cluster),
+        Client(cluster) as client,
     ):
+        client.run(_ignore_ctrl_c)
         yield
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too, but it is for the client to stop them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
