@@ -9,7 +9,7 @@ from qmdask import datasets
 FULL = Experiment(
     data=datasets.acoustic_pulse(),
     r=range(2, 21, 2),
-    gamma={"leading": 1e-16, "greedy": 1e-16, "alternating": 1e-8},
+    gamma={"leading": 1e-16, "greedy": 1e-16, "alternating": 1e-16},
     alternating_r=[6, 10, 16, 20],
     rounds=100,
     sweep_r=20,

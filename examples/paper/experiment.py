@@ -29,7 +29,7 @@ class Experiment:
 
     Attributes:
         r: the dimensions of the error curves. The last is that of the stored models.
-        gamma: γ for "leading", "greedy" and "alternating". It is the square of the paper's.
+        gamma: γ for "leading", "greedy" and "alternating". Where the paper gives one, its square.
         alternating_r: the dimensions at which alternating minimisation runs. The last is also that
             of its convergence plot, and where the Gauss-Newton encoder's curve ends.
         rounds: its budget. None is the paper's 15·r.
@@ -139,7 +139,8 @@ def compare_methods(experiment: Experiment, spectrum: qm.Spectrum, results: Resu
     table = results.table("errors", *parts)
     bound = {r: spectrum.lower_bound(r) for r in experiment.r}
     results.table("lower_bound", pd.DataFrame(bound.items(), columns=["r", "lower_bound"]))
-    results.figure("errors", figures.comparison(table, bound, results.seconds["decompose"]))
+    results.figure("errors", figures.errors(table, bound))
+    results.figure("seconds", figures.seconds(table, results.seconds["decompose"]))
     share = objective / np.sum(spectrum.singular_values**2)
     rounds = pd.DataFrame({"r": r[-1], "round": np.arange(len(share)) + 1, "objective": share})
     results.figure("convergence", figures.convergence(results.table("convergence", rounds)))

@@ -24,9 +24,14 @@ def labelled_rows(methods: Sequence[str], r: int):
     return figure, [part.subplots(1, 3) for part in rows]
 
 
-def comparison(table: pd.DataFrame, bound: Mapping[int, float], decomposition: float) -> Figure:
-    figure, (error, cost) = row(2)
-    plotting.errors(table, lower_bound=bound, ax=error).set_ylabel("relative test error")
+def errors(table: pd.DataFrame, bound: Mapping[int, float]) -> Figure:
+    figure, ax = row(1)
+    plotting.errors(table, lower_bound=bound, ax=ax).set_ylabel("relative test error")
+    return figure
+
+
+def seconds(table: pd.DataFrame, decomposition: float) -> Figure:
+    figure, cost = row(1)
     solves = table[table.method != "pod"].drop_duplicates(["method", "r"])
     for method, rows in solves.groupby("method", sort=False):
         cost.plot(rows.r, rows.seconds, ".-", color=COLOURS[method], label=method)

@@ -60,7 +60,11 @@ def write_report(model: QuadraticManifold | PathLike, path: PathLike, *, data: A
         raise InputError(f"{location} is a folder. Name the page, as in report.html.")
     if not isinstance(model, QuadraticManifold):
         model = load(model)
-    settings = {name: value for name, value in model.settings.items() if value is not None}
+    settings = {
+        name: f"{value:.3g}" if isinstance(value, float) else value
+        for name, value in model.settings.items()
+        if value is not None
+    }
     sections = [
         [html_table("Model", model._table()[1]), html_table("Settings", settings)],
         list(_diagnostics(model)),

@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 
 FOLDER = Path(__file__).resolve().parents[2] / "examples" / "paper"
-FIGURES = {"errors", "spectrum", "sensitivity", "correlation", "pointwise", "convergence"}
+FIGURES = {
+    "errors",
+    "seconds",
+    "spectrum",
+    "sensitivity",
+    "correlation",
+    "pointwise",
+    "convergence",
+}
 
 
 @pytest.mark.parametrize(
