@@ -183,6 +183,14 @@ def hdf5_open_for_writing(folder):
 
 
 @form
+def hdf5_group_per_step(folder):
+    file = pytest.importorskip("h5py").File(folder / "s.h5", "w")
+    for i in range(K):
+        file[f"{i}/u"], file[f"{i}/p"] = U[i], P[i]
+    return [file[str(i)] for i in range(K)], {**BOTH, "time_axis": "files"}
+
+
+@form
 def netcdf_3(folder):
     pytest.importorskip("netCDF4")
     dataset().to_netcdf(folder / "s.nc", engine="scipy", unlimited_dims=["time"])

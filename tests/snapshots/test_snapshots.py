@@ -38,6 +38,7 @@ def test_every_form_is_read_by_other_processes(saved, client):
     blocks = client.gather(client.compute(saved[:, ::2].blocks(SPANS)))
     for span, block in zip(SPANS, blocks, strict=True):
         assert_array_equal(block, MATRIX[span, ::2])
+    assert_array_equal(saved.to_dask(), MATRIX)
 
 
 @settings(max_examples=150)

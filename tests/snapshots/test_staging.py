@@ -81,6 +81,16 @@ def test_large_sources_that_need_staging(tmp_path):
     assert needs_staging(open_snapshots(tmp_path / "s*.npy"), 10)
 
 
+def test_a_snapshot_larger_than_a_file_is_read_once_and_cut_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(staging, "_SHARD_BYTES", 200)
+    calls, place = collections.Counter(), tmp_path / "staged"
+    snapshots = steps(tmp_path / "steps", calls)
+    calls.clear()
+    assert_array_equal(values(stage(snapshots, Location.of(place), 8)), MATRIX)
+    assert set(calls.values()) == {1}
+    assert len(shards(place)) == 12 * 3
+
+
 @pytest.mark.parametrize("chunks", [(1, 7, 5), (3, 7, 5), (12, 7, 5), (2, 2, 3)])
 def test_staging_reads_each_chunk_once(tmp_path, monkeypatch, small_files, chunks):
     zarr.create_array(tmp_path / "s.zarr", data=dataset().u.values, chunks=chunks)
@@ -147,13 +157,13 @@ def test_an_ingested_copy_stands_alone(tmp_path):
     assert_array_equal(zarr.open_array(array)[:].T, MATRIX)
 
 
-@pytest.mark.parametrize("damage", ["flip", "cut", "delete"])
+@pytest.mark.parametrize("damage", ["flip", "flip index", "cut", "delete"])
 def test_a_damaged_copy_is_an_error(tmp_path, damage):
     ingest(MATRIX, tmp_path)
     victim = shards(tmp_path)[0]
     data = bytearray(victim.read_bytes())
-    data[100] ^= 1
-    victim.write_bytes(data if damage == "flip" else data[:50])
+    data[-20 if "index" in damage else 100] ^= 1
+    victim.write_bytes(data if "flip" in damage else data[:50])
     if damage == "delete":
         victim.unlink()
     with pytest.raises(InputError, match="Cannot read"):

@@ -1,11 +1,18 @@
 """The Zarr group that holds a row-blocked copy of snapshots."""
 
 import json
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import zarr
+from dask.array.core import normalize_chunks
+from numcodecs import CRC32C
 
+from qmdask.arrays import Array
 from qmdask.errors import StoreError
 from qmdask.location import Location
 from qmdask.snapshots.catalog import Entry
@@ -14,6 +21,7 @@ from qmdask.snapshots.formats.zarrs import ZarrArray
 from qmdask.snapshots.layout import Layout
 from qmdask.snapshots.matrix import Matrix, Part
 from qmdask.snapshots.snapshots import Snapshots
+from qmdask.snapshots.unfolding import Box, cuts, extent
 
 KEY = "qmdask_snapshots"  # the group's attribute
 FORMAT = 1
@@ -51,10 +59,42 @@ def open_copy(location: Location) -> Snapshots | None:
 
 
 def matrix_in(folder: Location, name: Location) -> Matrix:
-    return Matrix.of([Part.of(_entry(folder / "snapshots", name), time=(0,))])
+    kind = _Shards if folder.is_local else ZarrArray
+    return Matrix.of([Part.of(_entry(folder / "snapshots", name, kind), time=(0,))])
 
 
-def _entry(location: Location, name: Location) -> Entry:
+def _entry(location: Location, name: Location, kind: type[ZarrArray] = ZarrArray) -> Entry:
     array = zarr.open_array(location.store(read_only=True), mode="r", zarr_format=3)
-    container = ZarrArray(array, str(name), may_lack_chunks=False)
+    container = kind(array, str(name), may_lack_chunks=False)
     return Entry(container, "", array.shape, np.dtype(array.dtype), array.chunks)
+
+
+class _Shards(ZarrArray):
+    """A copy's matrix on a disk, read without Zarr.
+
+    A block takes one chunk from each of up to k shards, and Zarr's millisecond for each would
+    rival the arithmetic. A shard is one chunk wide, and ends with an index: the offset and length
+    of each chunk. Chunks and index are each followed by a checksum.
+    """
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        yield {"": self}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    def __getitem__(self, box: Box) -> Array:
+        array, check = self.array, CRC32C().decode
+        stored = array.dtype.newbyteorder("<")
+        count = array.shards[1] // array.chunks[1]
+        out = np.empty(extent(box), array.dtype)
+        for (i, j), source, target in cuts(normalize_chunks(array.chunks, array.shape), box):
+            with open(f"{array.store.root}/c.{i}.{j // count}", "rb") as shard:
+                shard.seek(-16 * count - 4, os.SEEK_END)
+                offset, length = struct.unpack_from("<QQ", check(shard.read()), 16 * (j % count))
+                shard.seek(offset)
+                chunk = check(shard.read(length))
+            out[target] = np.frombuffer(chunk, stored).reshape(array.chunks)[source]
+        return out

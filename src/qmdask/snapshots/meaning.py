@@ -269,7 +269,8 @@ def _coordinates(catalog: Catalog, parts: Sequence[Part]) -> list[Coordinate]:
     times = {part.entry.dims[axis] for part in parts if part.entry.dims for axis in part.time}
     found = []
     for key in sorted(catalog.coordinates, key=lambda key: (-key.count("/"), key)):
-        entry, group = catalog.entries[key], key.removesuffix(_leaf(key))
+        entry = catalog.entries[key]
+        group = entry.key.removesuffix(_leaf(key))
         visible = any(part.entry.key.startswith(group) for part in parts)
         if visible and entry.dims and not times & set(entry.dims):
             name = _leaf(key) if entry.dims == (_leaf(key),) else label_of(key)

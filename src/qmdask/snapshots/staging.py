@@ -1,13 +1,13 @@
 """Copies data that is stored by time step into row blocks, reading each chunk about once."""
 
 import functools
+import itertools
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
@@ -23,6 +23,7 @@ from qmdask.snapshots.matrix import Matrix
 from qmdask.snapshots.opening import open_snapshots
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.tasks import tiles
+from qmdask.snapshots.unfolding import Box, extent
 
 _SHARD_BYTES = 2**27  # of one file of the copy, at most
 _BAND_BYTES = 2**28  # of Dask chunks that may wait in memory for the blocks that need them
@@ -31,12 +32,11 @@ _MANY_FILES = 32
 
 @dataclass(frozen=True)
 class _Plan:
-    """A task reads ``height`` rows of ``reach`` columns, and writes files of ``width`` columns."""
+    """Sizes as (snapshots, rows). A task reads a tile and writes the files that make it up."""
 
     block_rows: int
-    height: int
-    width: int
-    reach: int
+    file: tuple[int, int]
+    tile: tuple[int, int]
 
 
 def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
@@ -147,68 +147,78 @@ def _start(
 
 
 def _plan(snapshots: Snapshots, block_rows: int, file_bytes: int) -> _Plan:
-    """Files as wide as memory allows, since a block is read in one piece from each."""
+    """Tiles of whole source chunks, and as many snapshots as fit: a block reads a file for each."""
     (n, k), matrix = snapshots.shape, snapshots.matrix
     room = file_bytes // snapshots.dtype.itemsize
     block_rows, band, together = min(block_rows, n), matrix.chunk_rows, matrix.chunk_columns
     parsed = any(container.parsed for container in matrix.containers)
-    # Files end at multiples of block_rows, and chunks do not. Several bands to a file keep the
-    # share of chunks that two tasks read small.
-    height = band if band % block_rows == 0 else 4 * band
-    height = min(n, max(height, room // (_MANY_FILES if _is_scattered(matrix) else k)))
-    if not parsed:
-        height = min(height, max(band, room // together))
-    blocks = -(-height // block_rows)
-    width = max(1, min(k, room // (blocks * block_rows)))
-    if width >= together:
-        width = k if width == k else width - width % together
-        if parsed:  # parsing is slow, so share it out
+
+    # Where tiles cannot end with the chunks, four bands to a tile keep the shared ones few.
+    rows = band if band % block_rows == 0 else 4 * band
+    rows = max(rows, room // (_MANY_FILES if _is_scattered(matrix) else k))
+    rows = min(n, rows, max(band, room // together))
+    height, rows = _divide(-(-rows // block_rows), room // block_rows)
+    height, rows = height * block_rows, rows * block_rows
+
+    width = max(1, min(k, room // height))
+    if width < together:
+        # One chunk has to fit in memory whatever we do, so a tile may be that large, or two files.
+        chunk = max(math.prod(part.entry.chunks) for part in matrix.parts)
+        columns = together if parsed else min(together, max(chunk, 2 * room) // min(rows, n))
+        width, columns = _divide(max(1, columns), width)
+    else:
+        width = width if width == k else width - width % together
+        if parsed:  # parsing is slow, so it is shared out
             width = min(width, together * max(16, k // together // 64))
-        return _Plan(block_rows, blocks * block_rows, width, width)
-    # One chunk has to fit in memory whatever we do, so a task may read that much, or two files.
-    chunk = max(math.prod(part.entry.chunks) for part in matrix.parts)
-    reach = together if parsed else min(together, max(chunk, 2 * room) // height)
-    files = max(1, -(-reach // width))
-    width = max(1, -(-reach // files))
-    return _Plan(block_rows, blocks * block_rows, width, files * width)
+        columns = width
+    return _Plan(block_rows, (width, height), (columns, rows))
+
+
+def _divide(total: int, most: int) -> tuple[int, int]:
+    """The size of the fewest equal pieces of up to ``most`` that cover ``total``, and their sum."""
+    count = -(-total // max(1, most))
+    size = -(-total // count)
+    return size, count * size
 
 
 def _copy(snapshots: Snapshots, folder: Location, plan: _Plan, label: str) -> None:
     """Write the files that are not there yet. Each appears whole, and has one writer."""
-    (n, k), target = snapshots.shape, folder / "snapshots"
+    shape = snapshots.shape[::-1]  # time first, as it comes, so that nothing is transposed
+    target, (width, height) = folder / "snapshots", plan.file
     with target.writing():
         if not (target / "zarr.json").exists():
             zarr.create_group(folder.store(), overwrite=True)
-            _create(
-                target,
-                (k, n),  # time first, as it comes, so that nothing is transposed
-                snapshots.dtype,
-                chunks=(plan.width, plan.block_rows),
-                shards=(plan.width, plan.height),
-                dimension_names=("snapshot", "row"),
-            )
+            options = {"chunks": (width, plan.block_rows), "shards": (width, height)}
+            _create(target, shape, snapshots.dtype, dimension_names=("snapshot", "row"), **options)
     written = set(target.names())
 
-    def missing(top: int, left: int) -> bool:
-        lefts = range(left, min(left + plan.reach, k), plan.width)
-        return any(f"c.{j // plan.width}.{top // plan.height}" not in written for j in lefts)
+    def is_written(box: Box) -> bool:
+        return f"c.{box[0].start // width}.{box[1].start // height}" in written
 
-    spans = [
-        (slice(top, min(top + plan.height, n)), slice(left, min(left + plan.reach, k)))
-        for top in range(0, n, plan.height)
-        for left in range(0, k, plan.reach)
-        if missing(top, left)
+    everything = tuple(slice(0, size) for size in shape)
+    todo = [
+        t for t in _grid(everything, plan.tile) if not all(map(is_written, _grid(t, plan.file)))
     ]
-    size = sum((rows.stop - rows.start) * (cols.stop - cols.start) for rows, cols in spans)
-    target.require_space(size * snapshots.dtype.itemsize, f"a copy of {snapshots.description}")
+    nbytes = sum(math.prod(extent(tile)) for tile in todo) * snapshots.dtype.itemsize
+    target.require_space(nbytes, f"a copy of {snapshots.description}")
+    reads = tiles(snapshots.matrix, [(rows, columns) for columns, rows in todo])
     writes = [
-        task(label, functools.partial(_write, target, *span), tile)
-        for span, tile in zip(spans, tiles(snapshots.matrix, spans), strict=True)
+        task(label, functools.partial(_write, target, tile), read)
+        for tile, read in zip(todo, reads, strict=True)
     ]
     compute(writes, label)
     for name in written:
         if name.endswith(".partial"):  # left by a writer that was killed
             (target / name).remove()
+
+
+def _grid(box: Box, sides: tuple[int, ...]) -> Iterator[Box]:
+    """Cut a box into boxes of the given size."""
+    axes = [
+        [slice(i, min(i + side, span.stop)) for i in range(span.start, span.stop, side)]
+        for span, side in zip(box, sides, strict=True)
+    ]
+    return itertools.product(*axes)
 
 
 def _create(location: Location, shape: tuple[int, ...], dtype: Any, **options: Any) -> Any:
@@ -224,11 +234,10 @@ def _create(location: Location, shape: tuple[int, ...], dtype: Any, **options: A
     )
 
 
-def _write(target: Location, rows: slice, columns: slice, tile: Array) -> None:
+def _write(target: Location, tile: Box, data: Array) -> None:
     with target.writing():
-        array = zarr.open_array(target.store(), mode="r+", zarr_format=3)
+        array: Any = zarr.open_array(target.store(), mode="r+", zarr_format=3)
         array = array.with_config({"write_empty_chunks": True})
-        width = array.chunks[0]
-        for j in range(0, tile.shape[1], width):
-            piece = np.asarray(tile[:, j : j + width].T)
-            array[columns.start + j : columns.start + j + len(piece), rows] = piece
+        inside = tuple(slice(0, size) for size in extent(tile))
+        for file, piece in zip(_grid(tile, array.shards), _grid(inside, array.shards), strict=True):
+            array[file] = data.T[piece]

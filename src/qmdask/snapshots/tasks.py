@@ -1,7 +1,6 @@
 """Tiles of a snapshot matrix as Dask tasks."""
 
 import functools
-import itertools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,13 +9,14 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.utils import ensure_dict
 
 from qmdask.arrays import Array
 from qmdask.engine import current_client, share, task
 from qmdask.snapshots.formats.memory import Computed, Held
 from qmdask.snapshots.matrix import Matrix, Patch, Read, assemble, fetch
 from qmdask.snapshots.packing import Packing
-from qmdask.snapshots.unfolding import Box, extent
+from qmdask.snapshots.unfolding import Box, cuts, extent
 
 # A longer list of files is sent once and shared, not repeated in every task.
 _INLINE_PARTS = 8
@@ -44,8 +44,9 @@ def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
     pieces: Any = tiles(matrix, da.core.slices_from_chunks(chunks))
     name = f"snapshots-{uuid.uuid4().hex}"
     indices = np.ndindex(*map(len, chunks))
-    layer: Any = {(name, *index): piece.key for index, piece in zip(indices, pieces, strict=True)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=pieces)
+    # One layer for all: Dask's culling takes time quadratic in the number of layers.
+    graph: Any = ensure_dict(HighLevelGraph.merge(*(piece.dask for piece in pieces)))
+    graph |= {(name, *index): piece.key for index, piece in zip(indices, pieces, strict=True)}
     return da.Array(graph, name, chunks, dtype=matrix.dtype)
 
 
@@ -54,9 +55,9 @@ def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[...,
     for read in matrix.reads(rows, columns):
         container = read.entry.container
         if isinstance(container, Computed):
-            cuts = list(_cuts(container.array.chunks, read.box))
-            inputs += [cells(container)[index] for index, _, _ in cuts]
-            moves = [(source, target) for _, source, target in cuts]
+            meetings = list(cuts(container.array.chunks, read.box))
+            inputs += [cells(container)[index] for index, _, _ in meetings]
+            moves = [(source, target) for _, source, target in meetings]
             plans.append((read.patch, extent(read.box), read.entry.packing, moves))
         elif isinstance(container, Held):
             [(patch, data)] = fetch([read])
@@ -66,26 +67,6 @@ def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[...,
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
     return task("read", functools.partial(_gather, stored, plans, shape, matrix.dtype), *inputs)
-
-
-def _cuts(
-    chunks: tuple[tuple[int, ...], ...], box: Box
-) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
-    """Each chunk that meets a box: its index, what to take from it, and where that goes."""
-    axes = []
-    for sizes, side in zip(chunks, box, strict=True):
-        edges, step, meetings = np.cumsum([0, *sizes]), side.step or 1, []
-        first, last = np.searchsorted(edges, [side.start, side.stop - 1], side="right") - 1
-        for i in range(first, last + 1):
-            low, high = int(edges[i]), min(int(edges[i + 1]), side.stop)
-            skipped = len(range(side.start, low, step))
-            if taken := range(side.start + skipped * step - low, high - low, step):
-                source = slice(taken.start, taken.stop, step)
-                meetings.append((i, source, slice(skipped, skipped + len(taken))))
-        axes.append(meetings)
-    for meeting in itertools.product(*axes):
-        index, source_box, target_box = zip(*meeting, strict=True)
-        yield index, source_box, target_box
 
 
 def _gather(

@@ -1,4 +1,4 @@
-"""Between ranges of rows and boxes of a field, whose points are numbered in C order."""
+"""Between ranges of rows, boxes of a field and its chunks. Points are numbered in C order."""
 
 import itertools
 import math
@@ -38,6 +38,26 @@ def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
 
 def extent(box: Box) -> tuple[int, ...]:
     return tuple(len(range(side.start, side.stop, side.step or 1)) for side in box)
+
+
+def cuts(
+    chunks: tuple[tuple[int, ...], ...], box: Box
+) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+    """Each chunk that meets a box: its index, what to take from it, and where that goes."""
+    axes = []
+    for sizes, side in zip(chunks, box, strict=True):
+        edges, step, meetings = np.cumsum([0, *sizes]), side.step or 1, []
+        first, last = np.searchsorted(edges, [side.start, side.stop - 1], side="right") - 1
+        for i in range(first, last + 1):
+            low, high = int(edges[i]), min(int(edges[i + 1]), side.stop)
+            skipped = len(range(side.start, low, step))
+            if taken := range(side.start + skipped * step - low, high - low, step):
+                source = slice(taken.start, taken.stop, step)
+                meetings.append((i, source, slice(skipped, skipped + len(taken))))
+        axes.append(meetings)
+    for meeting in itertools.product(*axes):
+        index, source_box, target_box = zip(*meeting, strict=True)
+        yield index, source_box, target_box
 
 
 def unfold(rows: da.Array, shape: tuple[int, ...]) -> da.Array:

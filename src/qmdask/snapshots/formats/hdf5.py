@@ -55,7 +55,7 @@ def scan_open(node: Any, allow_missing_chunks: bool) -> Catalog:
     container = File(Location.of(node.file.filename), open_hdf5)
     if hasattr(node, "shape"):
         entry = _entry(node, node.name.strip("/"), container, allow_missing_chunks)
-        return Catalog(str(container), {entry.key: entry}, is_file=False, is_chosen=True)
+        return Catalog(str(container), {"": entry}, is_file=False)
     return replace(_scan(node, container, allow_missing_chunks), is_file=False)
 
 
@@ -75,7 +75,7 @@ def _scan(group: Any, container: File, allow_missing_chunks: bool) -> Catalog:
     for name, dataset in datasets(group):
         if not _text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension but"):
             key = posixpath.join(group.name, name).strip("/")
-            entries[key] = _entry(dataset, key, container, allow_missing_chunks)
+            entries[name] = _entry(dataset, key, container, allow_missing_chunks)
     return labelled(str(container), entries)
 
 

@@ -190,7 +190,6 @@ def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.Data
             header=None,
             dtype=dtype,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
             keep_default_na=False,
         )
@@ -215,7 +214,7 @@ def _numbers(cells: pd.Series, lines: list[int], decimal_comma: bool) -> Array:
     if wrong.any():
         raise ValueError(
             f"line {lines[wrong.argmax()]}: {text.iloc[wrong.argmax()][:40]!r} is not a plain "
-            "number. Save numbers with one decimal mark, and no units or thousands separators."
+            "number. Write numbers as -1234.5, with one decimal mark throughout the file."
         )
     text = text.mask(missing, "nan").str.replace(",", ".").str.replace("[dD]", "e", regex=True)
     return np.array(text.tolist(), np.float64)
