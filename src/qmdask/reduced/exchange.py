@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import FeatureMap
-from qmdask.reduced.greedy import objective_of
+from qmdask.reduced.factorisation import objective_of
+from qmdask.reduced.features import FeatureMap, multiply_out
 from qmdask.reduced.ridge import batches, damping, factorise, rows_that_matter, squares
 
 _TABU = 4  # moves for which an exchange may not be undone
@@ -66,15 +66,15 @@ def exchange_objectives(
     # A monomial outlives a mode if it is not zero where that mode's coordinate is.
     lacking = 1 - np.eye(r)
     old_stay = features.values(lacking).T != 0
-    new_stay = features.added(lacking, np.ones((1, r)))[0].T != 0
+    new_stay = features.added(lacking)[1].T != 0
     freed = [linalg.qr(triangle[:, stay])[0][:, stay.sum() :] for stay in old_stay]
     unfitted = [(fitted @ directions).T for directions in freed]
 
     objectives = np.empty((r, len(others)))
-    count = new_stay.shape[1]
+    added, count = features.added(z), new_stay.shape[1]
     for part in batches(len(others), count * len(basis), 2**18):
         modes = others[part]
-        overlap, factor, brought = _split(features.added(z, values[modes]), basis, gamma)
+        overlap, factor, brought = _split(multiply_out(values[modes], *added), basis, gamma)
         captured = brought[..., : len(basis)].reshape(-1, len(basis)) @ residual.T
         captured = captured.reshape(len(modes), count, -1)
         left = size - squares(captured.mT)

@@ -39,11 +39,11 @@ class FeatureMap(Protocol):
     def pullback(self, z: Array, cotangent: Array) -> Array:
         """The (r, k) gradient of ⟨cotangent, h(z)⟩ in z, for a (p, k) cotangent."""
 
-    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array:
-        """The features that each of m candidates (m, k) would add to those of ``chosen`` (i, k).
+    def added(self, chosen: Array) -> tuple[Array, Array]:
+        """The a features that a new mode x adds to those of ``chosen`` (i, k), for a nested map.
 
-        Returns (m, a − start, k): the a new features, less the first ``start``. Their order is
-        such that one more chosen mode only appends to them. Only nested maps can tell.
+        Returns powers (a,) and cofactors (a, k): feature l is x**powers[l] * cofactors[l]. Their
+        order is such that one more chosen mode only appends to them.
         """
 
 
@@ -86,13 +86,12 @@ class Monomials:
                 out[factor] += row * _product_without(z, term, place)
         return out
 
-    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array:
-        terms = _added_terms(len(chosen), self.degree, self.mixed)[start:]
-        out = np.empty((len(candidates), len(terms), candidates.shape[1]))
-        for row, (power, others) in enumerate(terms):
-            cofactor = chosen[list(others)].prod(axis=0)
-            np.multiply(candidates if power == 1 else candidates**power, cofactor, out=out[:, row])
-        return out
+    def added(self, chosen: Array) -> tuple[Array, Array]:
+        terms = _added_terms(len(chosen), self.degree, self.mixed)
+        cofactors = np.empty((len(terms), chosen.shape[1]))
+        for row, (_, others) in zip(cofactors, terms, strict=True):
+            chosen[list(others)].prod(axis=0, out=row)
+        return np.array([power for power, _ in terms], dtype=int), cofactors
 
 
 @lru_cache(maxsize=128)
@@ -160,7 +159,7 @@ class CustomMap:
             out[:, part] = np.einsum("kpr,pk->rk", self.jacobian(z[:, part]), cotangent[:, part])
         return out
 
-    def added(self, chosen: Array, candidates: Array, start: int = 0) -> Array:
+    def added(self, chosen: Array) -> tuple[Array, Array]:
         raise TypeError("A new mode may change every feature of a user's map.")
 
     def _partial(self, z: Array, i: int) -> Array:
@@ -223,9 +222,17 @@ def _named(name: str) -> Monomials:
     )
 
 
+def multiply_out(modes: Array, powers: Array, cofactors: Array) -> Array:
+    """(m, a, k) the features of `FeatureMap.added` for each of m modes (m, k)."""
+    out = modes[:, None] * cofactors
+    for row in np.flatnonzero(powers > 1):
+        out[:, row] *= modes ** (int(powers[row]) - 1)
+    return out
+
+
 def in_mode_order(features: FeatureMap, z: Array) -> Array:
     """A nested map's features of z (r, k), in the order in which the modes add them."""
-    return np.vstack([features.added(z[:i], z[i : i + 1])[0] for i in range(len(z))])
+    return np.vstack([multiply_out(z[[i]], *features.added(z[:i]))[0] for i in range(len(z))])
 
 
 def _probes(r: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -43,15 +44,18 @@ def _split(data: Coordinates, held: Array) -> Fold:
     """Centre and decompose the rest anew: modes that had seen the held-out part would flatter."""
     rest = np.delete(np.arange(data.values.shape[1]), held)
     values = data.values[:, rest]
-    mean = values.mean(axis=1, keepdims=True)
+    largest = np.linalg.norm(data.values[0])
+    # Data that was left uncentred, or centred on a reference state, keeps its origin.
+    centred = np.linalg.norm(data.values.sum(axis=1)) < 1e-6 * largest * np.sqrt(len(rest))
+    mean = values.mean(axis=1, keepdims=True) * centred
     values -= mean
 
     rank = len(values)
-    triangle = np.zeros((0, rank))
+    triangle: Any = np.zeros((0, rank))
     for part in batches(len(rest), rank, max(2**22, 4 * rank**2)):
         triangle = np.linalg.qr(np.vstack([triangle, values[:, part].T]), mode="r")
     modes, singular, _ = linalg.svd(triangle.T, full_matrices=False)
-    modes = modes[:, singular > 16 * EPS * np.linalg.norm(data.values[0])]
+    modes = modes[:, singular > 16 * EPS * largest]
     for part in batches(len(rest), rank):
         values[: modes.shape[1], part] = modes.T @ values[:, part]
 

@@ -25,7 +25,7 @@ from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
 
 _ROUNDS = 10
 _STEPS_PER_EXCHANGE = 8  # an exchange costs about as much as this many steps of rotation
-_STALLED = 0.998  # a round that leaves more of the error than this is a start's last
+_STALLED = 0.997  # a round that leaves more of the error than this is a start's last
 _WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
 _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
 
@@ -97,7 +97,7 @@ def refined(
         trial = search(folds, r, features, candidates, grid, runner)
     gamma = settings.gamma if isinstance(settings.gamma, float) else trial.gamma
     p = features.size(r)
-    iterations = settings.iterations or int(np.clip(1e7 / max(p, 1) ** 2, 200, 1000))
+    iterations = settings.iterations or int(np.clip(1e7 / max(p, 1) ** 2, 160, 700))
     plan = _Plan(r, features, gamma, grid, candidates, iterations)
 
     chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]

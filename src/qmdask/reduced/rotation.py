@@ -28,13 +28,14 @@ def objective_and_gradient(
     weights = linalg.solve_triangular(triangle, fitted.T, check_finite=False).T
 
     objective = gamma * squares(weights).sum()
-    gradient = np.zeros(frame.shape)
-    for part in batches(k, len(values)):
+    gradient, cotangent = np.zeros(frame.shape), np.empty((len(triangle), k))
+    for part in batches(k, len(values), max(2**16, 128 * len(values))):
         residual = values[:, part] - fitted @ q[part].T
         residual[:span] -= basis @ z[:, part]
         objective += squares(residual).sum()
-        through_z = features.pullback(z[:, part], weights.T @ residual)
-        gradient -= 2 * (residual[:span] @ z[:, part].T + values[:span, part] @ through_z.T)
+        cotangent[:, part] = weights.T @ residual
+        gradient -= 2 * residual[:span] @ z[:, part].T
+    gradient -= 2 * values[:span] @ features.pullback(z, cotangent).T
     # The chain rule through the QR factorisation of the frame.
     inner = np.tril(gradient.T @ basis)
     gradient -= basis @ (inner + np.tril(inner, -1).T)

@@ -13,8 +13,7 @@ from qmdask.reduced.features import FeatureMap, feature_map
 
 Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
 
-DEFAULT_MAX_R = 40
-CACHE_BYTES = 2**29  # the most that a selection keeps of its candidates' features
+DEFAULT_MAX_R = 50
 
 # The options that each method uses, beside r, tol and max_r.
 OPTIONS = {
@@ -137,8 +136,7 @@ def _gamma(value: object) -> Gamma:
         return "auto"
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    several = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    items = list(value) if several else [value]  # type: ignore[call-overload]
+    items = value if isinstance(value, Sequence) and not isinstance(value, bytes) else [value]
     if not items or not all(
         isinstance(item, Real) and not isinstance(item, bool) and float(item) >= 0 for item in items
     ):
@@ -154,9 +152,8 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     """An estimate of a solve's peak memory, for (rank, k) coordinates, these included."""
     r = min(settings.largest_r, rank)
     p = settings.features.size(r)
-    floats = 4 * (k + p) * (rank + p)
-    cache = 0
+    floats = 3 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p)
     if settings.method in ("greedy", "refined") and settings.features.nested:
         added = p - settings.features.size(r - 1)
-        cache = min(CACHE_BYTES, 8 * min(settings.candidates_for(r), rank) * added * (k + p))
-    return 8 * floats + cache
+        floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)
+    return 8 * floats
