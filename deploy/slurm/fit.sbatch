@@ -42,8 +42,7 @@ from qmdask.cli import main
 
 private, *arguments = sys.argv[1:]
 cores = int(os.environ["SLURM_CPUS_PER_TASK"])
-per_node = int(os.getenv("SLURM_MEM_PER_NODE", 0)) / int(os.environ["SLURM_CPUS_ON_NODE"])
-memory = int(float(os.getenv("SLURM_MEM_PER_CPU", per_node)) * cores * 2**20)
+memory = cores * int(os.environ["SLURM_MEM_PER_CPU"]) * 2**20
 
 keys = {"tls_ca_file": f"{private}/cert.pem"}
 for role in ("scheduler", "worker", "client"):
@@ -60,7 +59,7 @@ runner = SLURMRunner(  # returns on the client alone
     scheduler_file=f"{private}/scheduler.json".replace("{", "{{").replace("}", "}}"),
     scheduler_options={**network, "dashboard": False},
     worker_class="distributed.Nanny",  # restarts a worker that dies
-    worker_options={**network, "nthreads": cores, "memory_limit": memory or "auto"},
+    worker_options={**network, "nthreads": cores, "memory_limit": memory},
 )
 client = Client(runner.scheduler_address, security=security)
 client.wait_for_workers(runner.n_workers, timeout=600)

@@ -27,7 +27,8 @@ class Hosts(ExitStack):
         self.callback(ip, "link delete switch")
         ip(f"address add {NETWORK}.1/24 dev switch")
         self.start(DEPLOY / "hosts/make-key.sh", self.key).finish()
-        self._run(DEPLOY / "hosts/scheduler.sh", self.key, f"{NETWORK}.2", "--no-dashboard")
+        script = [DEPLOY / "hosts/scheduler.sh", self.key, f"{NETWORK}.2", "--no-dashboard"]
+        self.scheduler = self._run(*script)
 
     def add_worker(self, own_folder=None):
         """``own_folder`` is a path at which this host has a disk of its own."""

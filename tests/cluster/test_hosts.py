@@ -87,16 +87,22 @@ def test_a_late_worker_without_the_disk_leaves_no_holes(hosts, gate, fit, tmp_pa
     assert_same_model(store, expected)
 
 
-def test_sigterm_does_not_wait_for_running_tasks(hosts, gate, fit, store, expected):
+def test_a_fit_outlasts_sigterm_and_a_dead_scheduler(hosts, gate, fit, store, expected):
     worker = hosts.add_worker()
     gate.close(PASS_2)
     job = fit(store, *hosts.flags, "--workers", 1)
     wait_until_held(gate, worker)
     job.terminate()
-    assert "Traceback" not in job.finish(128 + signal.SIGTERM)
-    gate.open()
+    assert "Traceback" not in job.finish(128 + signal.SIGTERM)  # though a task is still running
 
-    assert "selection: resumed" in fit(store, *hosts.flags).finish()
+    job = fit(store, *hosts.flags)
+    wait_until(lambda: job.log.exists() and "selection: resumed" in job.log.read_text(), "pass 2")
+    hosts.scheduler.kill()
+    log = job.finish(1)
+    assert log.splitlines()[-1].startswith("qmdask: error: The scheduler"), log
+    worker.destroy()
+
+    assert "selection: resumed" in fit(store).finish()
     assert_same_model(store, expected)
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -65,8 +66,8 @@ def _slurm(tmp_path_factory):
 class Job:
     """The shipped script, made small by sbatch's flags alone."""
 
-    def __init__(self, start, tasks, arguments, env=None, memory="--mem-per-cpu=2G"):
-        flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1", memory]
+    def __init__(self, start, tasks, arguments, env=None):
+        flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1"]
         env = {"QMDASK_INTERFACE": "lo", **(env or {})}
         submission = start("sbatch", *flags, DEPLOY / "slurm/fit.sbatch", *arguments, env=env)
         self.id = submission.finish().strip()
@@ -117,6 +118,9 @@ def test_near_its_time_limit_the_job_requeues_and_resumes(start, gate, data, sto
     job.reach(gate)
     subprocess.run(["scancel", "--batch", "--signal=USR1", job.id], check=True)
     wait_until(lambda: job.field("JobState") == "PENDING", "the requeue")
+    first = gate.held()
+    (only_worker,) = wait_until(lambda: gate.held() - first, "the second attempt")
+    os.kill(only_worker, signal.SIGKILL)  # so the job ends only if that worker is restarted
     gate.open()
 
     log = job.finish()
@@ -130,7 +134,7 @@ def test_near_its_time_limit_the_job_requeues_and_resumes(start, gate, data, sto
     ("flag", "message"), [("--misspelt", "unrecognized"), ("--gamma=-1", "qmdask: error:")]
 )
 def test_a_failed_fit_fails_the_job(start, data, store, flag, message):
-    job = Job(start, 3, [*fit_arguments(data, store), flag], memory="--mem=6G")
+    job = Job(start, 3, [*fit_arguments(data, store), flag])
     assert message in job.finish("FAILED")
 
 
