@@ -52,7 +52,7 @@ def _split(data: Coordinates, held: Array) -> Fold:
 
     rank = len(values)
     triangle: Any = np.zeros((0, rank))
-    for part in batches(len(rest), rank, max(2**22, 4 * rank**2)):
+    for part in batches(len(rest), rank, max(2**21, 4 * rank**2)):
         triangle = np.linalg.qr(np.vstack([triangle, values[:, part].T]), mode="r")
     modes, singular, _ = linalg.svd(triangle.T, full_matrices=False)
     modes = modes[:, singular > 16 * EPS * largest]

@@ -15,6 +15,7 @@ from qmdask.reduced.ridge import EPS, batches, damping, squares
 
 _ROUND_OFF = 8 * EPS  # a generous bound on the error of a product of two unit vectors
 _KEPT = 2**23  # the most floats of P that are worth carrying along
+_BATCH = 2**21  # floats of P that are built at a time
 _IN_CACHE = 2**16  # floats that a core's cache holds with room to spare
 
 
@@ -41,7 +42,8 @@ class Screen:
         for part in batches(len(overlap), old * len(fitted), _IN_CACHE):
             self._cross[part, :old] -= overlap[part] @ fitted.T
         self._cross[:, :old, self._state.chosen[-1:]] = 0
-        self._build(np.arange(len(self._gram)), old)
+        if len(self._powers) > old:
+            self._build(np.arange(len(self._gram)), old)
 
     def contenders(self, modes: Array) -> Array:
         """Those of ``modes`` that may be the best."""
@@ -59,7 +61,7 @@ class Screen:
         """Compute the products of the features from ``start`` on afresh."""
         residual, new = self._state.residual, slice(start, len(self._powers))
         self._residual_size[modes, new] = np.sqrt(squares(residual).sum())
-        for part in batches(len(modes), (new.stop - start) * residual.shape[1], 2**20):
+        for part in batches(len(modes), (new.stop - start) * residual.shape[1], _BATCH):
             rows = self._rows(modes[part], new)
             cross = rows.reshape(-1, residual.shape[1]) @ residual.T
             self._cross[modes[part], new] = cross.reshape(*rows.shape[:2], -1)
@@ -89,7 +91,7 @@ class Screen:
     def _remove(self, directions: Array, old: int) -> Array:
         """Take new rows of the basis out of the ``old`` rows of P. Return the products of both."""
         overlap = np.empty((len(self._gram), old, len(directions)))
-        for part in batches(len(overlap), self._state.k, 2**23):
+        for part in batches(len(overlap), self._state.k, _BATCH):
             raised = self._raised(self._values[part])
             for row in range(old):
                 weighted = directions[:, : self._state.k] * self._cofactors[row]

@@ -137,14 +137,13 @@ def _gamma(value: object) -> Gamma:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     items = value if isinstance(value, Sequence) and not isinstance(value, bytes) else [value]
-    if not items or not all(
-        isinstance(item, Real) and not isinstance(item, bool) and float(item) >= 0 for item in items
-    ):
+    numbers = [float(x) if isinstance(x, Real) and not isinstance(x, bool) else -1.0 for x in items]
+    if not numbers or not all(number >= 0 for number in numbers):
         raise InputError(
             "gamma must be 'auto', a number of at least 0, or a list of such numbers to choose "
             f"from, not {value!r}."
         )
-    choices = tuple(sorted({float(item) for item in items}))
+    choices = tuple(sorted(set(numbers)))
     return choices if len(choices) > 1 else choices[0]
 
 
@@ -152,7 +151,8 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     """An estimate of a solve's peak memory, for (rank, k) coordinates, these included."""
     r = min(settings.largest_r, rank)
     p = settings.features.size(r)
-    floats = 3 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p)
+    temporaries = min(2**24, 8 * k * rank)
+    floats = 3 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
     if settings.method in ("greedy", "refined") and settings.features.nested:
         added = p - settings.features.size(r - 1)
         floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)
