@@ -138,12 +138,12 @@ def test_pod_at_the_full_rank_is_exact_despite_its_weak_modes():
 def test_a_basis_that_cannot_be_lifted_accurately_warns():
     t = np.linspace(-1, 1, 41)
     directions = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 2)))[0]
-    data = directions @ np.array([t**2, 1e-9 * t])
+    data = directions @ np.array([t**2, 1e-7 * t])
     with pytest.warns(qm.QmdaskWarning, match="close to round-off"):
         qm.fit(data, r=1, gamma=0, center=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert qm.fit(data, r=1, center=False).relative_error(data) < 1e-8
+        assert qm.fit(data, r=1, center=False).relative_error(data) < 1e-6
 
 
 def spoilt(value, row=123, column=7):

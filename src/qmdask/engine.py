@@ -19,7 +19,7 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from qmdask.errors import ResourceError
+from qmdask.errors import QmdaskError, ResourceError
 from qmdask.progress import Bars, bars_wanted, log, timed
 
 if TYPE_CHECKING:
@@ -101,6 +101,7 @@ def _inside_task() -> bool:
 def _run(
     tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed], drain: bool = True
 ) -> list[Any]:
+    """Graphs go unoptimised: culling is quadratic in the tasks, and schedulers skip the unused."""
     if not tasks:
         return []
     if not bars_wanted():
@@ -130,7 +131,11 @@ def _run_on_threads(
     pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
     try:
         callbacks = [*Callback.active, (None, None, None, finished, None)]
-        return list(dask.compute(*tasks, scheduler="threads", pool=pool, callbacks=callbacks))
+        return list(
+            dask.compute(
+                *tasks, scheduler="threads", pool=pool, callbacks=callbacks, optimize_graph=False
+            )
+        )
     finally:
         pool.shutdown(wait=drain, cancel_futures=True)
 
@@ -144,13 +149,20 @@ def _run_on_cluster(
     from distributed import KilledWorker, as_completed
 
     # A future on a step would pin its result in memory, so the bar watches empty followers.
-    futures = client.compute([*tasks, *(task("progress", _forget, step) for step in steps)])
+    futures = client.compute(
+        [*tasks, *(task("progress", _forget, step) for step in steps)], optimize_graph=False
+    )
     results, followers = futures[: len(tasks)], futures[len(tasks) :]
     try:
-        for done, follower in enumerate(as_completed(followers, loop=client.loop), start=1):
-            follower.result()
-            follower.release()
-            advance(done)
+        # Waiting in `gather` would log a traceback for each pending task after an interrupt.
+        waiting = {follower.key for follower in followers}
+        for future in as_completed(futures, loop=client.loop):
+            if future.status != "finished":
+                future.result()  # raises its error
+            if future.key in waiting:
+                waiting.remove(future.key)
+                future.release()
+                advance(len(steps) - len(waiting))
         return client.gather(results)
     except KilledWorker as error:
         raise ResourceError(
@@ -202,8 +214,14 @@ class _Kernel:
         self.function = function
 
     def __call__(self, *args: Any) -> Any:
-        with one_blas_thread():
-            return self.function(*args)
+        try:
+            with one_blas_thread():
+                return self.function(*args)
+        except QmdaskError as error:
+            # Dask sends a bare Exception instead if a cause will not unpickle, as Zarr's will not.
+            if _inside_task():
+                error.__cause__ = error.__context__ = None
+            raise
 
 
 class _Constant:

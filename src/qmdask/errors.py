@@ -1,5 +1,8 @@
 """What qmdask raises and warns with. Each message names the cause and the fix."""
 
+import inspect
+import warnings
+
 
 class QmdaskError(Exception):
     """Base of every error that qmdask raises on purpose."""
@@ -19,3 +22,11 @@ class ResourceError(QmdaskError):
 
 class QmdaskWarning(UserWarning):
     """The result is valid, but may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `QmdaskWarning` at the user's line, however deep inside qmdask it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("qmdask."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QmdaskWarning, stacklevel=level)

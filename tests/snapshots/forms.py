@@ -34,7 +34,7 @@ def dataset():
 
 
 def values(snapshots):
-    return snapshots.blocks([slice(None)])[0].compute()
+    return snapshots.blocks([slice(None)])[0].delayed().compute()
 
 
 def write_mat73(path, **arrays):

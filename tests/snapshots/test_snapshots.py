@@ -26,7 +26,7 @@ def test_every_form_gives_the_same_matrix(saved):
     assert saved.dtype.isnative
     assert_array_equal(saved.to_dask(), MATRIX)
     for columns in (slice(None), slice(1, None, 4), [11, 0, 5, 5, 6]):
-        blocks = dask.compute(*saved[:, columns].blocks(SPANS))
+        blocks = dask.compute(*(tile.delayed() for tile in saved[:, columns].blocks(SPANS)))
         for span, block in zip(SPANS, blocks, strict=True):
             assert block.dtype == saved.dtype
             assert_array_equal(block, MATRIX[span, columns])
@@ -35,7 +35,7 @@ def test_every_form_gives_the_same_matrix(saved):
 
 def test_every_form_is_read_by_other_processes(saved, client):
     client.run(saved.access_check())
-    blocks = client.gather(client.compute(saved[:, ::2].blocks(SPANS)))
+    blocks = client.gather(client.compute([tile.delayed() for tile in saved[:, ::2].blocks(SPANS)]))
     for span, block in zip(SPANS, blocks, strict=True):
         assert_array_equal(block, MATRIX[span, ::2])
     assert_array_equal(saved.to_dask(), MATRIX)
@@ -61,7 +61,7 @@ def test_any_rows_and_columns_of_any_array(data, tmp_path_factory):
         batch = time[0] if len(time) == 2 else None
         snapshots = open_snapshots(source, time_axis=time[-1], batch_axis=batch)
         [block] = snapshots[:, columns].blocks([rows])
-        assert_array_equal(block.compute(scheduler="sync"), expected[rows, columns])
+        assert_array_equal(block.delayed().compute(scheduler="sync"), expected[rows, columns])
 
 
 def test_split_interleaves():
@@ -99,9 +99,9 @@ def test_a_block_of_an_array_in_memory_is_no_copy():
 @pytest.mark.parametrize("order", "CF")
 def test_a_block_of_a_file_takes_its_own_memory_only(tmp_path, order):
     np.save(tmp_path / "s.npy", np.ones((40_000, 50), order=order))
-    [task] = open_snapshots(tmp_path / "s.npy").blocks([slice(5000, 15_000)])
+    [tile] = open_snapshots(tmp_path / "s.npy").blocks([slice(5000, 15_000)])
     tracemalloc.start()
-    block = task.compute(scheduler="sync")
+    block = tile.read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.2 * block.nbytes
@@ -110,7 +110,7 @@ def test_a_block_of_a_file_takes_its_own_memory_only(tmp_path, order):
 def test_the_list_of_files_is_not_in_every_task(tmp_path):
     for i in range(100):
         np.save(tmp_path / f"step{i}.npy", np.ones(50))
-    [task] = open_snapshots(tmp_path).blocks([slice(0, 5)])
+    task = open_snapshots(tmp_path).blocks([slice(0, 5)])[0].delayed()
     assert task.key.startswith("read-")
     assert len(pickle.dumps(task.dask[task.key])) < 1000
 

@@ -43,7 +43,9 @@ def test_every_form_can_be_staged(saved, tmp_path, small_files):
     chosen = saved[:, 1:]
     staged = stage(chosen, Location.of(tmp_path / "staged"), 8)
     assert_array_equal(values(staged), MATRIX[:, 1:])
-    assert_array_equal(staged[:, [7, 2]].blocks([slice(5, 61)])[0].compute(), MATRIX[5:61, [8, 3]])
+    assert_array_equal(
+        staged[:, [7, 2]].blocks([slice(5, 61)])[0].delayed().compute(), MATRIX[5:61, [8, 3]]
+    )
     assert (staged.layout, staged.dtype) == (chosen.layout, chosen.dtype)
     assert staged.fingerprint() == chosen.fingerprint()
     assert not needs_staging(staged, 8)

@@ -16,7 +16,7 @@ from qmdask.blockwise.projection import merge_projections
 from qmdask.blockwise.qr import column_energy, project
 from qmdask.blockwise.rows import Rows
 from qmdask.blockwise.tree import Merge, Part, add, reduce_rows
-from qmdask.snapshots import Layout, Snapshots
+from qmdask.snapshots import Layout, Snapshots, Tile
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,19 @@ class Pairing:
         shared = engine.share((self.snapshots.layout.bare(), kernel, constants))
 
         def leaves(spans: Sequence[slice]) -> list[Delayed]:
-            name = label.replace(" ", "-")
             return [
                 engine.task(
-                    name, _load_and_call, shared, span, engine.share(rows.take(span)), block
+                    label.replace(" ", "-"), _load_and_call, shared, span, rows.for_task(span), tile
                 )
-                for span, block in zip(spans, self.snapshots.blocks(spans), strict=True)
+                for span, tile in zip(spans, self.snapshots.blocks(spans), strict=True)
             ]
 
         return reduce_rows(label, self.blocking.spans, leaves, merge)
 
 
-def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, block: Array) -> Part:
+def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, tile: Tile) -> Part:
     layout, kernel, constants = shared
-    model = rows.load()
+    model, block = rows.load(), tile.read()
     masked = np.isnan(model["mean"])
     with np.errstate(invalid="ignore", over="ignore"):
         centred = block - model["mean"][:, None]

@@ -7,10 +7,9 @@ from typing import Any
 from dask.delayed import Delayed
 
 from qmdask import engine
-from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.frame import Frame
-from qmdask.snapshots import Snapshots
+from qmdask.snapshots import Snapshots, Tile
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,6 @@ class Matrix:
         return [engine.task(name, _centre_and_call, shared, *block) for block in blocks]
 
 
-def _centre_and_call(shared: tuple[Frame, Any, Any], span: slice, *blocks: Array) -> Any:
+def _centre_and_call(shared: tuple[Frame, Any, Any], span: slice, *tiles: Tile) -> Any:
     frame, kernel, constants = shared
-    return kernel(frame.centre(span, *blocks), *constants)
+    return kernel(frame.centre(span, *(tile.read() for tile in tiles)), *constants)

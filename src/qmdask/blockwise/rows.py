@@ -8,7 +8,9 @@ from typing import Any, Protocol
 import dask.array as da
 import numpy as np
 import psutil
+from dask.delayed import Delayed
 
+from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking, block_bytes
 from qmdask.display import format_size
@@ -72,6 +74,10 @@ class Rows:
             )
         subset = Rows(self.sources, chosen, self.chunk_rows)
         return Rows.of(subset.load()) if self.in_memory else subset
+
+    def for_task(self, span: slice) -> "Rows | Delayed":
+        """`take`, as a task's argument."""
+        return engine.share(self.take(span)) if self.in_memory else self.take(span)
 
     def read(self, name: str) -> Array:
         chosen = self.chosen

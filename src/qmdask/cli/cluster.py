@@ -29,7 +29,6 @@ def connected(args: Namespace) -> Iterator[None]:
         return
     if args.workers is not None and args.workers < 1:
         raise InputError(f"--workers must be at least 1, not {args.workers}.")
-    logging.getLogger("asyncio").addFilter(_is_news)
     # Dask's Kubernetes operator announces its scheduler through the configuration.
     address = args.scheduler or dask.config.get("scheduler-address", None)
     if args.scheduler or args.scheduler_file or (address and not current_client()):
@@ -45,11 +44,6 @@ def connected(args: Namespace) -> Iterator[None]:
             yield
     else:
         yield
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """After an interrupt, Dask would log an AllExit with its traceback for every pending block."""
-    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _connect(args: Namespace, address: str) -> "Client":

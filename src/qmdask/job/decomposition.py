@@ -71,7 +71,7 @@ def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | Non
     modes = Modes.from_arrays(remembered(checkpoints, "decomposition", decompose))
     if plan.sketch:
         log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
-    return Decomposition(modes, matrix.frame, matrix.train.layout, _settings(plan, modes))
+    return Decomposition(modes, matrix.frame, matrix.train.layout.loaded(), _settings(plan, modes))
 
 
 def _settings(plan: Plan, modes: Modes) -> dict[str, Any]:

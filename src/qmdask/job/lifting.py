@@ -1,7 +1,6 @@
 """The last step of a job: lifting into memory or into a store."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.lift import Arrays, Factors, encoding_loss, lift
 from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.modes import Modes
-from qmdask.errors import InputError, QmdaskWarning
+from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.progress import log
 from qmdask.reduced.features import FeatureMap
@@ -66,12 +65,10 @@ def check_lift(
         )
     solved, lifted = encoding_loss(modes, solution, features, factors, sums)
     if lifted > max(3 * solved, 1e-12):
-        warnings.warn(
+        warn(
             f"The basis uses modes so close to round-off that encoding loses accuracy: sampled "
             f"training snapshots have an error of {lifted:.1e} instead of {solved:.1e}. Raise "
-            "gamma=, or lower candidates= or r.",
-            QmdaskWarning,
-            stacklevel=4,
+            "gamma=, or lower candidates= or r."
         )
 
 

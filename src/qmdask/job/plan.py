@@ -1,6 +1,5 @@
 """How a job will run and what it will cost, worked out before any data is read."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import psutil
 from qmdask.blockwise.blocking import COPIES, Blocking, block_bytes
 from qmdask.blockwise.randomized import Sketch
 from qmdask.display import format_size
-from qmdask.errors import InputError, QmdaskWarning, ResourceError
+from qmdask.errors import InputError, ResourceError, warn
 from qmdask.job.inputs import Inputs, Preparation
 from qmdask.job.workers import Capacity, client_memory
 from qmdask.reduced.settings import Settings, working_bytes
@@ -164,11 +163,9 @@ def _choose_sketch(
         reason = f"would take {exact_flops / sketch_flops:.0f} times the arithmetic"
     else:
         return None
-    warnings.warn(
+    warn(
         f"Using a randomized SVD with rank={sketch.rank}, because the exact one of {k:,} "
-        f"snapshots {reason}. Pass svd='randomized' or svd='tsqr' to choose for yourself.",
-        QmdaskWarning,
-        stacklevel=5,
+        f"snapshots {reason}. Pass svd='randomized' or svd='tsqr' to choose for yourself."
     )
     return sketch
 

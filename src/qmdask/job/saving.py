@@ -43,8 +43,7 @@ def _copy(rows: Rows, group: Location) -> dict[str, StoredArray]:
     check_shared(group, "the path")
     shared = engine.share(tall)
     writes = [
-        engine.task("copy", _write, shared, span, engine.share(rows.take(span)))
-        for span in blocking.spans
+        engine.task("copy", _write, shared, span, rows.for_task(span)) for span in blocking.spans
     ]
     engine.compute(writes, "save")
     return tall

@@ -1,7 +1,6 @@
 """The second step of a job: the solve on the small coordinates."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
@@ -12,7 +11,7 @@ from qmdask import engine
 from qmdask.arrays import Array, digest
 from qmdask.blockwise.modes import Modes
 from qmdask.blockwise.tree import Checkpoints, remembered
-from qmdask.errors import QmdaskWarning
+from qmdask.errors import warn
 from qmdask.job.workers import Capacity
 from qmdask.progress import Bars, timed
 from qmdask.reduced import diagnostics
@@ -75,12 +74,10 @@ def warn_if_rank_limits(modes: Modes, solution: Solution) -> None:
     discarded = math.sqrt(training.outside.sum() / training.energy.sum())
     error = solution.history["training_error"][-1]
     if discarded > max(0.7 * error, 1e-12):  # half of the squared error
-        warnings.warn(
+        warn(
             f"The randomized SVD limits this model: what it discarded is a relative error of "
             f"{discarded:.2e}, and the training error is {error:.2e}. Raise rank= above "
-            f"{len(modes.singular_values)}, or raise power_iterations=.",
-            QmdaskWarning,
-            stacklevel=4,
+            f"{len(modes.singular_values)}, or raise power_iterations=."
         )
 
 

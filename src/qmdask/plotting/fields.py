@@ -112,7 +112,9 @@ def _read(column: Snapshots, rows: Array) -> Array:
     height = column.chunk_rows * max(1, 2**16 // column.chunk_rows)
     groups = np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1)
     blocks = column.blocks([slice(group[0], group[-1] + 1) for group in groups])
-    picks = [task("slice", np.take, b, g - g[0]) for b, g in zip(blocks, groups, strict=True)]
+    picks = [
+        task("slice", np.take, b.delayed(), g - g[0]) for b, g in zip(blocks, groups, strict=True)
+    ]
     return np.concatenate(compute(picks, "reading the slice"))
 
 

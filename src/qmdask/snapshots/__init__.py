@@ -9,11 +9,13 @@ from qmdask.snapshots.layout import Field, Layout
 from qmdask.snapshots.opening import open_like, open_snapshots
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.staging import ingest, needs_staging, stage
+from qmdask.snapshots.tasks import Tile
 
 __all__ = [
     "Field",
     "Layout",
     "Snapshots",
+    "Tile",
     "ingest",
     "needs_staging",
     "open_like",

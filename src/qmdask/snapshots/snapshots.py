@@ -9,7 +9,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
 from qmdask.display import format_size, html_table, text_table
 from qmdask.errors import InputError
@@ -17,7 +16,7 @@ from qmdask.snapshots.catalog import Container, reading
 from qmdask.snapshots.formats.memory import Computed, Held
 from qmdask.snapshots.layout import Layout, show_shape
 from qmdask.snapshots.matrix import Matrix
-from qmdask.snapshots.tasks import as_dask, tiles
+from qmdask.snapshots.tasks import Tile, as_dask, tiles
 
 _CHUNK_BYTES = 2**25
 
@@ -77,8 +76,8 @@ class Snapshots:
             raise InputError(f"Pick one or more of the {self.shape[1]} snapshots, not {columns}.")
         return Snapshots(self.matrix.select(chosen.ravel()), self.layout, self.description)
 
-    def blocks(self, spans: Sequence[slice]) -> list[Delayed]:
-        """A task for each range of rows. It gives a NumPy (rows, k) array, not to be written to."""
+    def blocks(self, spans: Sequence[slice]) -> list[Tile]:
+        """The (rows, k) block of each range of rows, to hand to a task."""
         ranges = (range(self.shape[0])[span] for span in spans)
         everything = slice(None)
         return tiles(self.matrix, [(slice(r.start, r.start + len(r)), everything) for r in ranges])

@@ -11,7 +11,6 @@ from typing import Any
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from qmdask.arrays import Array
 from qmdask.display import format_size
 from qmdask.engine import compute, log, task
 from qmdask.errors import InputError, StoreError
@@ -22,7 +21,7 @@ from qmdask.snapshots.formats.memory import Computed, Held
 from qmdask.snapshots.matrix import Matrix
 from qmdask.snapshots.opening import open_snapshots
 from qmdask.snapshots.snapshots import Snapshots
-from qmdask.snapshots.tasks import tiles
+from qmdask.snapshots.tasks import Tile, tiles
 from qmdask.snapshots.unfolding import Box, extent
 
 _SHARD_BYTES = 2**27  # of one file of the copy, at most
@@ -234,7 +233,8 @@ def _create(location: Location, shape: tuple[int, ...], dtype: Any, **options: A
     )
 
 
-def _write(target: Location, tile: Box, data: Array) -> None:
+def _write(target: Location, tile: Box, source: Tile) -> None:
+    data = source.read()
     with target.writing():
         array: Any = zarr.open_array(target.store(), mode="r+", zarr_format=3)
         array = array.with_config({"write_empty_chunks": True})

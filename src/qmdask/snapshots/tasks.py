@@ -3,6 +3,7 @@
 import functools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -22,18 +23,37 @@ from qmdask.snapshots.unfolding import Box, cuts, extent
 _INLINE_PARTS = 8
 
 
-def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Delayed]:
-    """A task for each pair of a row range and a column range."""
+@dataclass(frozen=True)
+class Tile:
+    """An argument for a task, which reads it there. Dask first computes the lazy ``inputs``.
+
+    If reading were a task of its own, the scheduler would be free to run it on one worker and
+    send the tile across the network to another.
+    """
+
+    function: Callable[..., Array]
+    inputs: Sequence[Any] = ()
+
+    def read(self) -> Array:
+        """The values, which must not be written to."""
+        return self.function(*self.inputs)
+
+    def delayed(self) -> Delayed:
+        return task("read", Tile.read, self)
+
+
+def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Tile]:
+    """A tile for each pair of a row range and a column range."""
     # Files are opened by the task. Dask chunks, and the client's memory, have to be brought to it.
     brought = (Computed, Held) if current_client() else (Computed,)
     if any(isinstance(container, brought) for container in matrix.containers):
         cells = functools.cache(lambda container: container.array.to_delayed())
         return [_gathering(matrix, *span, cells) for span in spans]
     if len(matrix.parts) <= _INLINE_PARTS:
-        return [task("read", functools.partial(matrix.read, *span)) for span in spans]
+        return [Tile(functools.partial(matrix.read, *span)) for span in spans]
     shared = share(matrix)
     return [
-        task("read", functools.partial(Matrix.read, rows=rows, columns=columns), shared)
+        Tile(functools.partial(Matrix.read, rows=rows, columns=columns), [shared])
         for rows, columns in spans
     ]
 
@@ -41,7 +61,7 @@ def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Delayed]
 def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
     """The matrix as a Dask array with chunks of (height, width)."""
     chunks = da.core.normalize_chunks((height, width), matrix.shape)
-    pieces: Any = tiles(matrix, da.core.slices_from_chunks(chunks))
+    pieces: Any = [tile.delayed() for tile in tiles(matrix, da.core.slices_from_chunks(chunks))]
     name = f"snapshots-{uuid.uuid4().hex}"
     indices = np.ndindex(*map(len, chunks))
     # One layer for all: Dask's culling takes time quadratic in the number of layers.
@@ -50,7 +70,7 @@ def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
     return da.Array(graph, name, chunks, dtype=matrix.dtype)
 
 
-def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[..., Any]) -> Delayed:
+def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[..., Any]) -> Tile:
     stored, plans, inputs = [], [], []
     for read in matrix.reads(rows, columns):
         container = read.entry.container
@@ -66,7 +86,7 @@ def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[...,
         else:
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
-    return task("read", functools.partial(_gather, stored, plans, shape, matrix.dtype), *inputs)
+    return Tile(functools.partial(_gather, stored, plans, shape, matrix.dtype), inputs)
 
 
 def _gather(
