@@ -1,0 +1,41 @@
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import qmdask as qm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("deploy/*.md")]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
+    assert names["qm"] is qm
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https://)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_all_that_is_public():
+    names = set(qm.__all__)
+    callables = [qm.fit, qm.decompose, qm.load, qm.open_snapshots]
+    for owner in (qm.QuadraticManifold, qm.Spectrum):
+        members = {name: getattr(owner, name) for name in dir(owner) if name[0] != "_"}
+        names |= members.keys()
+        callables += filter(callable, members.values())
+    for function in callables:
+        parameters = inspect.signature(function).parameters.values()
+        names |= {one.name for one in parameters if one.kind is one.KEYWORD_ONLY}
+    assert names - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()
