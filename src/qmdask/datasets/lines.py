@@ -42,8 +42,8 @@ def burgers(*, points: int = 5000, snapshots: int = 500) -> Splits:
     """Viscous Burgers' equation on the periodic [−1, 1) for t ≤ 1, by central differences and RK4.
 
     Four trajectories of ``snapshots`` each follow one another in the training data, told apart by
-    the coordinate "mu". A fifth alternates between validation and test. Below about 1000 points
-    the grid does not resolve the shock, and the solution oscillates behind it.
+    the coordinate "mu". A fifth alternates between validation and test. A much coarser grid than
+    the paper's, such as 1000 points, does not resolve the shock, and oscillates behind it.
     """
     require_count("points", points, 500)
     require_count("snapshots", snapshots, 2)
