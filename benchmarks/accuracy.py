@@ -103,8 +103,8 @@ def main():
         methods = (*METHODS, "alternating")
         print_header("file, r = 5, even snapshots against odd", *methods, "lower bound")
         for name, matrix in public_matrices(args.data):
-            spectrum = qm.decompose(matrix[:, ::2])
-            print_row(name, *errors(spectrum, matrix[:, 1::2], 5, "auto", methods))
+            train, test = (qm.open_snapshots(matrix[:, i::2], time_axis=1) for i in (0, 1))
+            print_row(name, *errors(qm.decompose(train), test, 5, "auto", methods))
 
 
 if __name__ == "__main__":

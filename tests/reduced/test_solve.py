@@ -31,12 +31,12 @@ def error_of(solution, data):
 
 
 def test_the_parabola_is_exact_with_its_second_mode():
-    x = np.linspace(-2, 2, 21)
-    (training,) = coordinates(np.array([x, 3 * x**2]), centre=False)
+    x = np.linspace(-2, 2, 41)
+    training, validation, test = split(np.array([x, 3 * x**2]), centre=False)
     for gamma in (0, "auto"):
-        solution = fit(training, r=1, gamma=gamma)
+        solution = fit(training, validation, r=1, gamma=gamma)
         assert solution.indices.tolist() == [1]
-        assert error_of(solution, training) < 1e-13
+        assert error_of(solution, test) < 1e-13
 
 
 @pytest.mark.parametrize("method", ["leading", "greedy", "refined"])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from qmdask.arrays import Array
 from qmdask.reduced.factorisation import objective_of
@@ -11,7 +11,7 @@ from qmdask.reduced.features import FeatureMap, multiply_out
 from qmdask.reduced.ridge import batches, damping, factorise, rows_that_matter, squares
 
 _TABU = 4  # moves for which an exchange may not be undone
-_PATIENCE = 40  # moves without a new best before the search ends
+_PATIENCE = 25  # moves without a new best before the search ends
 
 
 def exchanges(
@@ -22,9 +22,6 @@ def exchanges(
     A move takes the best exchange even if that is uphill, and may not be undone for a while
     unless that gives a new best. So the search walks on where plain descent would stop.
     """
-    # Some hundred snapshots rank the sets about as well as all of them, at a bounded cost.
-    stride = max(1, values.shape[1] // max(500, 4 * features.size(len(chosen))))
-    values, gamma = np.ascontiguousarray(values[:, ::stride]), gamma / stride
     best, least = np.sort(chosen), objective_of(values, chosen, features, gamma)
     barred = np.zeros(len(values))
     move = improved = 0
@@ -67,8 +64,8 @@ def exchange_objectives(
     lacking = 1 - np.eye(r)
     old_stay = features.values(lacking).T != 0
     new_stay = features.added(lacking)[1].T != 0
-    freed = [linalg.qr(triangle[:, stay])[0][:, stay.sum() :] for stay in old_stay]
-    unfitted = [(fitted @ directions).T for directions in freed]
+    freed = np.hstack([_complement(triangle[:, stay]) for stay in old_stay])
+    unfitted = np.split((fitted @ freed).T, r)
 
     objectives = np.empty((r, len(others)))
     added, count = features.added(z), new_stay.shape[1]
@@ -82,8 +79,9 @@ def exchange_objectives(
         own = -captured[..., chosen].mT @ brought
         own[..., : len(basis)] += residual[chosen]
         left[:, chosen] = squares(own)
+        shared = np.split((overlap @ freed).reshape(len(modes), count, -1), r, axis=2)
         for i, stay in enumerate(new_stay):
-            columns = np.concatenate([factor[:, stay], overlap[:, stay] @ freed[i]], axis=2)
+            columns = np.concatenate([factor, shared[i]], axis=2)[:, stay]
             missed = np.linalg.qr(columns.mT, mode="complete")[0][..., stay.sum() :].mT
             lost = missed[..., :count] @ captured + missed[..., count:] @ unfitted[i]
             rows = left + squares(lost.mT)
@@ -92,10 +90,20 @@ def exchange_objectives(
     return objectives
 
 
+def _complement(columns: Array) -> Array:
+    """An orthonormal basis of what is orthogonal to ``columns``, without forming all of Q."""
+    rows, count = columns.shape
+    last = np.eye(rows, rows - count, -count)
+    if count == 0:
+        return last
+    reflectors, blocks, _ = lapack.dgeqrt(min(32, count), columns)
+    return lapack.dgemqrt(reflectors, blocks, last)[0]
+
+
 def _split(h: Array, basis: Array, gamma: float) -> tuple[Array, Array, Array]:
     """Write m sets of new features (m, a, k), with their penalty, as overlap·basisᵀ + factor·new.
 
-    Returns overlap (m, a, p), factor (m, a, a) and the orthonormal rows new (m, a, k + p + a).
+    Returns overlap (m·a, p), factor (m, a, a) and the orthonormal rows new (m, a, k + p + a).
     """
     m, a, k = h.shape
     overlap = h.reshape(-1, k) @ basis[:k]
@@ -104,4 +112,4 @@ def _split(h: Array, basis: Array, gamma: float) -> tuple[Array, Array, Array]:
     rest[..., :k] += h
     rest[..., len(basis) :] = damping(h, gamma)[..., None] * np.eye(a)
     new, factor = np.linalg.qr(rest.mT)
-    return overlap.reshape(m, a, -1), factor.mT, new.mT
+    return overlap, factor.mT, new.mT

@@ -18,6 +18,7 @@ class Factorisation:
         rank, self.k = values.shape
         self.gamma = gamma
         self.chosen: list[int] = []
+        self.left = squares(values)  # (ρ,) each row's share of the objective
         self.size, self.width = 0, self.k + capacity
         self._basis = np.zeros((capacity, self.width))
         self._residual = np.zeros((rank, self.width))
@@ -55,6 +56,7 @@ class Factorisation:
         fitted = self.residual @ new.T
         for part in batches(*self.residual.shape):
             self.residual[part] -= fitted[part] @ new
+            self.left[part] = squares(self.residual[part])
         return new, fitted
 
     def outside(self, h: Array, passes: int) -> Array:

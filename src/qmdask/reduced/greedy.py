@@ -58,4 +58,4 @@ def _updating_steps(
             exact = [state.objective_with(j, multiply_out(values[[j]], *added)[0]) for j in modes]
             modes = modes[[np.argmin(exact)]]
         change = state.add(int(modes[0]), multiply_out(values[modes], *added)[0])
-        yield state.chosen[-1], float(squares(state.residual).sum())
+        yield state.chosen[-1], float(state.left.sum())

@@ -23,9 +23,10 @@ from qmdask.reduced.rotation import rotate
 from qmdask.reduced.settings import Settings
 from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
 
-_ROUNDS = 10
-_STEPS_PER_EXCHANGE = 8  # an exchange costs about as much as this many steps of rotation
-_STALLED = 0.997  # a round that leaves more of the error than this is a start's last
+_ROUNDS = 8
+_SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
+_STEPS_PER_EXCHANGE = 4  # an exchange costs about as much as this many steps of rotation
+_STALLED = 0.999  # a round that leaves more of the error than this is a start's last
 _WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
 _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
 
@@ -52,7 +53,8 @@ class _Plan:
 
     def exchanged(self, values: Array, modes: Array, runner: Runner) -> Array:
         moves = self.iterations // _STEPS_PER_EXCHANGE if self.features.nested else 0
-        walk = exchanges(values, modes, self.features, self.gamma, self.span(values))
+        sample, gamma = self._sample(values)
+        walk = exchanges(sample, modes, self.features, gamma, self.span(values))
         for move, best in zip(range(moves), walk, strict=False):
             runner.report("exchanging modes", move, moves)
             modes = best
@@ -61,7 +63,14 @@ class _Plan:
 
     def rotated(self, values: Array, basis: Array) -> Array:
         steps = self.iterations // self.rounds
-        return rotate(values, basis, self.features, self.gamma, self.span(values), steps)
+        sample, gamma = self._sample(values)
+        return rotate(sample, basis, self.features, gamma, self.span(values), steps)
+
+    def _sample(self, values: Array) -> tuple[Array, float]:
+        """Evenly spread snapshots, and γ for so many. A basis needs far fewer than weights do."""
+        k = values.shape[1]
+        few = min(k, max(_SAMPLE, 3 * self.features.size(self.r)))
+        return values.take(np.arange(few) * k // few, axis=1), self.gamma * few / k
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,7 @@ def refined(
         trial = search(folds, r, features, candidates, grid, runner)
     gamma = settings.gamma if isinstance(settings.gamma, float) else trial.gamma
     p = features.size(r)
-    iterations = settings.iterations or int(np.clip(1e7 / max(p, 1) ** 2, 160, 700))
+    iterations = settings.iterations or int(np.clip(5e6 / max(p, 1) ** 2, 100, 800))
     plan = _Plan(r, features, gamma, grid, candidates, iterations)
 
     chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]
@@ -145,12 +154,11 @@ def _race(
         after = runner.map(partial(_advance, folds, plan), running)
         best = min(best, *after, key=lambda entry: entry.error)
         progress.append(best.error)
-        # Progress only slows, so a start that is too slow at its present rate will not catch up.
+        # A start stays if another round like its last would take it to the lead.
         running = [
             new
             for old, new in zip(running, after, strict=True)
-            if new.error < _STALLED * old.error
-            and new.error * (new.error / old.error) ** (plan.rounds - done) <= best.error
+            if new.error < _STALLED * old.error and new.error**2 <= best.error * old.error
         ]
         if not running:
             break

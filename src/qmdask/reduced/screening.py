@@ -47,11 +47,10 @@ class Screen:
 
     def contenders(self, modes: Array) -> Array:
         """Those of ``modes`` that may be the best."""
-        own = squares(self._state.residual)
         for afresh in (False, True):
             if afresh:
                 self._build(modes, 0)
-            low, high = self._gains(modes, afresh) + own[modes]
+            low, high = self._gains(modes, afresh) + self._state.left[modes]
             modes = modes[high >= low.max()]
             if len(modes) == 1:
                 break
@@ -60,7 +59,7 @@ class Screen:
     def _build(self, modes: Array, start: int) -> None:
         """Compute the products of the features from ``start`` on afresh."""
         residual, new = self._state.residual, slice(start, len(self._powers))
-        self._residual_size[modes, new] = np.sqrt(squares(residual).sum())
+        self._residual_size[modes, new] = np.sqrt(self._state.left.sum())
         for part in batches(len(modes), (new.stop - start) * residual.shape[1], _BATCH):
             rows = self._rows(modes[part], new)
             cross = rows.reshape(-1, residual.shape[1]) @ residual.T
