@@ -12,6 +12,12 @@ from benchmarks.harness import Table, cold_read, gemm_rate, measure, plain_read,
 from qmdask.blockwise import qr
 
 
+def snapshots(split):
+    """Every field of a split."""
+    pulse = (split / "rho").exists()
+    return qm.open_snapshots(split, variables=["rho", "vx", "vy"] if pulse else None)
+
+
 def fit(split, store, r, gamma):
     """Returns the seconds of each stage."""
     stages = {}
@@ -19,7 +25,7 @@ def fit(split, store, r, gamma):
     handler.emit = lambda record: stages.update([record.args] if len(record.args) == 2 else [])
     logging.getLogger("qmdask").addHandler(handler)
     logging.getLogger("qmdask").setLevel(logging.INFO)
-    qm.fit(split, r=r, gamma=gamma, store=store, progress=False)
+    qm.fit(snapshots(split), r=r, gamma=gamma, store=store, progress=False)
     return stages
 
 
@@ -30,7 +36,7 @@ def timed_fit(split, store, r, gamma, **where):
 
 def route_flops(split, model, one_product):
     """The flops of the two passes, with the share of Cholesky blocks taken from a sample."""
-    data = qm.open_snapshots(split)
+    data = snapshots(split)
     (n, k), rank = data.shape, len(model.singular_values)
     q, rows = model.r + model.weights.shape[1], min(n, 2**24 // k)
     safe = []
@@ -77,7 +83,7 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     peer_error = dask_peer.relative_error(store, test)
     workers = timed_fit(train, store, r, gamma, workers=2)
 
-    n, k = qm.open_snapshots(train).shape
+    n, k = snapshots(train).shape
     table = Table(
         f"{n:,} × {k}, r = {r}", "time", "peak memory", "test error", "peer ÷ this", "÷ floor"
     )

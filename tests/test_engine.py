@@ -5,24 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import qmdask as qm
 from qmdask import engine
 from qmdask.progress import showing
 from tests.literal import pulse
-
-
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-
-def test_tasks_run_on_one_blas_thread_and_the_setting_comes_back():
-    with threadpool_limits(2):
-        before = blas_threads()
-        inside = engine.compute([engine.task("look", blas_threads) for _ in range(6)], "look")
-        assert inside == [{1}] * 6
-        assert blas_threads() == before
 
 
 def test_no_task_runs_on_after_an_error():

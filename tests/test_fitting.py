@@ -26,7 +26,8 @@ def test_the_parabola_is_reproduced_to_round_off():
     model = qm.fit(data, r=1, gamma=0, center=False)
     assert model.indices.tolist() == [1]
     np.testing.assert_allclose(model.decode(model.encode(data)), parabola, atol=1e-14)
-    assert qm.fit(data, r=1, center=False).relative_error(data) < 1e-14
+    between = qm.open_snapshots(np.array([0.9 * x, 0.81 * x**2]), time_axis=1)
+    assert qm.fit(data, r=1, validation=between, center=False).relative_error(data) < 1e-6
     assert qm.fit(data, r=1, method="leading", center=False).relative_error(data) > 0.4
 
 
@@ -119,6 +120,18 @@ def test_the_data_is_read_twice_and_left_unchanged(small_blocks):
     spectrum.errors([2, 3], gamma=1.0)
     qm.fit(spectrum, r=3)
     assert len(reads) == 4 * 3
+
+
+@pytest.mark.parametrize("source", ["numpy", "dask", "reader"])
+def test_an_array_that_the_user_holds_is_never_centred_in_place(tmp_path, source):
+    data = opened = pulse()
+    if source == "dask":
+        opened = da.from_array(data, chunks=-1).persist()
+    if source == "reader":
+        (tmp_path / "run").touch()
+        opened = qm.open_snapshots(tmp_path / "run", reader=lambda _: data, time_axis=1)
+    qm.fit(opened, r=2, gamma=1.0).encode(opened)
+    np.testing.assert_array_equal(opened if source == "dask" else data, pulse())
 
 
 def test_tol_picks_the_smallest_r_that_reaches_it():

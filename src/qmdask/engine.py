@@ -1,24 +1,21 @@
 """Runs Dask graphs on the current Client or on local threads."""
 
-import functools
 import pickle
 import sys
-import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import dask
-import scipy.linalg  # noqa: F401  (threadpoolctl sees only the BLAS libraries that are loaded)
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
 
+from qmdask.blas import one_blas_thread
 from qmdask.errors import QmdaskError, ResourceError
 from qmdask.progress import Bars, bars_wanted, log, timed
 
@@ -115,7 +112,8 @@ def _run(
         advance(0)
         if client := current_client():
             return _run_on_cluster(client, tasks, steps, advance)
-        return _run_on_threads(tasks, steps, advance, drain)
+        with one_blas_thread():  # if this thread has set a limit, only it can change that
+            return _run_on_threads(tasks, steps, advance, drain)
 
 
 def _run_on_threads(
@@ -177,36 +175,6 @@ def _run_on_cluster(
         # Releasing is what cancels the work after an interrupt: a traceback keeps futures alive.
         for future in futures:
             future.release()
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread while any kernel runs. The limit is per process, so it counts."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limiter: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
-
-
-one_blas_thread = _BlasLimit().held
 
 
 class _Kernel:

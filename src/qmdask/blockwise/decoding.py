@@ -6,9 +6,9 @@ import dask.array as da
 import numpy as np
 
 from qmdask.arrays import Array
+from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import block_bytes
 from qmdask.blockwise.rows import Rows
-from qmdask.engine import one_blas_thread
 
 
 def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array:

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
-from qmdask.blockwise.frame import refuse, weighted
+from qmdask.blockwise.frame import is_spare, refuse, weighted
 from qmdask.blockwise.projection import merge_projections
 from qmdask.blockwise.qr import column_energy, project
 from qmdask.blockwise.rows import Rows
@@ -71,10 +71,11 @@ def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, til
     model, block = rows.load(), tile.read()
     masked = np.isnan(model["mean"])
     with np.errstate(invalid="ignore", over="ignore"):
-        centred = block - model["mean"][:, None]
+        spare = block if is_spare(block, model["mean"].dtype) else None
+        centred = np.subtract(block, model["mean"][:, None], out=spare)
         centred[masked] = 0
         if not np.isfinite(np.ones(len(centred)) @ centred).all():
-            refuse(layout, span, block, ~np.isfinite(centred))
+            refuse(layout, span, centred, ~np.isfinite(centred))
     return kernel(model | {"mean": np.where(masked, 0, model["mean"])}, centred, *constants)
 
 

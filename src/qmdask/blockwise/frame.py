@@ -1,7 +1,7 @@
 """From a block as it was read to the centred, weighted, real block that the method works on."""
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -77,7 +77,10 @@ class Frame:
         return numbers
 
     def centre(self, span: slice, train: Array, validation: Array | None = None) -> Centred:
-        """Check and centre a block. Validation columns follow the training columns."""
+        """Check and centre a block. Validation columns follow the training columns.
+
+        A writeable ``train`` may be overwritten.
+        """
         k = train.shape[1]
         dtype = np.result_type(train.dtype, np.float64)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -94,7 +97,9 @@ class Frame:
         mean[masked] = 0
 
         width = k if validation is None else k + validation.shape[1]
-        values = np.empty_like(train, dtype=dtype, shape=(len(train), width))
+        values = train
+        if not (is_spare(train, dtype) and validation is None):
+            values = np.empty_like(train, dtype=dtype, shape=(len(train), width))
         np.subtract(train, mean[:, None], out=values[:, :k])
         if validation is not None:
             bad = np.where(masked[:, None], ~np.isnan(validation), ~np.isfinite(validation))
@@ -124,6 +129,11 @@ class Frame:
                 f"{option}= is {values[unknown[0]]} at {place}, where the data has values. "
                 "Give it a finite value there."
             )
+
+
+def is_spare(block: Array, dtype: np.dtype[Any]) -> bool:
+    """Whether a block as read can be centred in place. New memory costs more than the sums do."""
+    return block.flags.writeable and block.flags.forc and block.dtype == dtype
 
 
 def refuse(

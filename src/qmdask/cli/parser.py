@@ -109,7 +109,12 @@ def _input_options(parser: ArgumentParser) -> None:
         metavar="NAME",
         help="a field to use; repeat it to stack several. NAME=START:STOP names rows of a matrix",
     )
-    add("--time-axis", type=_axis, metavar="AXIS", help="a number, a name, or 'files'")
+    add(
+        "--time-axis",
+        type=_axis,
+        metavar="AXIS",
+        help="a number, a name, or 'files' for one step a file",
+    )
     add("--batch-axis", type=_axis, metavar="AXIS", help="an axis that counts trajectories")
     add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")
 

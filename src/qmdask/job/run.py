@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qmdask.arrays import digest
+from qmdask.blas import one_blas_thread
 from qmdask.blockwise.lift import Arrays, lift_factors
 from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.rows import Source
@@ -115,7 +116,8 @@ class Job:
         """Make V, W and the mean. With a store, the model is current there on return."""
         modes, features, draft = decomposition.modes, settings.features, self.draft
         matrix = replace(matrix, validation=None, frame=decomposition.frame)
-        factors = lift_factors(modes, solution, features)
+        with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
+            factors = lift_factors(modes, solution, features)
         if draft is None:
             self.plan.require_memory_for_model(factors.r)
             arrays, sums = lift_to_memory(matrix, factors)

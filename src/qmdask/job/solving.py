@@ -1,7 +1,7 @@
 """The second step of a job: the solve on the small coordinates."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from qmdask import engine
 from qmdask.arrays import Array, digest
+from qmdask.blas import one_blas_thread
 from qmdask.blockwise.modes import Modes
 from qmdask.blockwise.tree import Checkpoints, remembered
 from qmdask.errors import warn
@@ -40,11 +41,16 @@ def settings_digest(settings: Settings) -> str:
 
 @contextmanager
 def runner_for(modes: Modes, settings: Settings) -> Iterator[Runner]:
-    """Independent solves go to the workers if they fit there, and otherwise run here in turn."""
+    """Independent solves go to the workers if they fit there, and otherwise run here in turn.
+
+    All of it runs on one BLAS thread. That makes the result the same to the bit wherever it runs,
+    and the many small products gain nothing from the thread pools of NumPy and SciPy, which
+    compete when they alternate.
+    """
     needed = working_bytes(settings, *modes.training.values.shape)
     fits = Capacity.current().holds(needed)
-    with closing(Bars()) as bars:
-        yield Runner(map=engine.spread if fits else _in_turn, report=bars)
+    with closing(Bars()) as bars, one_blas_thread():
+        yield Runner(engine.spread, bars) if fits else Runner(report=bars)
 
 
 def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> Solution:
@@ -79,8 +85,3 @@ def warn_if_rank_limits(modes: Modes, solution: Solution) -> None:
             f"{discarded:.2e}, and the training error is {error:.2e}. Raise rank= above "
             f"{len(modes.singular_values)}, or raise power_iterations=."
         )
-
-
-def _in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    with engine.one_blas_thread():  # as on a worker, so that the result is the same to the bit
-        return [function(item) for item in items]

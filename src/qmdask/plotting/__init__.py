@@ -5,7 +5,9 @@ from importlib.util import find_spec
 from qmdask.errors import ResourceError
 
 if find_spec("matplotlib") is None:
-    raise ResourceError("Plots and reports need matplotlib: pip install 'qmdask[plot]'.")
+    raise ResourceError(
+        "Plots and reports need matplotlib: pip install matplotlib, or the extra 'plot'."
+    )
 
 from qmdask.plotting.diagnostics import correlation, errors, gamma_search, singular_values
 from qmdask.plotting.fields import reconstruction

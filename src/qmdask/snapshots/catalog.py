@@ -26,6 +26,11 @@ class Container(ABC):
 
     parsed = False  # whether reading any of it costs as much as reading all of it
 
+    @property
+    def fresh(self) -> bool:
+        """Whether every read gives a new array, which its reader may overwrite."""
+        return False
+
     @abstractmethod
     def open(self) -> AbstractContextManager[Any]:
         """Yields a mapping from keys to arrays that can be sliced."""

@@ -31,6 +31,10 @@ class File(Container):
     parsed: bool = False
     version: str = ""  # of a user's reader
 
+    @property
+    def fresh(self) -> bool:
+        return not self.parsed
+
     def __str__(self) -> str:
         return str(self.location)
 

@@ -202,7 +202,14 @@ def fetch(reads: Iterable[Read]) -> Iterator[tuple[Patch, Array]]:
     for container, group in itertools.groupby(reads, lambda read: read.entry.container):
         with reading(container), container.open() as opened:
             for read in group:
-                yield read.patch, read.entry.packing.unpack(read.entry.read(opened, read.box))
+                data = read.entry.packing.unpack(read.entry.read(opened, read.box))
+                yield read.patch, data if container.fresh else read_only(data)
+
+
+def read_only(data: Array) -> Array:
+    view = data.view()
+    view.flags.writeable = False
+    return view
 
 
 def assemble(

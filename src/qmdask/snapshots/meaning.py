@@ -2,13 +2,12 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.errors import InputError, QmdaskWarning
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.catalog import Catalog, Entry, reading
 from qmdask.snapshots.layout import (
     UNNAMED,
@@ -213,12 +212,10 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
         if shape[0] >= shape[1]:
             return 1
         if not catalog.is_file:
-            warnings.warn(
+            warn(
                 f"The array is wider than tall, and is read as {shape[1]} snapshots of "
                 f"{shape[0]} values. Pass time_axis=1 to confirm that, or time_axis=0 if its "
-                "rows are the snapshots.",
-                QmdaskWarning,
-                stacklevel=2,
+                "rows are the snapshots."
             )
             return 1
     raise InputError(

@@ -1,7 +1,6 @@
 """Turns whatever the user has into Snapshots."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qmdask.errors import InputError, QmdaskWarning
+from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.snapshots import files
 from qmdask.snapshots.catalog import Catalog, reading
@@ -187,12 +186,10 @@ def _settle_series(
         if columns == 1 or (uneven and listed):
             return replace(request, time_axis=1)
         if uneven or (listed and rows > columns):
-            warnings.warn(
+            warn(
                 f"{first.name} is read as {columns} snapshots of {rows} values, and the other "
                 f"files likewise. Pass time_axis=1 to confirm that, or time_axis={STEP_PER_FILE!r} "
-                "if each file is one snapshot.",
-                QmdaskWarning,
-                stacklevel=4,
+                "if each file is one snapshot."
             )
             return replace(request, time_axis=1)
     raise InputError(

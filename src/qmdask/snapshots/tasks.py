@@ -15,7 +15,7 @@ from dask.utils import ensure_dict
 from qmdask.arrays import Array
 from qmdask.engine import current_client, share, task
 from qmdask.snapshots.formats.memory import Computed, Held
-from qmdask.snapshots.matrix import Matrix, Patch, Read, assemble, fetch
+from qmdask.snapshots.matrix import Matrix, Patch, Read, assemble, fetch, read_only
 from qmdask.snapshots.packing import Packing
 from qmdask.snapshots.unfolding import Box, cuts, extent
 
@@ -35,7 +35,7 @@ class Tile:
     inputs: Sequence[Any] = ()
 
     def read(self) -> Array:
-        """The values, which must not be written to."""
+        """The values. They are read-only unless they belong to the caller alone."""
         return self.function(*self.inputs)
 
     def delayed(self) -> Delayed:
@@ -102,7 +102,7 @@ def _gather(
         for patch, sides, packing, moves in plans:
             pieces = (packing.unpack(np.asanyarray(next(remaining)[cut])) for cut, _ in moves)
             if len(moves) == 1:
-                yield patch, next(pieces)
+                yield patch, read_only(next(pieces))
                 continue
             data = np.empty(sides, dtype)
             for (_, target), piece in zip(moves, pieces, strict=True):

@@ -81,6 +81,8 @@ def scan_path(location: Location, allow_missing_chunks: bool) -> Catalog:
 
 
 def scan_object(source: Any, allow_missing_chunks: bool) -> Catalog:
+    if isinstance(source, xr.Dataset | xr.DataArray | da.Array) and not allow_missing_chunks:
+        zarrs.warn_of_gaps(source)
     if isinstance(source, xr.Dataset | xr.DataArray):
         return memory.scan_xarray(source)
     if isinstance(source, zarr.Array | zarr.Group):

@@ -12,18 +12,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.location import Location, without_credentials
 from qmdask.snapshots.catalog import Catalog, Container, Entry
 from qmdask.snapshots.files import is_on_web, version_of, versions
 from qmdask.snapshots.formats.conventions import labelled
 from qmdask.snapshots.formats.memory import Held
+from qmdask.snapshots.formats.zarr_rows import PlainRows, holds_plain_rows
 from qmdask.snapshots.packing import Packing
 
 _ABSENT = 2**64 - 1  # in the index of a shard
@@ -44,6 +46,7 @@ class ZarrArray(Container):
     array: Any
     name: str
     may_lack_chunks: bool
+    fresh = True
 
     def __str__(self) -> str:
         return self.name
@@ -56,6 +59,8 @@ class ZarrArray(Container):
         else:
             path = StorePath(_Strict(array.store), array.path)
             array = zarr.Array(zarr.AsyncArray(array.metadata, path))
+        if array.ndim and holds_plain_rows(self.array):
+            array = PlainRows(array, f"{self.array.store.root}/{array.path}")
         yield defaultdict(lambda: array)
 
     def check(self) -> None:
@@ -98,6 +103,30 @@ def scan_node(node: Any, allow_missing_chunks: bool) -> Catalog:
             where = store.fs.unstrip_protocol(f"{store.path}/{node.path}".rstrip("/"))
         catalog = _scan(node, without_credentials(str(where)), allow_missing_chunks)
     return replace(catalog, is_file=False)
+
+
+def warn_of_gaps(lazy: Any) -> None:
+    """Look for Zarr arrays behind a Dask or xarray object, which would read gaps in silence.
+
+    The object may not touch the gaps, so this is no error.
+    """
+    layers = getattr(lazy.__dask_graph__(), "layers", {})
+    roots = [
+        one for name in layers if name.startswith("original-") for one in layers[name].values()
+    ]
+    if isinstance(lazy, xr.Dataset | xr.DataArray):
+        variables = lazy.data_vars.values() if isinstance(lazy, xr.Dataset) else [lazy]
+        roots += [getattr(one.variable, "_data", None) for one in variables]
+    for root in roots:
+        while hasattr(root, "array") or hasattr(root, "_array"):  # xarray's wrappers
+            root = root.array if hasattr(root, "array") else root._array
+        if isinstance(root, zarr.Array):
+            entry = _entry(root, "", without_credentials(str(root.store_path)), False)
+            try:
+                if entry.verify:
+                    entry.verify(entry)
+            except InputError as gap:
+                warn(str(gap))
 
 
 def _scan(node: Any, name: str, allow_missing_chunks: bool) -> Catalog:
