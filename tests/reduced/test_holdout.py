@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from qmdask.reduced.holdout import Fold, held_out_errors, make_folds
+from qmdask.reduced.holdout import Fold, held_out_error, held_out_errors, make_folds
 from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.ridge import fit_modes
 from tests.reduced.problems import QUADRATIC, coordinates, error, ridge, split, wave
 
 
@@ -38,5 +39,8 @@ def test_one_svd_prices_every_gamma():
 def test_a_mode_that_cannot_be_stored_accurately_is_not_trusted(size, usable):
     x = np.linspace(-1, 1, 50)
     data = Coordinates(np.array([x**2, size * x]), np.zeros(50), np.ones(50))
-    (squared,) = held_out_errors(Fold(data, data), np.array([[0.0], [1.0]]), QUADRATIC, [0])
-    assert squared < 1e-20 if usable else squared > 1
+    fold, solution = Fold(data, data), fit_modes(data.values, np.array([1]), QUADRATIC, 0.0)
+    assert error(solution.basis, solution.weights, QUADRATIC, data) < 1e-14
+    (priced,) = held_out_errors(fold, solution.basis, QUADRATIC, [0])
+    for squared in (priced, held_out_error(fold, solution, QUADRATIC)):
+        assert squared < 1e-20 if usable else squared > 1

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
-from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.problem import Coordinates, Solution
 from qmdask.reduced.ridge import EPS, batches, damping, squares, without
 
 _STRIDE = 5  # a fold holds out every fifth snapshot
@@ -67,34 +67,40 @@ def _split(data: Coordinates, held: Array) -> Fold:
     )
 
 
-def leak(singular: Array, basis: Array) -> Array:
-    """(r,) how much of a snapshot's part outside the basis leaks into each stored coordinate.
+def _as_stored(fold: Fold, basis: Array) -> tuple[Array, Array]:
+    """The held-out codes (r, k) as a stored model would give them, and what the basis misses.
 
-    A stored mode is S·ψⱼ/σⱼ, so round-off of size ε·σ₁/σⱼ points it towards the other modes.
+    A stored mode is S·ψⱼ/σⱼ, so round-off of size ε·σ₁/σⱼ points it towards the other modes, and
+    that share of what the basis misses leaks into its code. Noise of that size stands in for the
+    leak, so that no choice can rely on digits that the stored model will not have.
     """
-    return EPS * singular[0] * np.sqrt(squares(basis.T / singular))
+    singular, held = np.sqrt(squares(fold.training.values)), fold.held.values
+    missed = without(basis, held)
+    leak = EPS * singular[0] * np.sqrt(squares(basis.T / singular))
+    noise = np.random.default_rng(0).standard_normal((basis.shape[1], held.shape[1]))
+    return basis.T @ held + noise * np.outer(leak, np.sqrt(squares(missed.T))), missed
+
+
+def held_out_error(fold: Fold, solution: Solution, features: FeatureMap) -> float:
+    """The squared held-out error of a solution, with the linear encoder."""
+    z, residual = _as_stored(fold, solution.basis)
+    residual -= solution.weights @ features.values(z)
+    return float(squares(residual).sum() + fold.held.outside.sum())
 
 
 def held_out_errors(
     fold: Fold, basis: Array, features: FeatureMap, gammas: Sequence[float] | Array
 ) -> Array:
-    """The squared held-out error at each γ, for one basis (ρ, r), from one SVD of the features.
-
-    The held-out coordinates get noise of the size of `leak`, so that no choice can rely on
-    digits that the stored model will not have.
-    """
-    values, held = fold.training.values, fold.held.values
-    targets = without(basis, held)
-    noise = np.random.default_rng(0).standard_normal((basis.shape[1], held.shape[1]))
-    noise *= np.outer(leak(np.sqrt(squares(values)), basis), np.sqrt(squares(targets.T)))
-
+    """The squared held-out error at each γ, for one basis (ρ, r), from one SVD of the features."""
+    values = fold.training.values
+    z, targets = _as_stored(fold, basis)
     errors = np.full(len(gammas), squares(targets).sum())
     h = features.values(basis.T @ values)
     if len(h):
         floor = damping(h, 0.0).max() ** 2
         right, singular, left = linalg.svd(h.T, full_matrices=False, overwrite_a=True)
         fitted = without(basis, values @ right)
-        rotated = left @ features.values(basis.T @ held + noise)
+        rotated = left @ features.values(z)
         for i, gamma in enumerate(gammas):
             residual = (fitted * (singular / (singular**2 + max(gamma, floor)))) @ rotated
             residual -= targets

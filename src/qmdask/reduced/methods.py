@@ -11,7 +11,7 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.reduced.alternating import alternating as minimise
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Fold, make_folds, relative
+from qmdask.reduced.holdout import Fold, held_out_error, make_folds, relative
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.refined import refined
 from qmdask.reduced.residuals import squared_error
@@ -107,13 +107,15 @@ def cross_validate(
     folds: list[Fold], settings: Settings, runner: Runner | None = None
 ) -> tuple[float, list[Solution]]:
     """The relative held-out error of a method over all folds, and its solution in each."""
-    encoder = "gauss-newton" if settings.method == "alternating" else "linear"
+
+    def squared(fold: Fold, solution: Solution) -> float:
+        if settings.method == "alternating":  # which optimises for the nonlinear encoder
+            return squared_error(solution, settings.features, fold.held, "gauss-newton")
+        return held_out_error(fold, solution, settings.features)
+
     solutions = [run_method(f.training, f.held, settings, runner or Runner()) for f in folds]
-    squared = sum(
-        squared_error(solution, settings.features, fold.held, encoder)
-        for solution, fold in zip(solutions, folds, strict=True)
-    )
-    return float(relative(squared, [fold.held for fold in folds])), solutions
+    total = sum(map(squared, folds, solutions))
+    return float(relative(total, [fold.held for fold in folds])), solutions
 
 
 def from_steps(

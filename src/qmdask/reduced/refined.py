@@ -25,7 +25,7 @@ from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
 
 _ROUNDS = 8
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
-_STEPS_PER_EXCHANGE = 4  # an exchange costs about as much as this many steps of rotation
+_STEPS_PER_EXCHANGE = 3  # the budget allows one exchange for so many steps of rotation
 _STALLED = 0.999  # a round that leaves more of the error than this is a start's last
 _WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
 _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
@@ -106,7 +106,8 @@ def refined(
         trial = search(folds, r, features, candidates, grid, runner)
     gamma = settings.gamma if isinstance(settings.gamma, float) else trial.gamma
     p = features.size(r)
-    iterations = settings.iterations or int(np.clip(5e6 / max(p, 1) ** 2, 100, 800))
+    # A step costs about p², so the default budget keeps the time in bounds as r grows.
+    iterations = settings.iterations or int(np.clip(3.6e6 / max(p, 1) ** 2, 72, 800))
     plan = _Plan(r, features, gamma, grid, candidates, iterations)
 
     chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]

@@ -111,7 +111,8 @@ def make_settings(
         max_r=_count("max_r", max_r),
         convergence=_number("convergence", convergence, below=math.inf),
     )
-    settings.features.size(settings.largest_r)  # tries a user's map
+    for size in (1, settings.largest_r):
+        settings.features.size(size)  # tries a user's map
     return settings
 
 
