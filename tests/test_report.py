@@ -11,16 +11,17 @@ from matplotlib.image import imread
 
 import qmdask as qm
 from qmdask import datasets
-from qmdask.report import write_report
+from qmdask.cli import main
+from qmdask.report import render_report
 
 DATA = datasets.advecting_wave(points=60, snapshots=80)
 
 
 class Page(HTMLParser):
-    def __init__(self, path):
+    def __init__(self, content):
         super().__init__()
         self.tags, self.links, self.text = set(), [], ""
-        self.feed(path.read_text(encoding="utf-8"))
+        self.feed(content.decode())
 
     def handle_starttag(self, tag, attrs):
         self.tags |= {tag, *(name for name, _ in attrs)}
@@ -36,38 +37,37 @@ class Page(HTMLParser):
 
 def test_a_stored_model_gives_a_self_contained_page(tmp_path):
     model = qm.fit(DATA.train, r=4, validation=DATA.validation, store=tmp_path / "model.zarr")
-    write_report(tmp_path / "model.zarr", tmp_path / "report.html")
-    page = Page(tmp_path / "report.html")
+    assert main(["report", str(tmp_path / "model.zarr"), "-o", str(tmp_path / "r.html")]) == 0
+    page = Page((tmp_path / "r.html").read_bytes())
     assert [image.std() > 0.05 for image in page.images()] == [True] * 4
     assert f"{model.history['validation_error'][-1]:.3e}" in page.text
 
 
 @pytest.mark.parametrize(("method", "pictures"), [("pod", 3), ("alternating", 4)])
-def test_only_the_plots_that_apply_are_drawn(method, pictures, tmp_path):
+def test_only_the_plots_that_apply_are_drawn(method, pictures):
     options = {"gamma": 1e-3, "iterations": 2} if method == "alternating" else {}
     model = qm.fit(DATA.train, r=3, method=method, **options)
-    write_report(model, tmp_path / "report.html", data=DATA.test)
-    assert len(Page(tmp_path / "report.html").images()) == pictures
+    assert len(Page(render_report(model, DATA.test)).images()) == pictures
 
 
-def test_names_stay_text(tmp_path):
+def test_names_stay_text():
     name = r'"><script>$\broken{$ <b onclick="x">'
     values = np.random.default_rng(0).normal(size=(4, 5, 8))
     data = xr.Dataset({name: ((f"x{name}", "y", "time"), values, {"units": name})})
-    write_report(qm.fit(data, r=2, gamma=1.0), tmp_path / "report.html", data=data)
-    page = Page(tmp_path / "report.html")
+    page = Page(render_report(qm.fit(data, r=2, gamma=1.0), data))
     assert not page.tags & {"script", "onclick"}
     assert f"Variable {name}" in page.text
 
 
-def test_a_folder_is_not_a_page(tmp_path):
-    model = qm.fit(DATA.train, r=2, method="pod", store=tmp_path / "model.zarr")
-    with pytest.raises(qm.InputError, match="is a folder"):
-        write_report(model, tmp_path / "model.zarr")
+def test_a_folder_is_not_a_page(tmp_path, capsys):
+    store = str(tmp_path / "model.html")
+    qm.fit(DATA.train, r=2, method="pod", store=store)
+    assert main(["report", store, "-o", store, "--overwrite"]) == 1
+    assert "must be a file" in capsys.readouterr().err
 
 
 def test_a_missing_matplotlib_is_explained():
     code = "import sys; sys.modules['matplotlib'] = None; import qmdask.report"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ResourceError" in run.stderr
-    assert "qmdask[plot]" in run.stderr
+    assert "pip install matplotlib" in run.stderr

@@ -18,7 +18,7 @@ spec:
           resources:
             limits: {cpu: "4", memory: 8Gi}
           env:
-            - {name: OPENBLAS_NUM_THREADS, value: "4"}  # for the solve
+            - {name: OPENBLAS_NUM_THREADS, value: "4"}  # for the small SVD
             # The scheduler's pod may start long after this one.
             - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 600s}
           envFrom:

@@ -1,4 +1,4 @@
-"""Runs `qmdask fit` on the ranks of an MPI job. It needs qmdask[mpi].
+"""Runs `qmdask fit` on the ranks of an MPI job. It needs the extra "mpi".
 
     mpirun -n 10 --map-by slot:PE=4 python fit.py --threads 4 --memory 8GiB \
         snapshots.zarr -r 20 -o model.zarr
@@ -17,7 +17,7 @@ parser.add_argument("--memory", required=True, help="the memory of each rank, su
 parser.add_argument("--interface", help="the fast network, such as ib0")
 options, arguments = parser.parse_known_args()
 
-# Read when the libraries load. The BLAS threads are for the client's solve: on workers qmdask
+# Read when the libraries load. The BLAS threads are for the client's SVD: on workers qmdask
 # holds BLAS to one thread a task.
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{library}_NUM_THREADS"] = str(options.threads)

@@ -1,6 +1,6 @@
 #!/bin/bash
-# Runs `qmdask fit` across a Slurm allocation. From a folder on shared storage, with qmdask[jobqueue]
-# in the active Python environment:
+# Runs `qmdask fit` across a Slurm allocation. From a folder on shared storage, with qmdask and its
+# extra "jobqueue" in the active Python environment:
 #
 #     sbatch [SBATCH OPTIONS] fit.sbatch snapshots.zarr -r 20 -o model.zarr
 #
@@ -17,7 +17,7 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-# For the client's solve. On workers qmdask holds BLAS to one thread a task.
+# For the client's small SVD. On workers qmdask holds BLAS to one thread a task.
 cores=$SLURM_CPUS_PER_TASK
 export OMP_NUM_THREADS=$cores OPENBLAS_NUM_THREADS=$cores MKL_NUM_THREADS=$cores
 export DASK_LOGGING__DISTRIBUTED=${DASK_LOGGING__DISTRIBUTED:-warning}

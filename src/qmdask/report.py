@@ -10,12 +10,8 @@ import numpy as np
 
 from qmdask import plotting
 from qmdask.display import html_table
-from qmdask.errors import InputError
-from qmdask.location import Location, PathLike
-from qmdask.manifold import QuadraticManifold, load
+from qmdask.manifold import QuadraticManifold
 from qmdask.snapshots import open_like
-
-__all__ = ["write_report"]
 
 _MOST_VARIABLES = 12
 
@@ -46,20 +42,13 @@ img { width: 100%; max-width: 34rem }
 """
 
 
-def write_report(model: QuadraticManifold | PathLike, path: PathLike, *, data: Any = None) -> None:
-    """Write a model's summary, settings and plots as one page that loads nothing else.
+def render_report(model: QuadraticManifold, data: Any = None) -> bytes:
+    """A model's summary, settings and plots as one page that loads nothing else.
 
     Args:
-        model: a model, or the path of a stored one.
-        path: the page to write. A file that is there is replaced.
         data: snapshots, of which the middle one is shown beside its reconstruction. Without
             them, nothing of size n is read.
     """
-    location = Location.of(path)
-    if location.names():
-        raise InputError(f"{location} is a folder. Name the page, as in report.html.")
-    if not isinstance(model, QuadraticManifold):
-        model = load(model)
     settings = {
         name: f"{value:.3g}" if isinstance(value, float) else value
         for name, value in model.settings.items()
@@ -71,7 +60,7 @@ def write_report(model: QuadraticManifold | PathLike, path: PathLike, *, data: A
         [] if data is None else list(_reconstructions(model, data)),
     ]
     body = "".join(f"<section>\n{''.join(parts)}\n</section>\n" for parts in sections if parts)
-    location.write(f"{_HEAD}{body}</html>\n".encode(errors="replace"))
+    return f"{_HEAD}{body}</html>\n".encode(errors="replace")
 
 
 def _diagnostics(model: QuadraticManifold) -> Iterator[str]:

@@ -136,16 +136,34 @@ def test_only_a_qmdask_store_is_replaced_and_only_when_asked(store, tmp_path):
     np.testing.assert_array_equal(zarr.open_array(tmp_path / "data.zarr")[:], DATA)
 
 
-def test_bad_data_leaves_no_store_and_harms_none(store):
-    bad = np.where(DATA[90, 3] == DATA, np.nan, DATA)
+@pytest.mark.parametrize("row", [0, 95])
+def test_bad_data_blocks_no_later_fit_and_harms_no_model(store, row):
+    bad = DATA.copy()
+    bad[row::16, 3] = np.nan
     with pytest.raises(qm.InputError):
         qm.fit(bad, store=store, **NEW)
-    assert not store.exists()
+    assert row or not store.exists()
     old = qm.fit(DATA, store=store, **OLD)
+    assert len(os.listdir(store)) == 2
     with pytest.raises(qm.InputError):
         qm.fit(bad, store=store, overwrite=True, **NEW)
     assert_same_model(qm.load(store), old, tolerance=0)
-    assert len(os.listdir(store)) == 2
+
+
+def test_a_read_that_fails_once_loses_no_finished_work(store, monkeypatch):
+    seen, centre = [], Frame.centre
+
+    def flaky(*args):
+        seen.append(1)
+        if len(seen) == 6:
+            raise qm.InputError("Cannot read the file: Stale file handle")
+        return centre(*args)
+
+    monkeypatch.setattr(Frame, "centre", flaky)
+    with pytest.raises(qm.InputError, match="Stale"):
+        qm.fit(DATA, store=store, **NEW)
+    qm.fit(DATA, store=store, **NEW)
+    assert len(seen) == 6 + 2 + 6
 
 
 @pytest.mark.parametrize("moment", ["lift_to_store", "write_record"])

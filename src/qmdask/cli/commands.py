@@ -79,14 +79,15 @@ def decode(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    from qmdask.report import write_report  # needs matplotlib
+    from qmdask.report import render_report  # needs matplotlib
 
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     if args.data:
         model = load(args.model, storage_options=args.storage_options)
-        write_report(model, output, data=_open_for(model, args.data, args))
+        page = render_report(model, _open_for(model, args.data, args))
     else:
-        write_report(load_for_display(Location.of(args.model, args.storage_options)), output)
+        page = render_report(load_for_display(Location.of(args.model, args.storage_options)))
+    output.write(page)
     print(f"wrote {output}")
 
 

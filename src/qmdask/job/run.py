@@ -96,9 +96,8 @@ class Job:
                     sets[0], sets[1] if inputs.validation else None, inputs.frame, blocking
                 )
         except InputError:
-            # Mended data is other data. But a decomposition serves other settings, so it stays.
-            if draft and "decomposition" not in draft.checkpoints.names():
-                draft.abandon()
+            if draft:
+                draft.step_aside()
             raise
 
     def decompose(self, matrix: Matrix) -> Decomposition:

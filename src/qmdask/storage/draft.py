@@ -67,13 +67,15 @@ class Draft:
         if overwrite:
             return draft
         if root.current is not None:
-            if f"work-{key}" in names and read_attributes(location / root.current)["job"] == job:
+            made_by = f"work-{key}" in names and read_attributes(location / root.current).get("job")
+            if made_by == job:
                 return cls(location, root, key, finished=True)
             raise StoreError(
                 f"{location} already holds a finished {kind}. Pass overwrite=True to replace it, "
                 "or choose another path."
             )
-        if f"work-{key}" not in names and any(name.startswith("work-") for name in names):
+        marks = (location / name / "started" for name in names if name.startswith("work-"))
+        if f"work-{key}" not in names and any(mark.exists() for mark in marks):
             raise StoreError(
                 f"{location} holds an unfinished job with other settings or input, which may "
                 "still be running. Repeat that job to finish it, or pass overwrite=True."
@@ -128,6 +130,13 @@ class Draft:
         for name in sorted(names, key=lambda name: name == f"work-{self.key}"):
             if name != keep and (is_group(name) or _TEMPORARY.fullmatch(name)):
                 (self.location / name).remove()
+
+    def step_aside(self) -> None:
+        """After bad input: keep what the same job could use again, but let any other take over."""
+        if self.checkpoints.names():
+            (self.work / "started").remove()
+        else:
+            self.abandon()
 
     def abandon(self, group: str | None = None) -> None:
         """Remove this job's work, and the store too if nothing else is in it."""

@@ -1,0 +1,53 @@
+"""Stores that released versions wrote, from the synthetic `fields`. They must open for good."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import qmdask as qm
+
+ARCHIVES = sorted(Path(__file__).with_name("released").glob("format-*.zip"))
+
+
+def fields():
+    time = xr.DataArray(np.linspace(0, 1, 12), dims="time")
+    x = xr.DataArray(np.linspace(0, 1, 8), dims="x", attrs={"units": "m"})
+    y = xr.DataArray([1.0, 2.0, np.nan], dims="y")  # the last line of points is masked
+    bump = np.exp(-8 * (time**2 - x) ** 2) * y
+    data = xr.Dataset(
+        {"p": 100 * bump, "psi": bump * np.exp(2j * x)}, {"x": x, "y": ["a", "b", "c"]}
+    )
+    data.p.attrs = {"units": "Pa"}
+    return data
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
+def folder(request, tmp_path):
+    shutil.unpack_archive(request.param, tmp_path)
+    return tmp_path
+
+
+def test_models_give_the_numbers_that_they_gave(folder):
+    expected = np.load(folder / "expected.npz")
+    for name, features in (("model", None), ("pod", None), ("custom", np.tanh)):
+        model = qm.load(folder / name, features=features)
+        z = model.encode(fields())
+        np.testing.assert_allclose(z, expected[f"{name}_z"], atol=1e-10)
+        np.testing.assert_allclose(model.decode(z), expected[f"{name}_decoded"], atol=1e-9)
+        assert model.relative_error(fields()) == pytest.approx(model.history["training_error"][-1])
+        decoded = model.decode_fields(z)
+        xr.testing.assert_identical(decoded.coords.to_dataset(), fields().coords.to_dataset())
+        assert (decoded.p.units, decoded.p.dtype, decoded.psi.dtype) == ("Pa", float, complex)
+
+
+def test_a_spectrum_still_fits(folder):
+    spectrum = qm.Spectrum.load(folder / "spectrum", data=fields())
+    model = qm.fit(spectrum, r=2, gamma=1e-3)
+    np.testing.assert_allclose(model.weights, qm.load(folder / "model").weights, atol=1e-9)
+
+
+def test_an_ingested_copy_is_whole(folder):
+    xr.testing.assert_allclose(qm.open_snapshots(folder / "copy").to_xarray(), fields())
