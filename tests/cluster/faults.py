@@ -78,13 +78,13 @@ class Gate:
 
     def held(self):
         """The ids of the processes that the present pattern has held."""
-        pattern = (self.folder / "pattern").read_text()
-        return {int(f.stem) for f in self.folder.glob("*.held") if f.read_text() == pattern}
+        pattern = (self.folder / "pattern").read_text("utf-8")
+        return {int(f.stem) for f in self.folder.glob("*.held") if f.read_text("utf-8") == pattern}
 
     def install(self):
         def hold(path):
             noted = None
-            while re.search(pattern := (self.folder / "pattern").read_text(), path):
+            while re.search(pattern := (self.folder / "pattern").read_text("utf-8"), path):
                 if noted != pattern:
                     (self.folder / f"{os.getpid()}.held").write_text(noted := pattern)
                 time.sleep(0.05)

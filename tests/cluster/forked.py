@@ -28,6 +28,6 @@ class Fit(_context.Process):
 
     def finish(self, status=0):
         self.join(PATIENCE)
-        output = self.log.read_text()
+        output = self.log.read_text("utf-8")
         assert self.exitcode == status, output
         return output

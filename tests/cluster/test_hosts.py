@@ -96,7 +96,9 @@ def test_a_fit_outlasts_sigterm_and_a_dead_scheduler(hosts, gate, fit, store, ex
     assert "Traceback" not in job.finish(128 + signal.SIGTERM)  # though a task is still running
 
     job = fit(store, *hosts.flags)
-    wait_until(lambda: job.log.exists() and "selection: resumed" in job.log.read_text(), "pass 2")
+    wait_until(
+        lambda: job.log.exists() and "selection: resumed" in job.log.read_text("utf-8"), "pass 2"
+    )
     hosts.scheduler.kill()
     log = job.finish(1)
     assert log.splitlines()[-1].startswith("qmdask: error: The scheduler"), log

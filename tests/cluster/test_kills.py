@@ -26,7 +26,7 @@ def lengths(fit, tmp_path_factory):
     """How many file operations each stage makes."""
     folder = tmp_path_factory.mktemp("journal")
     fit(folder / "model.zarr", fault=Journal(folder / "journal")).finish()
-    paths = (folder / "journal").read_text().splitlines()
+    paths = (folder / "journal").read_text("utf-8").splitlines()
     starts = [
         next(i for i, path in enumerate(paths) if re.search(pattern, path))
         for pattern in STAGES.values()

@@ -81,12 +81,12 @@ class Job:
 
     def reach(self, gate):
         wait_until(lambda: gate.held() or self.has_ended(), "the job to reach the gate")
-        assert gate.held(), self.log.read_text()
+        assert gate.held(), self.log.read_text("utf-8")
 
     def finish(self, state="COMPLETED"):
         wait_until(self.has_ended, "the job")
-        assert self.field("JobState") == state, self.log.read_text()
-        return self.log.read_text()
+        assert self.field("JobState") == state, self.log.read_text("utf-8")
+        return self.log.read_text("utf-8")
 
 
 def test_the_model_is_that_of_a_local_fit(start, gate, data, store, expected):
@@ -97,7 +97,7 @@ def test_the_model_is_that_of_a_local_fit(start, gate, data, store, expected):
     assert private.stat().st_mode & 0o077 == 0
     cert, key = str(private / "cert.pem"), str(private / "key.pem")
     security = Security(tls_ca_file=cert, tls_client_cert=cert, tls_client_key=key)
-    address = json.loads((private / "scheduler.json").read_text())["address"]
+    address = json.loads((private / "scheduler.json").read_text("utf-8"))["address"]
     with Client(address, security=security) as client:
         workers = client.scheduler_info()["workers"]
     assert all(name.startswith("tls://") for name in [address, *workers])

@@ -87,7 +87,7 @@ def test_jobs_that_commit_together_leave_one_whole_model(fit, store, gate, tmp_p
 
     (winner,) = {r for job, r in jobs.items() if job.exitcode == 0}
     for job in jobs:
-        assert "Traceback" not in job.log.read_text()
+        assert "Traceback" not in job.log.read_text("utf-8")
         assert job.exitcode == 0 or "other job" in job.finish(1)
     fit(tmp_path / "alone.zarr", r=winner).finish()
     assert_same_model(store, contents(tmp_path / "alone.zarr"))

@@ -63,7 +63,7 @@ def test_other_peoples_files_are_never_overwritten(kind, tmp_path):
     kept.write_text("mine")
     with pytest.raises(StoreError, match="other than a generated"):
         datasets.parabola().write(path, overwrite=True)
-    assert kept.read_text() == "mine"
+    assert kept.read_text("utf-8") == "mine"
 
 
 def test_bad_names_are_refused_before_anything_is_written(tmp_path):

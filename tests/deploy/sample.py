@@ -74,7 +74,7 @@ class Process(subprocess.Popen):
 
     @property
     def output(self):
-        return self.log.read_text()
+        return self.log.read_text("utf-8")
 
     def finish(self, status=0):
         assert self.wait(PATIENCE) == status, self.output

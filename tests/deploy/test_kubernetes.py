@@ -19,7 +19,7 @@ CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
 
 
 def manifest(name):
-    return yaml.safe_load((DEPLOY / "kubernetes" / f"{name}.yaml").read_text())
+    return yaml.safe_load((DEPLOY / "kubernetes" / f"{name}.yaml").read_text("utf-8"))
 
 
 def closed(schema):
@@ -87,10 +87,10 @@ def test_the_job_is_a_command_that_waits_for_its_workers():
 
 
 def test_the_dockerfile_names_files_and_extras_that_exist():
-    text = (DEPLOY / "kubernetes" / "Dockerfile").read_text()
+    text = (DEPLOY / "kubernetes" / "Dockerfile").read_text("utf-8")
     sources = " ".join(re.findall(r"^COPY (.+) \S+$", text, re.MULTILINE)).split()
     assert "src" in sources
     assert all((ROOT / source).exists() for source in sources)
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = re.search(r"qmdask\[(.+)\]", text)[1].split(",")
     assert set(extras) <= project["optional-dependencies"].keys()

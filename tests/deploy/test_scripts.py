@@ -35,7 +35,7 @@ def run(tmp_path):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_syntax(script):
-    shell = script.read_text().splitlines()[0].removeprefix("#!")
+    shell = script.read_text("utf-8").splitlines()[0].removeprefix("#!")
     assert subprocess.run([shell, "-n", script]).returncode == 0
 
 

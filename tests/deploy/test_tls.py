@@ -14,10 +14,10 @@ HOSTS = DEPLOY / "hosts"
 def test_a_key_is_private_and_never_replaced(start, tmp_path):
     key = tmp_path / "my key.pem"
     start(HOSTS / "make-key.sh", key).finish()
-    first = key.read_text()
+    first = key.read_text("utf-8")
     assert key.stat().st_mode & 0o077 == 0
     assert start(HOSTS / "make-key.sh", key).wait() != 0
-    assert key.read_text() == first
+    assert key.read_text("utf-8") == first
 
 
 def test_only_the_holder_of_the_key_can_fit(start, port, data, expected, tmp_path, capsys):

@@ -29,7 +29,7 @@ def test_an_experiment_runs_at_its_small_size(name, gain, tmp_path, monkeypatch)
 
     assert {path.stem for path in tmp_path.glob("*.png")} == FIGURES
     assert all(path.is_file() for path in tmp_path.iterdir())  # the data and models are gone
-    errors = json.loads((tmp_path / "summary.json").read_text())["test_errors"]
+    errors = json.loads((tmp_path / "summary.json").read_text("utf-8"))["test_errors"]
     assert errors["stored greedy"] == pytest.approx(errors["greedy"], rel=1e-3)
     assert gain * errors["greedy"] < errors["leading"] < errors["pod"]
     table = pd.read_csv(tmp_path / "errors.csv").merge(

@@ -125,7 +125,7 @@ def test_only_a_qmdask_store_is_replaced_and_only_when_asked(store, tmp_path):
         qm.fit(DATA, store=store, **OLD)
     (store / "notes.txt").write_text("mine")
     assert qm.fit(DATA, store=store, overwrite=True, **NEW).r == qm.load(store).r == 2
-    assert (store / "notes.txt").read_text() == "mine"
+    assert (store / "notes.txt").read_text("utf-8") == "mine"
     with pytest.raises(qm.StoreError, match="was replaced"):
         first.basis.compute()
 

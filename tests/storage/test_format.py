@@ -20,7 +20,7 @@ def inside(store, name):
 
 
 def edit(file, change):
-    document = json.loads(file.read_text())
+    document = json.loads(file.read_text("utf-8"))
     change(document)
     file.write_text(json.dumps(document))
 

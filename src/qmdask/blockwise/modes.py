@@ -97,7 +97,7 @@ def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
             "fill values that should be NaN, or change its units."
         )
     norm = float(np.sqrt(column_energy(columns).sum() + columns.shape[1] * sums["level"]))
-    return 4 * np.finfo(float).eps * norm
+    return 8 * np.finfo(float).eps * norm
 
 
 def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) -> Svd:

@@ -32,7 +32,7 @@ def connected(args: Namespace) -> Iterator[None]:
     # Dask's Kubernetes operator announces its scheduler through the configuration.
     address = args.scheduler or dask.config.get("scheduler-address", None)
     if args.scheduler or args.scheduler_file or (address and not current_client()):
-        with _connect(args, address) as client:
+        with _connect(args, address) as client, dask.config.set(scheduler=client):
             if args.workers:
                 log.info("waiting for %d workers", args.workers)
                 client.wait_for_workers(args.workers)
@@ -65,7 +65,8 @@ def _connect(args: Namespace, address: str) -> "Client":
             require_encryption=True,
         )
     try:
-        return Client(**options)
+        # A default Client that failed to connect would stay the default.
+        return Client(**options, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise ResourceError(
             f"Cannot connect to the scheduler of {args.scheduler_file or address}: {error}. Check "

@@ -67,14 +67,12 @@ def summary(
     features: FeatureMap,
     training: Coordinates,
     validation: Coordinates | None,
-    encoder: str = "linear",
 ) -> dict[str, Array]:
     """What a model's report shows.
 
     Returns:
         "training_error", "validation_error": (r,) errors of the first 1, …, r basis vectors, with
-            weights refitted at the solution's γ. The last entry is that of the solution itself,
-            and the only one that uses ``encoder``.
+            weights refitted at the solution's γ. The last entry is that of the solution itself.
         "pod_error", "lower_bound": (r,) on the training data.
         "correlation": the first min(p, ρ − r) rows of `correlation`.
     """
@@ -88,7 +86,7 @@ def summary(
     sets = {"training_error": training} | ({"validation_error": validation} if validation else {})
     shorter = _shorter_errors(solution, features, training.values, list(sets.values()))
     for (name, data), squared in zip(sets.items(), shorter, strict=True):
-        own = squared_error(solution, features, data, encoder)
+        own = squared_error(solution, features, data)
         out[name] = relative(np.append(squared, own), [data])
     return out
 

@@ -64,6 +64,9 @@ class Monomials:
 
     def values(self, z: Array) -> Array:
         z = np.asarray(z, dtype=float)
+        if self.degree == 2 and z.shape[1] < 32:  # for a reduced model's inner loop
+            first, second = _pairs(len(z), self.mixed)
+            return z[first] * z[second]
         out = np.empty((self.size(len(z)), z.shape[1]))
         for row, term in zip(out, _terms(len(z), self.degree, self.mixed), strict=True):
             np.multiply(z[term[0]], z[term[1]], out=row)
@@ -101,6 +104,12 @@ def _terms(r: int, degree: int, mixed: bool) -> list[tuple[int, ...]]:
     if mixed:
         return [term for d in degrees for term in combinations_with_replacement(range(r), d)]
     return [(i,) * d for d in degrees for i in range(r)]
+
+
+@lru_cache(maxsize=128)
+def _pairs(r: int, mixed: bool) -> Array:
+    """(2, p) the terms of degree 2, as indices."""
+    return np.array(_terms(r, 2, mixed), dtype=np.intp).reshape(-1, 2).T
 
 
 @lru_cache(maxsize=128)

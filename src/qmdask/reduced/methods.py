@@ -14,7 +14,6 @@ from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import Fold, held_out_error, make_folds, relative
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.refined import refined
-from qmdask.reduced.residuals import squared_error
 from qmdask.reduced.ridge import fit_modes
 from qmdask.reduced.settings import Settings
 from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
@@ -107,14 +106,9 @@ def cross_validate(
     folds: list[Fold], settings: Settings, runner: Runner | None = None
 ) -> tuple[float, list[Solution]]:
     """The relative held-out error of a method over all folds, and its solution in each."""
-
-    def squared(fold: Fold, solution: Solution) -> float:
-        if settings.method == "alternating":  # which optimises for the nonlinear encoder
-            return squared_error(solution, settings.features, fold.held, "gauss-newton")
-        return held_out_error(fold, solution, settings.features)
-
     solutions = [run_method(f.training, f.held, settings, runner or Runner()) for f in folds]
-    total = sum(map(squared, folds, solutions))
+    pairs = zip(folds, solutions, strict=True)
+    total = sum(held_out_error(fold, solution, settings.features) for fold, solution in pairs)
     return float(relative(total, [fold.held for fold in folds])), solutions
 
 

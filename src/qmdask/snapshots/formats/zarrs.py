@@ -188,7 +188,7 @@ def _has_gap(array: Any, index: tuple[int, ...], key: str) -> bool:
     counts = [shard // chunk for shard, chunk in zip(array.shards, array.chunks, strict=True)]
     size = 16 * math.prod(counts)
     total = size + 4 * (len(codec.index_codecs) - 1)  # a checksum may follow
-    at_end = codec.index_location.value == "end"
+    at_end = codec.to_dict()["configuration"]["index_location"] == "end"
     request = SuffixByteRequest(total) if at_end else RangeByteRequest(0, total)
     data = sync(array.store.get(key, default_buffer_prototype(), request)).to_bytes()
     offsets = np.frombuffer(data[:size], "<u8").reshape(*counts, 2)[..., 0]
