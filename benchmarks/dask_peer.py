@@ -1,5 +1,7 @@
 """The whole job written plainly on dask.array.linalg.svd, with the selection handed to it."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import numpy as np
@@ -35,7 +37,11 @@ def fit(split, store, indices, gamma, rows):
     u, s, vt = da.linalg.svd(data - mean[:, None], coerce_signs=False)
     r = len(indices)
     q = r + r * (r + 1) // 2
-    small = da.from_delayed(dask.delayed(small_factor)(s, vt, indices, gamma), (len(s), q), float)
+    # By way of dask.delayed the graph would be optimised apart, and every QR computed twice.
+    solve = partial(small_factor, indices=indices, gamma=gamma)
+    small = da.blockwise(
+        solve, "iq", s, "i", vt, "ik", new_axes={"q": q}, concatenate=True, meta=np.empty((0, 0))
+    )
     lifted = da.map_blocks(np.matmul, u, small, chunks=(u.chunks[0], (q,)), dtype=float)
     parts = {"basis": lifted[:, :r], "weights": lifted[:, r:], "mean": mean}
     targets = [

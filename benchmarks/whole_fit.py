@@ -50,9 +50,7 @@ def route_flops(split, model, one_product):
 def best_peer_rows(bench, small_split, plane, indices, gamma):
     """The peer's fastest chunk height, found on a small copy of the problem."""
     times = {}
-    for rows in sorted(
-        {plane * max(1, round(wanted / plane)) for wanted in (6e3, 12e3, 24e3, 48e3)}
-    ):
+    for rows in sorted({plane * max(1, round(wanted / plane)) for wanted in (6e3, 12e3, 24e3)}):
         store = bench.folder / f"trial-{rows}.zarr"
         times[rows] = measure(dask_peer.fit, small_split, store, indices, gamma, rows).seconds
         shutil.rmtree(store)
