@@ -123,7 +123,7 @@ def right_down_to(found):
 
 def run(bench):
     bench.require_disk(3e9)
-    n, path = ROWS * (40 if bench.full else 4), bench.folder / "s.zarr"
+    n, path = ROWS * (20 if bench.full else 4), bench.folder / "s.zarr"
     write(path, n)
     table = Table(
         f"{n:,} × {K}", "time", "peak memory", "time ÷ qmdask's", "σ/σ₁ right to 1% down to"

@@ -124,7 +124,7 @@ def gemm_rate():
         return max(sum(pool.map(rate, range(CPU_COUNT))) for _ in range(4))
 
 
-def plain_read(path):
+def plain_read(*paths):
     """The seconds that it takes to read every file, one thread a core, doing nothing with it."""
 
     def read(file):
@@ -135,7 +135,7 @@ def plain_read(path):
 
     start = time.perf_counter()
     with ThreadPoolExecutor(CPU_COUNT) as pool:
-        list(pool.map(read, files_in(path)))
+        list(pool.map(read, [file for path in paths for file in files_in(path)]))
     return time.perf_counter() - start
 
 
@@ -154,10 +154,8 @@ def plain_write(folder, nbytes):
 
 
 def cold_read(*paths):
-    os.sync()
-    for path in paths:
-        evict(path)
-    return sum(plain_read(path) for path in paths)
+    """Raw rates are measured as jobs are, so that both meet the same state of the memory."""
+    return measure(plain_read, *paths, cold=paths).seconds
 
 
 def hardware():

@@ -48,7 +48,7 @@ def fit(data, store, block_bytes, r):
 
 def run(bench):
     bench.require_disk(5e9)
-    counts = (100, 1000, 4000) if bench.full else (50, 200)
+    counts = (100, 2000) if bench.full else (50, 200)
     cases = [(blocks, 64, 12, 2) for blocks in counts] + [(16 if bench.full else 4, 24576, 600, 30)]
     table = Table(
         "blocks",

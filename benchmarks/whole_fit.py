@@ -73,7 +73,8 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     written = model.basis.nbytes + model.weights.nbytes + model.mean.nbytes
     shutil.rmtree(store)
 
-    cold, warm, write = cold_read(train), plain_read(train), plain_write(bench.folder, written)
+    write = measure(plain_write, bench.folder, written, cold=[train]).value
+    cold, warm = cold_read(train), plain_read(train)
     floor, cached_floor = flops / rate + 2 * cold + write, flops / rate + cold + warm + write
 
     rows = best_peer_rows(bench, small / "train", plane, indices, gamma)

@@ -187,7 +187,7 @@ def test_a_full_disk_is_a_clear_error_and_the_job_resumes(store):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(zarr.Array, "__setitem__", full)
+        patch.setattr("qmdask.storage.arrays.write_rows", full)
         with pytest.raises(qm.ResourceError, match="is full"):
             qm.fit(DATA, store=store, **NEW)
     assert_same_model(qm.fit(DATA, store=store, **NEW), qm.fit(DATA, **NEW), tolerance=0)

@@ -9,6 +9,7 @@ from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import block_bytes
 from qmdask.blockwise.rows import Rows
+from qmdask.reduced.ridge import batches
 
 
 def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array:
@@ -16,9 +17,11 @@ def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array
 
     With (r + 1, k) and (p, k) coefficients the result is (m, k). Masked rows are NaN.
     """
-    small = np.column_stack([rows["basis"], rows["mean"]]) @ linear
-    small += rows["weights"] @ nonlinear
-    return small
+    out = rows["weights"] @ nonlinear
+    narrow = np.column_stack([rows["basis"], rows["mean"]])
+    for part in batches(len(out), out.shape[1], 2**16):  # no second array of that size
+        out[part] += narrow[part] @ linear
+    return out
 
 
 def combine_lazily(name: str, rows: Rows, linear: Array, nonlinear: Array) -> da.Array:

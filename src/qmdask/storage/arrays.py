@@ -16,6 +16,7 @@ from zarr.storage import WrapperStore
 from qmdask.arrays import Array
 from qmdask.errors import StoreError
 from qmdask.location import Location
+from qmdask.storage.chunks import chunk_name, read_rows, write_rows
 from qmdask.text import without_credentials
 
 
@@ -68,17 +69,28 @@ class StoredArray:
         return np.dtype(self.spec.dtype)
 
     def __getitem__(self, rows: slice | Array) -> Array:
-        if not self.spec.chunks or (isinstance(rows, np.ndarray) and not rows.size):
-            count = len(range(self.shape[0])[rows]) if isinstance(rows, slice) else len(rows)
-            return np.empty((count, *self.shape[1:]), self.dtype)
+        chosen = range(self.shape[0])[rows] if isinstance(rows, slice) else rows
+        shape = (len(chosen), *self.shape[1:])
+        if not all(shape):
+            return np.empty(shape, self.dtype)
         try:
-            return np.asarray(self._array.oindex[rows])
+            array = self._array  # opening it checks the metadata
+            if self.location.is_local and isinstance(chosen, range) and chosen.step == 1:
+                out = np.empty(shape, self.dtype.newbyteorder("<"))
+                return read_rows(self.location.url, self.spec.chunk_rows, chosen.start, out)
+            return np.asarray(array.oindex[rows])
         except (OSError, ValueError, TypeError, KeyError) as error:
             raise self._damaged(without_credentials(str(error))) from error
 
     def __setitem__(self, rows: slice, values: Array) -> None:
-        if self.spec.chunks:
-            with self.location.writing():
+        """Write rows that begin and end where chunks do."""
+        if not self.spec.chunks:
+            return
+        with self.location.writing():
+            if self.location.is_local:
+                values = values.astype(self.dtype, copy=False)
+                write_rows(self.location.url, self.spec.chunk_rows, rows.start, values)
+            else:
                 array = zarr.open_array(self.location.store(), mode="r+", zarr_format=3)
                 array.with_config({"write_empty_chunks": True})[rows] = values
 
@@ -87,14 +99,20 @@ class StoredArray:
 
     def missing_chunks(self) -> list[int]:
         """The numbers of the chunks that are not there, from one listing."""
-        present, tail = set(self.location.names()), ".0" * (len(self.shape) - 1)
-        return [i for i in range(self.spec.chunks) if f"c.{i}{tail}" not in present]
+        present, ndim = set(self.location.names()), len(self.shape)
+        return [i for i in range(self.spec.chunks) if chunk_name(i, ndim) not in present]
 
     def require_whole(self) -> None:
         if missing := self.missing_chunks():
             raise self._damaged(f"{len(missing)} chunks are missing, from number {missing[0]}")
         if not (self.location / "zarr.json").exists():
             raise self._damaged("zarr.json is missing")
+
+    def remove_partial_chunks(self) -> None:
+        """Those that a killed writer left."""
+        for name in self.location.names():
+            if name.endswith(".partial"):
+                (self.location / name).remove()
 
     @cached_property
     def _array(self) -> zarr.Array[Any]:

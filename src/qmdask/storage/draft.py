@@ -9,7 +9,7 @@ job to leave behind. Of the jobs that start from the same content, the one that 
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -103,7 +103,7 @@ class Draft:
         """The name of the subgroup for this content. It is never that of the current one."""
         return f"{self.root.kind}-{digest(self.root.current, self.key, *content)}"
 
-    def commit(self, group: str, tall: Iterable[StoredArray]) -> None:
+    def commit(self, group: str, tall: Collection[StoredArray]) -> None:
         """Make a whole subgroup current, and remove all else that qmdask wrote here."""
         self._require_unchanged(group)
         for array in tall:
@@ -118,6 +118,8 @@ class Draft:
         self._require_unchanged(group)
         leftovers = self.location.names()  # listed first: what comes later is the next job's
         Root(self.root.kind, group).write(self.location)
+        for array in tall:
+            array.remove_partial_chunks()
         self._remove(leftovers, keep=group)
 
     def tidy(self) -> None:
