@@ -53,6 +53,6 @@ def run(bench):
             label,
             f"{1e3 * mine:.3g} ms",
             peer_label,
-            f"{1e3 * theirs:.3g} ms",
+            f"{1e3 * theirs:.4g} ms",
             f"{theirs / mine:.3g}",
         )

@@ -48,8 +48,8 @@ def run(bench):
     data, store = bench.folder / "s.zarr", bench.folder / "m.zarr"
     table = Table(f"r = {R}", "time", "peak memory", "training error", "time ÷ qmdask's")
     for n, k, options in (
-        (100_000 // shrink, 20_000 // shrink, {"svd": "randomized", "rank": RANK}),
         (500, 100_000 // shrink, {}),
+        (100_000 // shrink, 20_000 // shrink, {"svd": "randomized", "rank": RANK}),
     ):
         write(data, n, k)
         ours = measure(fit, data, store, options, cold=[data])

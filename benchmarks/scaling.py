@@ -9,6 +9,7 @@ import warnings
 
 import dask
 import numpy as np
+import psutil
 import zarr
 from distributed import SchedulerPlugin, get_client
 
@@ -25,7 +26,7 @@ class Counter(SchedulerPlugin):
 
 
 def fit(data, store, block_bytes, r):
-    """Returns tasks, bytes of graphs, bytes between workers, and the client's CPU seconds."""
+    """Returns tasks, bytes of graphs, bytes on the loopback network, and the client's CPU seconds."""
     client, sent = get_client(), []
     client.register_plugin(Counter())
     send = client._send_to_scheduler
@@ -36,14 +37,15 @@ def fit(data, store, block_bytes, r):
         send(message)
 
     client._send_to_scheduler = counting
+    before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
     start = time.process_time()  # the scheduler runs in this process too
     with dask.config.set({"qmdask.block-size": block_bytes}), warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")
         qm.fit(data, r=r, gamma=1.0, validation=qm.open_snapshots(data)[:, :4], store=store)
     cpu = time.process_time() - start
     tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.plugins["counter"].tasks)
-    moved = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-    return tasks, sum(sent), sum(moved.values()), cpu
+    moved = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
+    return tasks, sum(sent), moved, cpu
 
 
 def run(bench):

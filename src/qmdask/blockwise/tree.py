@@ -48,6 +48,10 @@ class Part:
     factor: Array
     sums: Mapping[str, Array]
 
+    def __sizeof__(self) -> int:
+        """Dask places and spills results by their size."""
+        return self.factor.nbytes + sum(array.nbytes for array in self.sums.values())
+
     @classmethod
     def of_sums(cls, **sums: Array) -> "Part":
         return cls(np.empty(0), sums)
