@@ -26,7 +26,7 @@ class Counter(SchedulerPlugin):
 
 
 def fit(data, store, block_bytes, r):
-    """Returns tasks, bytes of graphs, bytes on the loopback network, and the client's CPU seconds."""
+    """Returns tasks, bytes of graphs and on the network, and this process's CPU seconds."""
     client, sent = get_client(), []
     client.register_plugin(Counter())
     send = client._send_to_scheduler
