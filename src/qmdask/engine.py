@@ -17,12 +17,10 @@ from dask.system import CPU_COUNT
 
 from qmdask.blas import one_blas_thread
 from qmdask.errors import QmdaskError, ResourceError
-from qmdask.progress import Bars, bars_wanted, log, timed
+from qmdask.progress import Bars, bars_wanted, timed
 
 if TYPE_CHECKING:
     from distributed import Client
-
-__all__ = ["compute", "current_client", "local_threads", "log", "share", "spread", "task"]
 
 # Dask warns of graphs above 10 MB, and one graph may hold a shared value for every block.
 _INLINE_BYTES = 20_000

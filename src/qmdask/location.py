@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from qmdask.display import format_size
 from qmdask.errors import InputError, ResourceError, StoreError
@@ -158,6 +159,18 @@ class Location:
         fs, path = fsspec.url_to_fs(self.url, **self.options)
         fs.invalidate_cache()  # other processes write here too
         return fs, path
+
+
+class NoGaps(WrapperStore[Store]):
+    """Fails where Zarr would put the fill value in place of a chunk that is not there."""
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        value = await super().get(key, prototype, byte_range)
+        if value is None:
+            raise FileNotFoundError(f"chunk {key} is missing")
+        return value
 
 
 def _link(draft: Path, target: Path) -> None:

@@ -12,9 +12,9 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError, QmdaskError, ResourceError
-from qmdask.location import without_credentials
 from qmdask.snapshots.packing import Packing
 from qmdask.snapshots.unfolding import Box
+from qmdask.text import without_credentials
 
 # A disk, and object storage, deliver this much for about the price of one byte.
 PAGE_BYTES = 2**15

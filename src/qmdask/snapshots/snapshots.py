@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from qmdask.display import format_size, html_table, text_table
+from qmdask.display import Tabular, format_size
 from qmdask.errors import InputError
 from qmdask.snapshots.catalog import Container, reading
 from qmdask.snapshots.formats.memory import Computed, Held
@@ -22,7 +22,7 @@ _CHUNK_BYTES = 2**25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Snapshots:
+class Snapshots(Tabular):
     """An (n, k) matrix whose columns are snapshots. ``open_snapshots`` makes one.
 
     Nothing is read until a result is computed. ``snapshots[:, columns]`` picks snapshots by a
@@ -121,7 +121,7 @@ class Snapshots:
     def with_layout(self, layout: Layout, matrix: Matrix | None = None) -> "Snapshots":
         return replace(self, layout=layout, matrix=matrix or self.matrix, known_fingerprint=None)
 
-    def _summary(self) -> dict[str, object]:
+    def _table(self) -> tuple[str, dict[str, object]]:
         n, k = self.shape
         rows: dict[str, object] = {
             "source": self.description,
@@ -130,13 +130,7 @@ class Snapshots:
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
             rows[f"variable {one.name}"] = show_shape(one.dims, one.shape) + units
-        return rows
-
-    def __repr__(self) -> str:
-        return text_table("Snapshots", self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_table("Snapshots", self._summary())
+        return "Snapshots", rows
 
 
 def _check(containers: Sequence[Container]) -> None:

@@ -12,9 +12,10 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from qmdask.display import format_size
-from qmdask.engine import compute, log, task
+from qmdask.engine import compute, task
 from qmdask.errors import InputError, StoreError
 from qmdask.location import Location, PathLike
+from qmdask.progress import log
 from qmdask.snapshots.copies import FORMAT, matrix_in, read_record, write_record
 from qmdask.snapshots.files import is_folder
 from qmdask.snapshots.formats.memory import Computed, Held

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import WrapperStore
 
 from qmdask.arrays import Array
 from qmdask.errors import StoreError
-from qmdask.location import Location
+from qmdask.location import Location, NoGaps
 from qmdask.storage.chunks import chunk_name, read_rows, write_rows
 from qmdask.text import without_credentials
 
@@ -116,7 +114,7 @@ class StoredArray:
 
     @cached_property
     def _array(self) -> zarr.Array[Any]:
-        store = _NoGaps(self.location.store(read_only=True))
+        store = NoGaps(self.location.store(read_only=True))
         array = zarr.open_array(store, mode="r", zarr_format=3)
         found = Spec(array.shape, array.dtype.name, array.chunks[0])
         if found != self.spec:
@@ -128,15 +126,3 @@ class StoredArray:
             f"{self.location} is damaged or was replaced: {cause}. Load the store again if it "
             "was overwritten; otherwise restore it from a copy, or fit again."
         )
-
-
-class _NoGaps(WrapperStore[Store]):
-    """Zarr reads an absent chunk as the fill value. Every chunk of ours is written."""
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        value = await super().get(key, prototype, byte_range)
-        if value is None:
-            raise FileNotFoundError(f"{key} is missing")
-        return value

@@ -17,28 +17,19 @@ import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from qmdask.errors import InputError, warn
-from qmdask.location import Location, without_credentials
+from qmdask.location import Location, NoGaps
 from qmdask.snapshots.catalog import Catalog, Container, Entry
 from qmdask.snapshots.files import is_on_web, version_of, versions
 from qmdask.snapshots.formats.conventions import labelled
 from qmdask.snapshots.formats.memory import Held
 from qmdask.snapshots.formats.zarr_rows import PlainRows, holds_plain_rows
 from qmdask.snapshots.packing import Packing
+from qmdask.text import without_credentials
 
 _ABSENT = 2**64 - 1  # in the index of a shard
-
-
-class _Strict(WrapperStore[Any]):
-    """Fails where Zarr would put the fill value in place of a chunk that is not there."""
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None:
-            raise FileNotFoundError(f"chunk {key} is missing")
-        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +48,7 @@ class ZarrArray(Container):
         if self.may_lack_chunks:
             self.check()  # or a worker that sees no store at all would read fill values
         else:
-            path = StorePath(_Strict(array.store), array.path)
+            path = StorePath(NoGaps(array.store), array.path)
             array = zarr.Array(zarr.AsyncArray(array.metadata, path))
         if array.ndim and holds_plain_rows(self.array):
             array = PlainRows(array, f"{self.array.store.root}/{array.path}")
