@@ -106,6 +106,7 @@ def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) 
         left, values, right = np.linalg.svd(factor[:, :k], full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails to converge on rare inputs
         left, values, right = scipy.linalg.svd(factor[:, :k], False, lapack_driver="gesvd")
+    floor = max(floor, 16 * np.finfo(float).eps * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
     if rank == 0:
         raise InputError(
