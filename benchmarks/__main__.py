@@ -18,7 +18,7 @@ SUITES = (
     "scaling",
     "latency",
 )
-SCRIPTS = ("selection", "accuracy")
+SCRIPTS = ("selection", "accuracy", "defaults")
 
 
 def main():
@@ -27,7 +27,7 @@ def main():
     parser.add_argument("--size", choices=("quick", "full"), default="quick")
     parser.add_argument("--scratch", help="where the data goes for a while: 30 GB at full size")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="for the plots")
-    parser.add_argument("--data", help="a folder with the public files that accuracy.py names")
+    parser.add_argument("--data", help="a folder with the public files that public_files.py names")
     args = parser.parse_args()
     if unknown := set(args.suites) - {*SUITES, *SCRIPTS}:
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
@@ -38,7 +38,7 @@ def main():
         print(f"\n## {name}\n", flush=True)
         if name in SCRIPTS:
             script = Path(__file__).with_name(f"{name}.py")
-            more = ["--data", args.data] if args.data and name == "accuracy" else []
+            more = ["--data", args.data] if args.data and name == "defaults" else []
             subprocess.run([sys.executable, script, "--size", args.size, *more], check=True)
             continue
         with tempfile.TemporaryDirectory(prefix="qmdask-bench-", dir=args.scratch) as folder:

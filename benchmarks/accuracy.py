@@ -11,7 +11,6 @@ import time
 from functools import cache, partial
 from pathlib import Path
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import qmdask as qm
@@ -42,22 +41,9 @@ def decomposed(make):
     return qm.decompose(data.train, validation=data.validation), data.test
 
 
-def public_matrices(folder):
-    """Four public snapshot matrices, with snapshots as columns."""
-    import h5py
-    from scipy.io import loadmat
-
-    yield "opinf_combustion.npy", np.load(folder / "opinf_combustion.npy")
-    yield "ezyrb_vx.npy", np.load(folder / "ezyrb_vx.npy").T
-    with h5py.File(folder / "AIRFOIL.h5") as file:
-        yield "AIRFOIL.h5", file["DATASET/FIELDS/cp/value"][:]
-    field = loadmat(folder / "NLS.mat")["uu"]
-    yield "NLS.mat", np.vstack([field.real, field.imag])
-
-
-def errors(spectrum, test, r, gamma, methods=METHODS):
+def errors(spectrum, test, r, gamma):
     """Table cells: each method's test error, then the lower bound on the training error."""
-    for method in methods:
+    for method in METHODS:
         with tempfile.TemporaryDirectory() as folder:
             options = {} if method == "pod" else {"gamma": gamma}
             qm.fit(spectrum, r=r, method=method, store=f"{folder}/model.zarr", **options)
@@ -90,7 +76,6 @@ def print_header(*cells):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=CASES, default="quick")
-    parser.add_argument("--data", type=Path, help="a folder that holds the four public matrices")
     args = parser.parse_args()
 
     costs = ("refined takes", "share of literal, lstsq", "share of literal, QR")
@@ -98,13 +83,6 @@ def main():
     for name, make, r, gamma in CASES[args.size]:
         spectrum, test = decomposed(make)
         print_row(name, r, gamma, *errors(spectrum, test, r, gamma), *cost(spectrum, r, gamma))
-
-    if args.data:
-        methods = (*METHODS, "alternating")
-        print_header("file, r = 5, even snapshots against odd", *methods, "lower bound")
-        for name, matrix in public_matrices(args.data):
-            train, test = (qm.open_snapshots(matrix[:, i::2], time_axis=1) for i in (0, 1))
-            print_row(name, *errors(qm.decompose(train), test, 5, "auto", methods))
 
 
 if __name__ == "__main__":

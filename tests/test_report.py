@@ -43,7 +43,7 @@ def test_a_stored_model_gives_a_self_contained_page(tmp_path):
     assert f"{model.history['validation_error'][-1]:.3e}" in page.text
 
 
-@pytest.mark.parametrize(("method", "pictures"), [("pod", 3), ("alternating", 4)])
+@pytest.mark.parametrize(("method", "pictures"), [("pod", 5), ("alternating", 6)])
 def test_only_the_plots_that_apply_are_drawn(method, pictures):
     options = {"gamma": 1e-3, "iterations": 2} if method == "alternating" else {}
     model = qm.fit(DATA.train, r=3, method=method, **options)

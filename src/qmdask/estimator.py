@@ -43,6 +43,7 @@ class QuadraticManifoldTransformer(
         gamma: Any = "auto",
         candidates: int | None = None,
         features: Any = "quadratic",
+        holdout: str = "auto",
         encoder: str = "linear",
         svd: str = "auto",
         rank: int | None = None,
@@ -54,6 +55,7 @@ class QuadraticManifoldTransformer(
         self.gamma = gamma
         self.candidates = candidates
         self.features = features
+        self.holdout = holdout
         self.encoder = encoder
         self.svd = svd
         self.rank = rank

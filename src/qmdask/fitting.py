@@ -18,6 +18,7 @@ def fit(
     *,
     r: int | None = None,
     tol: float | None = None,
+    centered_tol: float | None = None,
     max_r: int | None = None,
     method: str = "greedy",
     gamma: str | float | Sequence[float] = "auto",
@@ -25,6 +26,7 @@ def fit(
     features: Any = "quadratic",
     iterations: int | None = None,
     convergence: float | None = None,
+    holdout: str = "auto",
     validation: Any = None,
     scale: str | None = None,
     inner_product: Any = None,
@@ -49,6 +51,7 @@ def fit(
         data: whatever `open_snapshots` takes, or a `Spectrum`, which saves the first pass.
         r: the dimension of z.
         tol: in place of r, the held-out relative error that the smallest r is to reach.
+        centered_tol: like ``tol``, but relative to the fluctuations about the mean over time.
         max_r: where the search for ``tol`` gives up; 50 by default.
         method: "greedy" (the paper's Algorithm 1), "refined", "leading", "alternating" or "pod".
         gamma: the ridge parameter in ‖residual‖² + γ‖W‖². "auto" and a list of values are judged
@@ -58,6 +61,9 @@ def fit(
             (p, k) arrays, or an object with such ``values`` and a (k, p, r) ``jacobian``.
         iterations: the budget of "refined" and "alternating".
         convergence: the change at which "alternating" stops.
+        holdout: the training snapshots that judge γ, ``tol`` and "refined" if there is no
+            ``validation``: "interleaved" ones, whole "runs", or the "tail" of each run. "auto"
+            takes "runs" if the data has several, and else "interleaved".
         store: a path or URL for the model. A fit that was stopped resumes from what is there.
             Without it, the model is held in memory.
         overwrite: replace a qmdask model at ``store``, once the new one is whole.
@@ -75,6 +81,7 @@ def fit(
     settings = make_settings(
         r=r,
         tol=tol,
+        centered_tol=centered_tol,
         max_r=max_r,
         method=method,
         gamma=gamma,
@@ -82,6 +89,7 @@ def fit(
         features=features,
         iterations=iterations,
         convergence=convergence,
+        holdout=holdout,
     )
     options = Preparation(
         validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
@@ -98,8 +106,8 @@ def run_fit(job: Job, settings: Settings) -> QuadraticManifold:
         return load(job.draft.location, features=settings.features)
     with job.reading() as matrix:
         decomposition = job.decompose(matrix)
-        solution = job.solve(decomposition, settings)
-        info, arrays = job.lift(matrix, decomposition, settings, solution)
+        solved = job.solve(decomposition, settings)
+        info, arrays = job.lift(matrix, decomposition, settings, solved)
     return QuadraticManifold(info, arrays, settings.features)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qmdask.arrays import Array
@@ -15,13 +16,14 @@ from qmdask.blockwise.rows import Rows, Source, row_index
 from qmdask.display import Tabular, format_size, format_values
 from qmdask.errors import InputError
 from qmdask.job import saving
-from qmdask.job.evaluation import Evaluation, evaluating
+from qmdask.job.evaluation import Errors, Evaluation, evaluating, warn_if_outside
 from qmdask.location import Location, PathLike
 from qmdask.progress import showing
 from qmdask.reduced.features import FeatureMap, feature_map, signature
 from qmdask.reduced.residuals import check_encoder
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.model import ModelInfo, read_model
+from qmdask.verdict import verdict
 
 
 class QuadraticManifold(Tabular):
@@ -88,6 +90,8 @@ class QuadraticManifold(Tabular):
     ) -> Array:
         """The (r, k) coordinates of snapshots, or (r,) of a single one, in one pass.
 
+        It warns if they lie far outside the training data; see `novelty`.
+
         Args:
             data: whatever `open_snapshots` takes. Variables and dimensions are matched by name.
             method: "linear" is z = Vᵀ(s − mean). "gauss-newton" goes on from there to the closest
@@ -102,8 +106,9 @@ class QuadraticManifold(Tabular):
         if iterations < 0 or not tolerance >= 0:
             raise InputError("iterations= and tolerance= must be at least 0.")
         with self._evaluating(data, scratch, progress) as evaluation:
-            z = evaluation.encode(method, iterations, tolerance)
-        return z[:, 0] if evaluation.single else z
+            codes = evaluation.encode(method, iterations, tolerance)
+        warn_if_outside(self._info, self._features, codes.z, codes.remainders)
+        return codes.z[:, 0] if evaluation.single else codes.z
 
     def relative_error(
         self,
@@ -117,15 +122,46 @@ class QuadraticManifold(Tabular):
     ) -> float:
         """‖Ŝ − S‖/‖S‖ for Ŝ = decode(encode(S)), in two passes, without the masked points.
 
+        It warns as `encode` does, and also if W h(z) makes the error clearly worse.
+
         Args:
             centered: divide by ‖S − mean‖ instead.
             encoder: the ``method`` of `encode`.
             weighted: use the norm that ``scale=`` and ``inner_product=`` gave the fit. If False,
                 every value counts alike, in its own units.
         """
-        check_encoder(encoder)
-        with self._evaluating(data, scratch, progress) as evaluation:
-            return evaluation.relative_error(evaluation.encode(encoder), centered, weighted)
+        return self._errors(data, encoder, weighted, scratch, progress).overall(centered)
+
+    def errors(
+        self,
+        data: Any,
+        *,
+        encoder: str = "linear",
+        weighted: bool = True,
+        scratch: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """`relative_error` for each variable of each snapshot, in the same two passes.
+
+        The columns are snapshot, time (if the data has times), variable, relative_error and
+        centered_error. Where the norm to divide by is zero, the error is NaN.
+        """
+        return self._errors(data, encoder, weighted, scratch, progress).by_snapshot()
+
+    def novelty(self, z: Any) -> Any:
+        """How far (r, k) coordinates lie from the training data, as (k,); one number for (r,).
+
+        It is about 1 or less among the training snapshots, and takes no pass. A high value means
+        that the model extrapolates, which is not always inaccurate.
+        """
+        z, novelty = self._coordinates(z), self._info.novelty
+        if novelty is None:
+            raise InputError(
+                "This model was stored by a release that kept nothing to measure novelty by. "
+                "Fit it again."
+            )
+        leverage = novelty.measure(z.reshape(self.r, -1), self._features, self.gamma)
+        return leverage[0] if z.ndim == 1 else leverage
 
     def decode(self, z: Any, *, rows: Any = None, lazy: bool = True) -> Any:
         """The (n, k) snapshots of (r, k) coordinates, or the (n,) one of (r,), as a Dask array.
@@ -197,6 +233,18 @@ class QuadraticManifold(Tabular):
             raise InputError(f"z{place} is {z[tuple(place)]}. Coordinates must be finite.")
         return z.astype(float)
 
+    def _errors(
+        self,
+        data: Any,
+        encoder: str,
+        weighted: bool,
+        scratch: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Errors:
+        check_encoder(encoder)
+        with self._evaluating(data, scratch, progress) as evaluation:
+            return evaluation.errors(encoder, weighted)
+
     @contextmanager
     def _evaluating(
         self, data: Any, scratch: PathLike | None, progress: bool | None
@@ -211,7 +259,9 @@ class QuadraticManifold(Tabular):
         info, rows = self._info, self._rows
         source = rows.sources["mean"]
         place = source.location.parent.parent if isinstance(source, StoredArray) else "memory"
-        table: dict[str, object] = {
+        return "QuadraticManifold", {
+            **verdict(info.settings, info.history),
+            "training error": f"{info.history['training_error'][-1]:.3e}",
             "method": info.settings["method"],
             "n, r, p": f"{len(rows):,}, {self.r}, {rows.sources['weights'].shape[1]}",
             "features": info.settings["features"],
@@ -219,12 +269,8 @@ class QuadraticManifold(Tabular):
             "gamma": f"{info.gamma:.3g}",
             "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
             "singular values": format_values(info.singular_values),
+            "held in": f"{place} ({format_size(len(rows) * rows.row_bytes)})",
         }
-        for name in ("training_error", "validation_error"):
-            if name in info.history:
-                table[name.replace("_", " ")] = f"{info.history[name][-1]:.3e}"
-        table["held in"] = f"{place} ({format_size(len(rows) * rows.row_bytes)})"
-        return "QuadraticManifold", table
 
 
 def load(

@@ -53,7 +53,10 @@ class QuadraticManifoldBasis(BasisTemplate):
 
     def compress(self, states: Any) -> Array:
         """(n, k) or (n,) states to (r, k) or (r,) coordinates."""
-        return self._fitted().encode(states, progress=False)
+        # Not `encode`, which would warn that time derivatives lie outside the training data.
+        with self._fitted()._evaluating(states, scratch=None, progress=False) as evaluation:
+            z = evaluation.encode("linear").z
+        return z[:, 0] if evaluation.single else z
 
     def decompress(self, states_compressed: Any, locs: Any = None) -> Array:
         """Coordinates to states, or to their rows ``locs``, which alone are read."""

@@ -46,8 +46,8 @@ def render_report(model: QuadraticManifold, data: Any = None) -> bytes:
     """A model's summary, settings and plots as one page that loads nothing else.
 
     Args:
-        data: snapshots, of which the middle one is shown beside its reconstruction. Without
-            them, nothing of size n is read.
+        data: snapshots, whose errors are drawn, and of which the middle one is shown beside its
+            reconstruction. Without them, nothing of size n is read.
     """
     settings = {
         name: f"{value:.3g}" if isinstance(value, float) else value
@@ -77,7 +77,8 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     if "gamma_grid" in history:
         yield _figure(
             lambda ax: plotting.gamma_search(model, ax=ax),
-            "The search for the ridge parameter γ, judged on snapshots that were not fitted.",
+            "The search for the ridge parameter γ, judged on snapshots that were not fitted. The "
+            "largest γ is chosen that only noise sets apart from the best.",
         )
     if np.size(history.get("correlation", ())):
         yield _figure(
@@ -90,8 +91,16 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
 def _reconstructions(model: QuadraticManifold, data: Any) -> Iterator[str]:
     layout = model._info.layout
     snapshots, _ = open_like(data, layout)
+    errors = model._errors(snapshots, "linear", weighted=True)
+    for centered, norm in ((False, "its size"), (True, "its distance from the mean")):
+        yield _figure(
+            lambda ax, c=centered: plotting.errors_over_time(
+                errors.by_snapshot(), centered=c, ax=ax
+            ),
+            f"The error of each snapshot of {snapshots.description}, relative to {norm}.",
+        )
     middle = snapshots.shape[1] // 2
-    z = model.encode(snapshots[:, [middle]])[:, 0]
+    z = errors.z[:, middle]
     fields = [field for field in layout.fields if field.shape]
     for field in fields[:_MOST_VARIABLES]:
         options: dict[str, Any] = {"snapshot": middle, "variable": field.name, "z": z}

@@ -54,7 +54,7 @@ class Spectrum(Tabular):
     def correlation(self, r: int, **options: Any) -> Array:
         """(ρ − r, p) the correlation of the modes outside the basis with the features.
 
-        ``options`` are those of `qmdask.fit` from ``method`` to ``convergence``.
+        ``options`` are those of `qmdask.fit` from ``method`` to ``holdout``.
         """
         settings = make_settings(r=r, **options)
         return diagnostics.correlation(
@@ -64,7 +64,7 @@ class Spectrum(Tabular):
     def objective(self, r: int, **options: Any) -> Array:
         """‖residual‖² + γ‖W‖² after each greedy step, or each iteration of an iterative method.
 
-        ``options`` are those of `qmdask.fit` from ``method`` to ``convergence``.
+        ``options`` are those of `qmdask.fit` from ``method`` to ``holdout``.
         """
         settings = make_settings(r=r, **options)
         history = self._solve(settings).history
@@ -82,6 +82,7 @@ class Spectrum(Tabular):
         encoder: Any = "linear",
         features: Any = "quadratic",
         iterations: int | None = None,
+        holdout: str = "auto",
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Training and validation errors for every combination of the options.
@@ -96,7 +97,8 @@ class Spectrum(Tabular):
         ):
             given = {"gamma": g, "candidates": m, "features": features, "iterations": iterations}
             used = {option: given[option] for option in given if option in OPTIONS.get(name, ())}
-            settings = make_settings(r=size, method=name, **used)
+            settings = make_settings(r=size, method=name, holdout=holdout, **used)
+            settings.check_holdout(self._modes.validation is not None)
             listed = cases.setdefault(chosen, [])
             if settings not in listed:
                 listed.append(settings)
@@ -150,6 +152,7 @@ class Spectrum(Tabular):
         return working_bytes(settings, *self._modes.training.values.shape)
 
     def _solve(self, settings: Settings) -> Solution:
+        settings.check_holdout(self._modes.validation is not None)
         require_memory_for_solve(self._working_bytes(settings), settings)
         with runner_for(self._modes, settings) as runner:
             return solve(self._modes.training, self._modes.validation, settings, runner)

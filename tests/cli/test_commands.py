@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -65,7 +66,7 @@ def test_from_fields_to_a_model_and_back(run, fields):
     np.testing.assert_allclose(decoded.u.values.reshape(60, 300).T, stacked[300:])
 
     run("report m.zarr -o r.html --data flow.zarr")
-    assert Path("r.html").read_text("utf-8").count("<img") == 6
+    assert Path("r.html").read_text("utf-8").count("<img") == 8
     run("ingest flow.zarr -o rows.zarr --variable p --variable u")
     assert json.loads(run("evaluate m.zarr rows.zarr --json"))["relative_error"] == pytest.approx(
         error
@@ -101,6 +102,47 @@ def test_a_batch_log_has_one_plain_line_for_each_stage(tmp_path, capsys):
     assert stages == ["decompose", "small SVD", "solve", "lift", "fit"]
 
 
+def test_steps_keep_a_test_set_and_evaluate_tells_each_variable(run, fields):
+    flags = "--variable p --variable u --steps 10:50:2"
+    summary = json.loads(run(f"fit flow.zarr -o m.zarr -r 3 {flags} --holdout tail --json"))
+    model = qm.load("m.zarr")
+    assert_same_model(model, qm.fit(fields.isel(time=slice(10, 50, 2)), r=3, holdout="tail"))
+    assert summary["holdout"] == "tail"
+    assert summary["held_out_error"] == model.history["held_out_error"][-1]
+    assert run("info m.zarr").splitlines()[1].startswith("  held-out error")
+
+    test = fields.isel(time=slice(11, 49, 2))
+    found = json.loads(run("evaluate m.zarr flow.zarr --steps 11:-11:2 -o e.csv --json"))
+    decoded = model.decode_fields(model.encode(test))
+    for name in "pu":
+        expected = np.linalg.norm(decoded[name] - test[name]) / np.linalg.norm(test[name])
+        assert found["variables"][name]["relative_error"] == pytest.approx(expected)
+    table = model.errors(test)
+    pd.testing.assert_frame_equal(
+        pd.read_csv("e.csv"), table.assign(snapshot=11 + 2 * table.snapshot)
+    )
+    printed = run("evaluate m.zarr flow.zarr").splitlines()
+    assert [line.split()[0] for line in printed] == ["relative", "p", "u"]
+
+    judged = f"fit flow.zarr -o v.zarr -r 3 {flags} --validation flow.zarr --validation-steps 50:"
+    assert "10 validation snapshots" in run(judged)
+
+
+def test_a_name_in_the_table_is_no_formula(run):
+    np.save("s.npy", pulse())
+    run("fit s.npy -o m.zarr -r 2 --variable =1+1=0:100 --variable u=100:300")
+    run("evaluate m.zarr s.npy -o e.csv")
+    assert set(pd.read_csv("e.csv").variable) == {"'=1+1", "u"}
+
+
+def test_decode_warns_once_outside_the_training_data(run, capsys):
+    z = qm.fit(pulse(), r=3, store="m.zarr").encode(pulse())
+    for factor, count in ((1, 0), (5, 1)):
+        np.save("z.npy", factor * z)
+        assert main(["decode", "m.zarr", "z.npy", "-o", f"{factor}.zarr"]) == 0
+        assert capsys.readouterr().err.count("far outside the training data") == count
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -110,6 +152,8 @@ def test_a_batch_log_has_one_plain_line_for_each_stage(tmp_path, capsys):
         ("fit flow.zarr -o m.zarr -r 2 --variable u --memory-limit lots", "4GiB"),
         ("fit flow.zarr -o m.zarr -r 2 --variable u --center state.npy", "state.npy"),
         ("fit flow.zarr -o flow.zarr -r 2 --variable u --overwrite", "never replaced"),
+        ("fit flow.zarr -o m.zarr -r 2 --variable u --steps 60:", "none of the 60"),
+        ("fit flow.zarr -o m.zarr -r 2 --variable u --validation-steps :9", "--validation"),
         ("info flow.zarr", "not a qmdask store"),
     ],
 )

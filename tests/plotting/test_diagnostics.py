@@ -81,3 +81,21 @@ def test_what_cannot_be_drawn_is_explained(spectrum):
         with pytest.raises(qm.InputError, match=message):
             plot(source)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(("times", "axis"), [([0.5, 1, 2], "time"), ([0, 1, 0], "snapshot")])
+def test_errors_over_time_has_a_curve_for_each_variable(times, axis):
+    table = pd.DataFrame(
+        {
+            "snapshot": np.repeat([0, 1, 2], 2),
+            "time": np.repeat(times, 2),
+            "variable": ["_u", r"$\broken{$"] * 3,
+            "relative_error": np.arange(1.0, 7),
+            "centered_error": np.arange(11.0, 17),
+        }
+    )
+    ax = plotting.errors_over_time(table, centered=True)
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel() == axis
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[11, 13, 15], [12, 14, 16]]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_u", r"$\broken{$"]

@@ -94,7 +94,7 @@ def test_finished_work_is_not_done_again(store, monkeypatch, step, blocks):
     seen, centre = [], Frame.centre
     monkeypatch.setattr(Frame, "centre", lambda *args: seen.append(1) or centre(*args))
     if step >= 7:
-        monkeypatch.setattr("qmdask.job.solving.solve", None)
+        monkeypatch.setattr("qmdask.job.solving.solve_and_judge", None)
     qm.fit(DATA, store=store, **NEW)
     assert len(seen) == blocks
 

@@ -43,6 +43,13 @@ def test_models_give_the_numbers_that_they_gave(folder):
         assert (decoded.p.units, decoded.p.dtype, decoded.psi.dtype) == ("Pa", float, complex)
 
 
+def test_a_model_without_held_out_errors_says_so(folder):
+    model = qm.load(folder / "pod")
+    assert repr(model).splitlines()[1].startswith("  validation error")
+    with pytest.raises(qm.InputError, match="Fit it again"):
+        model.novelty(np.ones(model.r))
+
+
 def test_a_spectrum_still_fits(folder):
     spectrum = qm.Spectrum.load(folder / "spectrum", data=fields())
     model = qm.fit(spectrum, r=2, gamma=1e-3)

@@ -20,6 +20,26 @@ from qmdask.snapshots import Layout, Snapshots, Tile
 
 
 @dataclass(frozen=True)
+class SquaredErrors:
+    """(variables, k) squared norms, for each variable of each snapshot.
+
+    Attributes:
+        error: of the reconstruction's error.
+        uncorrected: of the error of mean + V z alone.
+        raw: of the snapshot.
+        centred: of the snapshot less the mean.
+    """
+
+    error: Array
+    uncorrected: Array
+    raw: Array
+    centred: Array
+
+    def norm(self, centered: bool) -> Array:
+        return self.centred if centered else self.raw
+
+
+@dataclass(frozen=True)
 class Pairing:
     """Snapshots and a model's rows, cut into the same blocks."""
 
@@ -27,28 +47,29 @@ class Pairing:
     rows: Rows
     blocking: Blocking
 
-    def inner_products(self) -> Array:
-        """(r, k): Vᵀ(S − mean) in the model's metric. W is not read."""
+    def inner_products(self) -> tuple[Array, Array]:
+        """(r, k) Vᵀ(S − mean), and the (k,) squared norms of S − mean. W is not read."""
         rows = self.rows.only("basis", "mean", "metric")
-        return self._reduce("encode", rows, _inner_products, add).sums["products"]
+        sums = self._reduce("encode", rows, _inner_products, add).sums
+        return sums["products"], sums["energy"]
 
-    def triangle(self) -> Array:
-        """Qᵀ[V, W, S − mean] for an orthonormal basis Q of [V, W].
+    def triangle(self) -> tuple[Array, Array]:
+        """Qᵀ[V, W, S − mean] for an orthonormal basis Q of [V, W], and the squared norms as above.
 
         Distances to the manifold differ from those in this small matrix by a constant for each
         snapshot. No Gram matrix is formed, so that holds for errors far below 1e-8 too.
         """
         q = sum(self.rows.sources[name].shape[1] for name in ("basis", "weights"))
         merge = partial(merge_projections, q, False)
-        return self._reduce("encode", self.rows, _triangle, merge).factor
+        whole = self._reduce("encode", self.rows, _triangle, merge)
+        return whole.factor, whole.sums["energy"]
 
-    def squared_error(
-        self, coefficients: Array, centered: bool, weigh: bool
-    ) -> tuple[float, float]:
-        """‖[V, W]·coefficients + mean − S‖², from explicit residuals, and the ‖S‖² to divide by."""
+    def squared_errors(self, z: Array, correction: Array, weigh: bool) -> SquaredErrors:
+        """Those of mean + V z + [V, W]·correction, from explicit residuals."""
         rows = self.rows if weigh else self.rows.only("basis", "weights", "mean")
-        sums = self._reduce("measure error", rows, _errors, add, coefficients, centered).sums
-        return float(sums["error"]), float(sums["norm"])
+        return SquaredErrors(
+            **self._reduce("measure error", rows, _errors, add, z, correction).sums
+        )
 
     def _reduce(
         self, label: str, rows: Rows, kernel: Callable[..., Part], merge: Merge, *constants: Any
@@ -66,6 +87,21 @@ class Pairing:
         return reduce_rows(label, self.blocking.spans, leaves, merge)
 
 
+@dataclass(frozen=True)
+class _Block:
+    """Some rows of a model and of the snapshots less its mean.
+
+    Attributes:
+        energy: (k,) the squared norms of ``centred``.
+        variables: the rows of each variable.
+    """
+
+    model: dict[str, Array]
+    centred: Array
+    energy: Array
+    variables: list[slice]
+
+
 def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, tile: Tile) -> Part:
     layout, kernel, constants = shared
     model, block = rows.load(), tile.read()
@@ -74,28 +110,39 @@ def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, til
         spare = block if is_spare(block, model["mean"].dtype) else None
         centred = np.subtract(block, model["mean"][:, None], out=spare)
         centred[masked] = 0
-        if not np.isfinite(np.ones(len(centred)) @ centred).all():
+        energy = _energy(centred, model.get("metric"))
+        if not np.isfinite(energy).all() and not np.isfinite(centred).all():
             refuse(layout, span, centred, ~np.isfinite(centred))
-    return kernel(model | {"mean": np.where(masked, 0, model["mean"])}, centred, *constants)
+    model["mean"] = np.where(masked, 0, model["mean"])
+    return kernel(_Block(model, centred, energy, layout.within(span)), *constants)
 
 
-def _inner_products(model: dict[str, Array], centred: Array) -> Part:
-    dual = model["basis"].conj().T
-    if "metric" in model:
-        dual = dual * model["metric"]
-    return Part.of_sums(products=(dual @ centred).real)
+def _inner_products(block: _Block) -> Part:
+    dual = block.model["basis"].conj().T
+    if "metric" in block.model:
+        dual = dual * block.model["metric"]
+    return Part.of_sums(products=(dual @ block.centred).real, energy=block.energy)
 
 
-def _triangle(model: dict[str, Array], centred: Array) -> Part:
+def _triangle(block: _Block) -> Part:
+    model = block.model
     span = weighted(np.hstack([model["basis"], model["weights"]]), model.get("metric"))
-    factor, outside = project(span, weighted(centred, model.get("metric")), measure=False)
-    return Part(factor, {"outside": outside})
+    factor, outside = project(span, weighted(block.centred, model.get("metric")), measure=False)
+    return Part(factor, {"outside": outside, "energy": block.energy})
 
 
-def _errors(model: dict[str, Array], centred: Array, coefficients: Array, centered: bool) -> Part:
-    def energy(block: Array) -> Array:
-        return column_energy(weighted(block, model.get("metric"))).sum()
+def _errors(block: _Block, z: Array, correction: Array) -> Part:
+    model, residual, metric = block.model, block.centred, block.model.get("metric")
 
-    norm = energy(centred if centered else centred + model["mean"][:, None])
-    centred -= np.hstack([model["basis"], model["weights"]]) @ coefficients
-    return Part.of_sums(error=energy(centred), norm=norm)
+    def energy(values: Array) -> Array:
+        return np.array([_energy(values, metric, rows) for rows in block.variables])
+
+    sums = {"raw": energy(residual + model["mean"][:, None]), "centred": energy(residual)}
+    residual -= model["basis"] @ z
+    sums["uncorrected"] = energy(residual)
+    residual -= np.hstack([model["basis"], model["weights"]]) @ correction
+    return Part.of_sums(error=energy(residual), **sums)
+
+
+def _energy(values: Array, metric: Array | None, rows: slice = slice(None)) -> Array:
+    return column_energy(weighted(values[rows], None if metric is None else metric[rows]))

@@ -71,9 +71,8 @@ class Frame:
     def variable_of(self, span: slice) -> Array:
         """The number of the variable that each row belongs to."""
         numbers = np.zeros(span.stop - span.start, dtype=int)
-        for number, field in enumerate(self.layout.fields):
-            rows = field.rows
-            numbers[max(rows.start - span.start, 0) : max(rows.stop - span.start, 0)] = number
+        for number, rows in enumerate(self.layout.within(span)):
+            numbers[rows] = number
         return numbers
 
     def centre(self, span: slice, train: Array, validation: Array | None = None) -> Centred:

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from qmdask.arrays import Array
 from qmdask.blockwise.frame import Centred, weighted
 from qmdask.blockwise.qr import column_energy
 from qmdask.errors import InputError
 from qmdask.reduced.problem import Coordinates
+from qmdask.svd import thin_svd
+from qmdask.timeline import Timeline
 
 # γ has the units of the data to the fourth power, and must stay within float64.
 _SMALLEST, _LARGEST = 1e-60, 1e60
@@ -51,9 +52,10 @@ class Modes:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Modes":
+    def from_arrays(cls, arrays: Mapping[str, Array], timeline: Timeline | None = None) -> "Modes":
         def coordinates(part: str) -> Coordinates:
-            return Coordinates(*(arrays[f"{part}_{name}"] for name in _COORDINATES))
+            values, outside, energy = (arrays[f"{part}_{name}"] for name in _COORDINATES)
+            return Coordinates(values, outside, energy, timeline if part == "training" else None)
 
         return cls(
             training=coordinates("training"),
@@ -102,10 +104,7 @@ def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
 
 def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) -> Svd:
     """The SVD of the first k columns down to ``floor``, the same whatever blocks made them."""
-    try:
-        left, values, right = np.linalg.svd(factor[:, :k], full_matrices=False)
-    except np.linalg.LinAlgError:  # divide and conquer fails to converge on rare inputs
-        left, values, right = scipy.linalg.svd(factor[:, :k], False, lapack_driver="gesvd")
+    left, values, right = thin_svd(factor[:, :k])
     floor = max(floor, 16 * np.finfo(float).eps * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
     if rank == 0:

@@ -12,30 +12,36 @@ import numpy as np
 
 from qmdask import datasets, snapshots
 from qmdask.cli import demonstration
-from qmdask.cli.files import read_array, vacant_file, write_fields
+from qmdask.cli.files import read_array, vacant_file, write_fields, write_table
 from qmdask.display import format_size, text_table
 from qmdask.errors import InputError
 from qmdask.fitting import prepare_fit, run_fit
+from qmdask.job.evaluation import warn_if_outside
 from qmdask.job.inputs import Output, Preparation
 from qmdask.location import Location
 from qmdask.manifold import QuadraticManifold, load, load_for_display
 from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
 
-_SOLVE = ("r", "tol", "max_r", "method", "gamma", "candidates", "features", "iterations")
+_SIZE = ("r", "tol", "centered_tol", "max_r")
+_SOLVE = ("method", "gamma", "candidates", "features", "iterations", "convergence", "holdout")
+_ERRORS = ("held_out_error", "held_out_pod_error", "training_error", "validation_error")
 _PREPARE = ("scale", "svd", "rank", "oversampling", "power_iterations", "seed")
 
 
 def fit(args: Namespace) -> None:
-    settings = make_settings(**{name: getattr(args, name) for name in (*_SOLVE, "convergence")})
+    settings = make_settings(**{name: getattr(args, name) for name in (*_SIZE, *_SOLVE)})
+    if args.validation_steps and not args.validation:
+        raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(
-        validation=args.validation and _open(args.validation, args),
+        validation=args.validation and _pick(_open(args.validation, args), args.validation_steps),
         inner_product=args.inner_product and read_array(args.inner_product, args.storage_options),
         center=_center(args),
         **{name: getattr(args, name) for name in _PREPARE},
     )
     output = Output.of(args.output, args.overwrite, args.scratch, args.storage_options)
-    job = prepare_fit(_open(args.input, args), settings, options, output, args.storage_options)
+    data = _pick(_open(args.input, args), args.steps)
+    job = prepare_fit(data, settings, options, output, args.storage_options)
     if args.dry_run:
         _print_plan(job.plan.summary(), args.json)
         return
@@ -49,21 +55,32 @@ def info(args: Namespace) -> None:
 
 
 def evaluate(args: Namespace) -> None:
+    output = args.output and vacant_file(args.output, ".csv", args.overwrite, args.storage_options)
     model = load(args.model, storage_options=args.storage_options)
-    error = model.relative_error(
-        _open_for(model, args.input, args),
-        centered=args.centered,
-        encoder=args.encoder,
-        weighted=not args.unweighted,
-        scratch=_scratch(args),
+    data = _open_for(model, args.input, args)
+    errors = model._errors(
+        _pick(data, args.steps), args.encoder, not args.unweighted, _scratch(args)
     )
-    print(json.dumps({"relative_error": error}) if args.json else f"relative error {error:.6e}")
+    overall, variables = errors.overall(args.centered), errors.by_variable()
+    if output:
+        table, numbers = errors.by_snapshot(), np.arange(data.shape[1])[args.steps or slice(None)]
+        write_table(table.assign(snapshot=numbers[table["snapshot"]]), output)
+    if args.json:
+        known = variables.astype(object).where(variables.notna(), None)
+        print(json.dumps({"relative_error": overall, "variables": known.to_dict("index")}))
+        return
+    rows = {
+        str(name): f"{raw:.3e}, and {centered:.3e} of its fluctuations"
+        for name, raw, centered in variables.itertuples()
+    }
+    print(text_table(f"relative error {overall:.6e}", rows))
 
 
 def encode(args: Namespace) -> None:
     output = vacant_file(args.output, ".npy", args.overwrite, args.storage_options)
     model = load(args.model, storage_options=args.storage_options)
-    z = model.encode(_open_for(model, args.input, args), method=args.method, scratch=_scratch(args))
+    data = _pick(_open_for(model, args.input, args), args.steps)
+    z = model.encode(data, method=args.method, scratch=_scratch(args))
     buffer = io.BytesIO()
     np.save(buffer, z)
     output.write(buffer.getvalue())
@@ -72,7 +89,9 @@ def encode(args: Namespace) -> None:
 
 def decode(args: Namespace) -> None:
     model = load(args.model, storage_options=args.storage_options)
-    fields = model.decode_fields(read_array(args.coordinates, args.storage_options))
+    z = read_array(args.coordinates, args.storage_options)
+    fields = model.decode_fields(z)
+    warn_if_outside(model._info, model._features, z.reshape(model.r, -1).astype(float))
     output = Location.of(args.output, args.storage_options)
     write_fields(fields, output, args.overwrite)
     print(f"wrote {format_size(fields.nbytes)} of fields to {output}")
@@ -84,7 +103,7 @@ def report(args: Namespace) -> None:
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     if args.data:
         model = load(args.model, storage_options=args.storage_options)
-        page = render_report(model, _open_for(model, args.data, args))
+        page = render_report(model, _pick(_open_for(model, args.data, args), args.steps))
     else:
         page = render_report(load_for_display(Location.of(args.model, args.storage_options)))
     output.write(page)
@@ -93,7 +112,7 @@ def report(args: Namespace) -> None:
 
 def ingest(args: Namespace) -> None:
     options = {"overwrite": args.overwrite, "storage_options": args.storage_options}
-    print(snapshots.ingest(_open(args.input, args), args.output, **options))
+    print(snapshots.ingest(_pick(_open(args.input, args), args.steps), args.output, **options))
 
 
 def generate(args: Namespace) -> None:
@@ -123,6 +142,17 @@ def _open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -
         return _open(paths, args)
     layout = model._info.layout
     return snapshots.open_like(_source(paths), layout, storage_options=args.storage_options)[0]
+
+
+def _pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:
+    if steps is None:
+        return data
+    if not range(k := data.shape[1])[steps]:
+        raise InputError(
+            f"The range of steps picks none of the {k} snapshots of {data.description}. They "
+            f"count from 0 to {k - 1}."
+        )
+    return data[:, steps]
 
 
 def _source(paths: Sequence[str]) -> str | list[str]:
@@ -165,16 +195,17 @@ def _print_model(model: QuadraticManifold, as_json: bool) -> None:
         print(model)
         return
     history = model.history
+    last = {name: float(values[-1]) for name, values in history.items() if name in _ERRORS}
+    judged = "held_out_pod_error" in last  # older stores of "refined" have the first alone
     summary = {
+        **{name: last[name] if judged else None for name in _ERRORS[:2]},
+        "holdout": model.settings.get("holdout"),
+        **{name: last.get(name) for name in _ERRORS[2:]},
         "n": model.basis.shape[0],
         "r": model.r,
         "p": model.weights.shape[1],
         "gamma": model.gamma if math.isfinite(model.gamma) else "inf",
         "indices": None if model.indices is None else model.indices.tolist(),
-        **{
-            name: float(history[name][-1]) if name in history else None
-            for name in ("training_error", "validation_error")
-        },
         "settings": model.settings,
         "singular_values": model.singular_values.tolist(),
     }

@@ -1,5 +1,6 @@
 """The files that commands read and write beside models."""
 
+import csv
 import io
 import json
 import os
@@ -9,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qmdask import engine
@@ -16,6 +18,7 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError, StoreError
 from qmdask.job.workers import check_shared
 from qmdask.location import Location
+from qmdask.text import printable
 
 _MARK = "qmdask_decoded"
 
@@ -40,6 +43,13 @@ def vacant_file(
     if location.exists() and not overwrite:
         raise StoreError(f"{location} exists. Pass --overwrite to replace it.")
     return location
+
+
+def write_table(table: pd.DataFrame, location: Location) -> None:
+    """Write a CSV file. A name that a spreadsheet would run as a formula gets an apostrophe."""
+    names = table["variable"].map(printable).str.replace(r"^(?=\s*[-+=@])", "'", regex=True)
+    text = table.assign(variable=names).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    location.write(text.encode())
 
 
 def write_fields(fields: xr.Dataset, location: Location, overwrite: bool) -> None:

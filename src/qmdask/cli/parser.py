@@ -9,6 +9,7 @@ from qmdask.version import __version__
 
 _DATA_SETS = ("parabola", "advecting-wave", "burgers", "acoustic-pulse", "synthetic-channel")
 _ENCODERS = ("linear", "gauss-newton")
+_STEPS = "START:STOP:STEP"
 
 
 def build_parser() -> ArgumentParser:
@@ -38,6 +39,10 @@ def build_parser() -> ArgumentParser:
     evaluate.add_argument("--encoder", choices=_ENCODERS, default="linear")
     evaluate.add_argument("--centered", action="store_true", help="divide by |S - mean|, not |S|")
     evaluate.add_argument("--unweighted", action="store_true", help="ignore the fit's weights")
+    evaluate.add_argument(
+        "-o", "--output", metavar="ERRORS.csv", help="write the error of each snapshot and variable"
+    )
+    _overwrite(evaluate)
 
     encode = command("encode", "write the coordinates of snapshots", _model, _input, *work)
     encode.add_argument("--method", choices=_ENCODERS, default="linear")
@@ -116,6 +121,12 @@ def _input_options(parser: ArgumentParser) -> None:
         help="a number, a name, or 'files' for one step a file",
     )
     add("--batch-axis", type=_axis, metavar="AXIS", help="an axis that counts trajectories")
+    add(
+        "--steps",
+        type=_steps,
+        metavar=_STEPS,
+        help="use only these snapshots, as a Python slice: 40:, ::2 or --steps=-20:",
+    )
     add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")
 
 
@@ -124,6 +135,9 @@ def _solve(parser: ArgumentParser) -> None:
     size, add = group.add_mutually_exclusive_group(required=True), group.add_argument
     size.add_argument("-r", type=int, help="the dimension")
     size.add_argument("--tol", type=float, help="or the held-out relative error to reach")
+    size.add_argument(
+        "--centered-tol", type=float, metavar="TOL", help="or that relative to the fluctuations"
+    )
     add("--max-r", type=int, metavar="R", help="where the search for --tol gives up (50)")
     add("--method", default="greedy", help="greedy (default), refined, leading, alternating, pod")
     add("--gamma", type=_gamma, default="auto", help="auto (default), a number, or a,b,c")
@@ -131,11 +145,18 @@ def _solve(parser: ArgumentParser) -> None:
     add("--features", default="quadratic", help="quadratic (default), polynomial-D or powers-D")
     add("--iterations", type=int, metavar="N", help="the budget of refined and alternating")
     add("--convergence", type=float, metavar="X", help="the change at which alternating stops")
+    add(
+        "--holdout",
+        choices=("auto", "interleaved", "runs", "tail"),
+        default="auto",
+        help="what judges the fit without --validation; auto takes runs if there are several",
+    )
 
 
 def _prepare(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the decomposition").add_argument
     add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge gamma and --tol")
+    add("--validation-steps", type=_steps, metavar=_STEPS, help="as --steps, for those")
     add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
     add("--inner-product", metavar="WEIGHTS.npy", help="a positive weight for each point")
     add("--center", default="mean", metavar="HOW", help="mean (default), none, or a STATE.npy")
@@ -160,6 +181,16 @@ def _cluster(parser: ArgumentParser) -> None:
 
 def _axis(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _steps(text: str) -> slice:
+    try:
+        parts = [int(part) if part.strip() else None for part in text.split(":")]
+    except ValueError:
+        parts = []
+    if len(parts) not in (2, 3) or parts[2:] == [0]:
+        raise ArgumentTypeError(f"{text!r} is not {_STEPS}, as in 40:, :150 or 1::2")
+    return slice(*parts)
 
 
 def _gamma(text: str) -> str | list[float]:

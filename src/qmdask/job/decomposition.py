@@ -18,6 +18,7 @@ from qmdask.job.plan import Plan
 from qmdask.progress import log
 from qmdask.snapshots import Layout
 from qmdask.storage.record import Record, prefixed
+from qmdask.timeline import Timeline
 from qmdask.version import __version__
 
 
@@ -40,6 +41,8 @@ class Decomposition:
         attributes = {"qmdask_version": __version__, "settings": self.settings, "layout": layout}
         frame = {name: getattr(self.frame, name) for name in ("center", "inner_product", "scales")}
         arrays = {name: value for name, value in frame.items() if isinstance(value, np.ndarray)}
+        if timeline := self.modes.training.timeline:
+            arrays |= prefixed("timeline_", timeline.to_arrays())
         return Record(
             attributes, arrays | self.modes.to_arrays() | prefixed("layout_", coordinates)
         )
@@ -50,7 +53,8 @@ class Decomposition:
         layout = Layout.decode(record.attributes["layout"], record.under("layout_"))
         center = arrays.get("center", settings["center"] == "mean")
         frame = Frame(layout.bare(), center, arrays.get("inner_product"), arrays.get("scales"))
-        return cls(Modes.from_arrays(arrays), frame, layout, settings)
+        timeline = Timeline.from_arrays(record.under("timeline_"))
+        return cls(Modes.from_arrays(arrays, timeline), frame, layout, settings)
 
 
 def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | None) -> Decomposition:
@@ -68,7 +72,8 @@ def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | Non
             return randomized_svd(matrix, plan.sketch, checkpoints).to_arrays()
         return tsqr(matrix, checkpoints).to_arrays()
 
-    modes = Modes.from_arrays(remembered(checkpoints, "decomposition", decompose))
+    arrays = remembered(checkpoints, "decomposition", decompose)
+    modes = Modes.from_arrays(arrays, matrix.train.timeline)
     if plan.sketch:
         log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
     return Decomposition(modes, matrix.frame, matrix.train.layout.loaded(), _settings(plan, modes))

@@ -1,17 +1,18 @@
 """Encoding snapshots with a model, and measuring how well they come back."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qmdask.arrays import Array
-from qmdask.blockwise.encoding import Pairing
+from qmdask.blockwise.encoding import Pairing, SquaredErrors
 from qmdask.blockwise.rows import Rows
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.job.inputs import require_same_kind
 from qmdask.job.plan import fitting_blocks
 from qmdask.job.scratch import row_blocked
@@ -19,8 +20,65 @@ from qmdask.job.workers import Capacity
 from qmdask.location import Location, PathLike
 from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
-from qmdask.snapshots import open_like
+from qmdask.reduced.novelty import remainders
+from qmdask.snapshots import Snapshots, open_like
 from qmdask.storage.model import ModelInfo
+
+_CLEARLY_WORSE = 1.25
+_ADVICE = (
+    "Add snapshots like these to the training data, or fit again and let such snapshots judge γ: "
+    "by validation=, with holdout='tail' for later times, or with holdout='runs' for other runs."
+)
+
+
+@dataclass(frozen=True)
+class Codes:
+    """(r, k) coordinates, those of the linear encoder, and the (k,) squared norms outside V."""
+
+    z: Array
+    linear: Array
+    remainders: Array
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How well each variable of each snapshot comes back from its coordinates z."""
+
+    snapshots: Snapshots
+    z: Array
+    squared: SquaredErrors
+
+    def overall(self, centered: bool) -> float:
+        norm = self.squared.norm(centered).sum()
+        if norm == 0:
+            raise InputError(
+                f"The snapshots are all {'the mean' if centered else 'zero'}, so an error "
+                f"relative to them is not defined. Try centered={not centered}."
+            )
+        return math.sqrt(self.squared.error.sum() / norm)
+
+    def by_variable(self) -> pd.DataFrame:
+        return pd.DataFrame(self._columns(lambda squared: squared.sum(axis=1)), index=self._names)
+
+    def by_snapshot(self) -> pd.DataFrame:
+        count, k = self.squared.error.shape
+        labels = {"snapshot": np.arange(k).repeat(count)}
+        if self.snapshots.times is not None:
+            labels["time"] = self.snapshots.times.repeat(count)
+        columns = self._columns(lambda squared: squared.T.ravel())
+        return pd.DataFrame({**labels, "variable": self._names * k, **columns})
+
+    @property
+    def _names(self) -> list[str]:
+        return [field.name for field in self.snapshots.layout.fields]
+
+    def _columns(self, gather: Callable[[Array], Array]) -> dict[str, Array]:
+        """An error relative to nothing is NaN."""
+        error, columns = gather(self.squared.error), {}
+        for name, centered in (("relative_error", False), ("centered_error", True)):
+            norm = gather(self.squared.norm(centered))
+            columns[name] = np.sqrt(error / np.where(norm > 0, norm, np.nan))
+        return columns
 
 
 @dataclass(frozen=True)
@@ -28,37 +86,56 @@ class Evaluation:
     """Snapshots beside a model. ``single`` says that one came without a time axis."""
 
     pairing: Pairing
-    gram: Array
+    info: ModelInfo
     features: FeatureMap
     single: bool
 
-    def encode(self, method: str, iterations: int = 20, tolerance: float = 1e-12) -> Array:
+    def errors(self, encoder: str, weighted: bool) -> Errors:
+        codes = self.encode(encoder)
+        linear, z = codes.linear, codes.z
+        correction = np.vstack([z - linear, self.features.values(z)])
+        squared = self.pairing.squared_errors(linear, correction, weighted)
+        error, without = squared.error.sum(), squared.uncorrected.sum()
+        harm = ""
+        if error > max(_CLEARLY_WORSE**2 * without, 1e-24 * squared.raw.sum()):
+            factor = math.sqrt(error / without) if without else math.inf
+            harm = (
+                f"The correction W h(z) makes the error on these snapshots {factor:.3g} times "
+                "what it is without."
+            )
+        warn_if_outside(self.info, self.features, z, codes.remainders, harm)
+        return Errors(self.pairing.snapshots, z, squared)
+
+    def encode(self, method: str, iterations: int = 20, tolerance: float = 1e-12) -> Codes:
+        gram, features = self.info.gram, self.features
         if method == "linear":
             # VᵀV is the identity up to u·σ₁/σⱼ, which shows where V holds very weak modes.
-            return np.linalg.solve(self.gram, self.pairing.inner_products())
-        r = len(self.gram)
-        parts = np.split(self.pairing.triangle(), [r, r + self.features.size(r)], axis=1)
-        basis, weights, targets = parts
-        start = np.linalg.solve(self.gram, basis.T @ targets)
-        return gauss_newton(
-            basis,
-            weights,
-            self.features,
-            targets,
-            start,
-            iterations=iterations,
-            tolerance=tolerance,
-        )
-
-    def relative_error(self, z: Array, centered: bool, weighted: bool) -> float:
-        coefficients = np.vstack([z, self.features.values(z)])
-        error, norm = self.pairing.squared_error(coefficients, centered, weighted)
-        if norm == 0:
-            raise InputError(
-                f"The snapshots are all {'the mean' if centered else 'zero'}, so an error "
-                f"relative to them is not defined. Try centered={not centered}."
+            products, energy = self.pairing.inner_products()
+            z = linear = np.linalg.solve(gram, products)
+        else:
+            r, (triangle, energy) = len(gram), self.pairing.triangle()
+            basis, weights, targets = np.split(triangle, [r, r + features.size(r)], axis=1)
+            linear = np.linalg.solve(gram, basis.T @ targets)
+            z = gauss_newton(
+                basis,
+                weights,
+                features,
+                targets,
+                linear,
+                iterations=iterations,
+                tolerance=tolerance,
             )
-        return math.sqrt(error / norm)
+        return Codes(z, linear, remainders(energy, linear))
+
+
+def warn_if_outside(
+    info: ModelInfo, features: FeatureMap, z: Array, remainder: Array | None = None, also: str = ""
+) -> None:
+    """One warning for coordinates (r, k) far from the training data, and for what ``also`` says."""
+    novelty = info.novelty
+    outside = novelty.alarm(novelty.measure(z, features, info.gamma), remainder) if novelty else ""
+    if outside or also:
+        warn(" ".join(filter(None, [outside, also, _ADVICE])))
 
 
 @contextmanager
@@ -72,4 +149,4 @@ def evaluating(
     blocking, _ = fitting_blocks(snapshots, row_bytes, Capacity.current())
     place = None if scratch is None else Location.of(scratch)
     with row_blocked([snapshots], blocking.rows, place) as (readable,):
-        yield Evaluation(Pairing(readable, rows, blocking), info.gram, features, single)
+        yield Evaluation(Pairing(readable, rows, blocking), info, features, single)

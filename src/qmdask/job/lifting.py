@@ -64,7 +64,9 @@ def check_lift(
             "data. Fit again from data that nothing writes to, and that is the same on every read."
         )
     solved, lifted = encoding_loss(modes, solution, features, factors, sums)
-    if lifted > max(3 * solved, 1e-12):
+    # A search for γ has allowed for this loss, in the held-out error that it reports.
+    known = solution.history.get("held_out_error", [0])[-1] * ("gamma_grid" in solution.history)
+    if lifted > max(3 * solved, known, 1e-12):
         warn(
             f"The basis uses modes so close to round-off that encoding loses accuracy: sampled "
             f"training snapshots have an error of {lifted:.1e} instead of {solved:.1e}. Raise "

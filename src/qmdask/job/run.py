@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 from qmdask.arrays import digest
 from qmdask.blas import one_blas_thread
@@ -16,10 +15,9 @@ from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.lifting import check_lift, lift_to_memory, lift_to_store
 from qmdask.job.plan import Plan, make_plan
 from qmdask.job.scratch import row_blocked
-from qmdask.job.solving import describe, run_solve, settings_digest, warn_if_rank_limits
+from qmdask.job.solving import Solved, describe, run_solve, settings_digest, warn_if_rank_limits
 from qmdask.job.workers import check_shared, check_workers
 from qmdask.reduced.features import signature
-from qmdask.reduced.problem import Solution
 from qmdask.reduced.settings import Settings
 from qmdask.storage.checkpoints import CheckpointFolder
 from qmdask.storage.draft import Draft
@@ -53,6 +51,9 @@ class Job:
         output: Output,
         known: Decomposition | None = None,
     ) -> "Job":
+        if settings:
+            validation = known.modes.validation if known else inputs.validation
+            settings.check_holdout(validation is not None)
         check_workers([part.access_check() for part in inputs.sets])
         rank = len(known.modes.singular_values) if known else None
         plan = make_plan(inputs, options, settings, rank)
@@ -103,17 +104,18 @@ class Job:
     def decompose(self, matrix: Matrix) -> Decomposition:
         return self.known or run_decomposition(self.plan, matrix, self.checkpoints)
 
-    def solve(self, decomposition: Decomposition, settings: Settings) -> Solution:
-        solution = run_solve(decomposition.modes, settings, self.checkpoints)
+    def solve(self, decomposition: Decomposition, settings: Settings) -> Solved:
+        solved = run_solve(decomposition.modes, settings, self.checkpoints)
         if decomposition.settings["svd"] == "randomized":
-            warn_if_rank_limits(decomposition.modes, solution)
-        return solution
+            warn_if_rank_limits(decomposition.modes, solved.solution)
+        return solved
 
     def lift(
-        self, matrix: Matrix, decomposition: Decomposition, settings: Settings, solution: Solution
+        self, matrix: Matrix, decomposition: Decomposition, settings: Settings, solved: Solved
     ) -> tuple[ModelInfo, Mapping[str, Source]]:
         """Make V, W and the mean. With a store, the model is current there on return."""
         modes, features, draft = decomposition.modes, settings.features, self.draft
+        solution = solved.solution
         matrix = replace(matrix, validation=None, frame=decomposition.frame)
         with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
             factors = lift_factors(modes, solution, features)
@@ -121,7 +123,7 @@ class Job:
             self.plan.require_memory_for_model(factors.r)
             arrays, sums = lift_to_memory(matrix, factors)
             check_lift(modes, solution, features, factors, sums)
-            return self._info(decomposition, settings, solution, sums), arrays
+            return self._info(decomposition, settings, solved, sums), arrays
 
         name = draft.group(self.token, matrix.blocking.rows, factors.first, factors.second)
         group, done = draft.location / name, CheckpointFolder(draft.work / name)
@@ -131,18 +133,19 @@ class Job:
         except InputError:
             draft.abandon(name)
             raise
-        info = self._info(decomposition, settings, solution, sums)
+        info = self._info(decomposition, settings, solved, sums)
         write_record(group, info.to_record(), tall)
         draft.commit(name, tall.values())
         return info, tall
 
     def _info(
-        self, decomposition: Decomposition, settings: Settings, solution: Solution, sums: Arrays
+        self, decomposition: Decomposition, settings: Settings, solved: Solved, sums: Arrays
     ) -> ModelInfo:
-        r, features = solution.basis.shape[1], settings.features
-        described: dict[str, Any] = {**describe(settings), "r": r, **decomposition.settings}
+        solution, features = solved.solution, settings.features
+        r = solution.basis.shape[1]
+        settled = {"r": r, "holdout": solved.holdout}
         return ModelInfo(
-            settings=described,
+            settings=describe(settings) | settled | dict(decomposition.settings),
             job=self.token,
             layout=decomposition.layout,
             gamma=solution.gamma,
@@ -152,4 +155,5 @@ class Job:
             indices=solution.indices,
             scales=decomposition.frame.scales,
             feature_signature=signature(features, r) if features.name == "custom" else None,
+            novelty=solved.novelty,
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ from qmdask.job.workers import Capacity
 from qmdask.progress import Bars, timed
 from qmdask.reduced import diagnostics
 from qmdask.reduced.features import signature
+from qmdask.reduced.novelty import Novelty
 from qmdask.reduced.problem import Runner, Solution
 from qmdask.reduced.settings import Settings, working_bytes
-from qmdask.reduced.solve import solve
+from qmdask.reduced.solve import solve_and_judge
 from qmdask.storage.record import Record, prefixed
 
 
@@ -53,25 +55,39 @@ def runner_for(modes: Modes, settings: Settings) -> Iterator[Runner]:
         yield Runner(engine.spread, bars) if fits else Runner(report=bars)
 
 
-def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> Solution:
-    """Solve, and add the diagnostics that a model keeps to the solution's history."""
+@dataclass(frozen=True)
+class Solved:
+    """A solution, with the diagnostics that a model keeps in its history.
+
+    Attributes:
+        holdout: the kind of `Holdout` that judged it.
+    """
+
+    solution: Solution
+    holdout: str
+    novelty: Novelty
+
+
+def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> Solved:
+    training, validation, features = modes.training, modes.validation, settings.features
 
     def compute() -> Mapping[str, Array]:
         with timed("solve"), runner_for(modes, settings) as runner:
-            found = solve(modes.training, modes.validation, settings, runner)
-            summary = diagnostics.summary(
-                found, settings.features, modes.training, modes.validation
-            )
+            found, holdout = solve_and_judge(training, validation, settings, runner)
+            summary = diagnostics.summary(found, features, training, validation)
+            novelty = Novelty.of(training, found, features)
         arrays = {"basis": found.basis, "weights": found.weights, "gamma": np.array(found.gamma)}
+        arrays |= {"holdout": np.array(holdout), **novelty.to_arrays()}
         if found.indices is not None:
             arrays["indices"] = found.indices
         return arrays | prefixed("history_", {**found.history, **summary})
 
-    name = f"selection-{digest(settings_digest(settings), modes.training.values)}"
+    name = f"selection-{digest(settings_digest(settings), training.values)}"
     arrays = remembered(checkpoints, name, compute)
     history = Record({}, arrays).under("history_")
     gamma, indices = float(arrays["gamma"]), arrays.get("indices")
-    return Solution(arrays["basis"], arrays["weights"], gamma, indices, history)
+    solution = Solution(arrays["basis"], arrays["weights"], gamma, indices, history)
+    return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays))
 
 
 def warn_if_rank_limits(modes: Modes, solution: Solution) -> None:

@@ -9,7 +9,20 @@ if find_spec("matplotlib") is None:
         "Plots and reports need matplotlib: pip install matplotlib, or the extra 'plot'."
     )
 
-from qmdask.plotting.diagnostics import correlation, errors, gamma_search, singular_values
+from qmdask.plotting.diagnostics import (
+    correlation,
+    errors,
+    errors_over_time,
+    gamma_search,
+    singular_values,
+)
 from qmdask.plotting.fields import reconstruction
 
-__all__ = ["correlation", "errors", "gamma_search", "reconstruction", "singular_values"]
+__all__ = [
+    "correlation",
+    "errors",
+    "errors_over_time",
+    "gamma_search",
+    "reconstruction",
+    "singular_values",
+]

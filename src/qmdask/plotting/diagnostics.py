@@ -67,6 +67,33 @@ def errors(
     return ax
 
 
+def errors_over_time(
+    table: pd.DataFrame, *, centered: bool = False, ax: Axes | None = None
+) -> Axes:
+    """A curve for each variable of a table from `QuadraticManifold.errors`.
+
+    Where the times are unknown or start again, it is drawn against the snapshots' numbers.
+
+    Args:
+        centered: draw the errors relative to the fluctuations.
+    """
+    column = "centered_error" if centered else "relative_error"
+    if not isinstance(table, pd.DataFrame) or {"snapshot", "variable", column} - {*table}:
+        raise InputError("Expected the table that model.errors(data) returns.")
+    x = "time" if "time" in table and table["time"].is_monotonic_increasing else "snapshot"
+    ax = _axes(ax, x, "error relative to the fluctuations" if centered else "relative error")
+    variables = table.groupby("variable", sort=False)
+    marker = "o" if table["snapshot"].nunique() <= 50 else None
+    lines = [ax.plot(rows[x], rows[column], marker=marker, ms=3)[0] for _, rows in variables]
+    if (table[column] > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    # Given apart from the lines, a name may start with an underscore. It is never typeset.
+    legend = ax.legend(lines, [str(name) for name, _ in variables], fontsize="small")
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)
+    return ax
+
+
 def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
     """The held-out error at each γ that was tried, with the chosen one marked."""
     fix = "Fit with gamma='auto' or with a list of values."

@@ -12,6 +12,7 @@ from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
 from qmdask.reduced.ridge import factorise, fit_weights
+from qmdask.svd import thin_svd
 
 # Each round starts from the last one's z. Twenty steps gain no more than two, at thrice the cost.
 _STEPS_PER_ROUND = 2
@@ -85,11 +86,7 @@ def _rounds(
 
 def _procrustes(values: Array, fitted: Array) -> Array:
     """The X with orthonormal columns that minimises ‖values − X·fitted‖."""
-    product = values @ fitted.T
-    try:
-        left, _, right = np.linalg.svd(product, full_matrices=False)
-    except np.linalg.LinAlgError:  # divide and conquer can fail on clusters of tiny values
-        left, _, right = linalg.svd(product, full_matrices=False, lapack_driver="gesvd")
+    left, _, right = thin_svd(values @ fitted.T)
     return left @ right
 
 

@@ -18,6 +18,7 @@ from qmdask.reduced.residuals import check_encoder, squared_error
 from qmdask.reduced.ridge import batches, factorise, fit_weights, squares, without
 from qmdask.reduced.settings import Settings
 from qmdask.reduced.solve import solve
+from qmdask.svd import thin_svd
 
 
 def relative_error(
@@ -53,7 +54,7 @@ def correlation(
     else:
         used = np.flatnonzero(basis.any(axis=1))[-1] + 1
         others = linalg.null_space(basis[:used].T)
-        turn = linalg.svd(others.T * np.sqrt(squares(values[:used])), full_matrices=False)[0]
+        turn = thin_svd(others.T * np.sqrt(squares(values[:used])))[0]
         rest = (others @ turn)[:, :rows].T @ values[:used]
         rest = np.vstack([rest, values[used : None if rows is None else r + rows]])
     h = features.values(basis.T @ values)
@@ -179,7 +180,7 @@ def sweep(
 
 def _share_selection(a: Settings, b: Settings) -> bool:
     fixed = a.method == "greedy" and isinstance(a.gamma, float) and a.candidates is not None
-    return fixed and a.tol is None and replace(a, r=b.r) == b
+    return fixed and a.r is not None and replace(a, r=b.r) == b
 
 
 def _run_group(

@@ -1,43 +1,141 @@
-"""Held-out snapshots, and the error that a stored model will have on them."""
+"""The snapshots that judge a fit, and how their errors decide between candidates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import FeatureMap
-from qmdask.reduced.problem import Coordinates, Solution
-from qmdask.reduced.ridge import EPS, batches, damping, squares, without
+from qmdask.errors import InputError
+from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.ridge import EPS, batches, squares, without
+from qmdask.reduced.runs import Runs
+from qmdask.svd import thin_svd
 
-_STRIDE = 5  # a fold holds out every fifth snapshot
-_ENOUGH = 40  # folds are added until this many snapshots have been held out
+_STRIDE = 5  # a fold holds out every fifth snapshot or run
+_ENOUGH_SNAPSHOTS = 40  # folds are added until this many have been held out
+_ENOUGH_RUNS, _MOST_RUN_FOLDS = 8, 3
+_STRETCHES = 4  # neighbours' errors are alike, so noise is measured between whole stretches
+_ROUND_OFF = 2e-6  # a share of the squared error that must not decide
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Snapshots to fit to and snapshots to judge by, both in the modes of the former."""
+    """Snapshots to fit to and snapshots to judge by, both in the modes of the former.
+
+    Attributes:
+        columns: where the held-out snapshots stand in the training data, if they are part of it.
+        emphasis: how much each of them counts in a choice.
+    """
 
     training: Coordinates
     held: Coordinates
+    columns: Array | None = None
+    emphasis: Array | float = 1.0
 
 
-def make_folds(training: Coordinates, validation: Coordinates | None, r: int) -> list[Fold]:
-    """The validation data, or else splits of the training data whose rest has rank r or more.
+@dataclass(frozen=True)
+class Holdout:
+    """Folds of one kind: "validation", "interleaved", "runs" or "tail". There may be none.
 
-    The first and last snapshot are never held out: in a time series they test extrapolation.
+    Errors that its methods take are squared, and have an entry for each held-out snapshot of each
+    fold in turn.
     """
-    if validation is not None:
-        return [Fold(training, validation)]
-    k = training.values.shape[1]
-    folds: list[Fold] = []
+
+    kind: str
+    folds: Sequence[Fold]
+    runs: Runs | None = None
+
+    @classmethod
+    def of(cls, training: Coordinates, validation: Coordinates | None, kind: str) -> "Holdout":
+        """The validation data, or else splits of the training data as ``holdout=`` says."""
+        if validation is not None:
+            return cls("validation", [Fold(training, validation)])
+        runs = Runs.find(training)
+        if kind == "auto":
+            kind = "runs" if len(runs.members) > 1 else "interleaved"
+        if kind == "tail":
+            return cls(kind, _tails(training, runs), runs)
+        held = _whole_runs(training, runs) if kind == "runs" else _interleaved(runs)
+        return cls(kind, [_split(training, runs.with_duplicates(one)) for one in held], runs)
+
+    @property
+    def is_validation(self) -> bool:
+        """Whether the one fold trains on all snapshots, so that nothing needs a refit."""
+        return self.kind == "validation"
+
+    def with_rank(self, r: int) -> "Holdout":
+        """Only the folds that leave enough to fit r dimensions to."""
+        return replace(self, folds=[fold for fold in self.folds if len(fold.training.values) >= r])
+
+    def relative(self, errors: Array | float) -> Array:
+        return relative(np.atleast_1d(errors).sum(axis=-1), [fold.held for fold in self.folds])
+
+    def choose(self, errors: Sequence[Array] | Array) -> int:
+        """The first candidate that only noise sets apart from the best, so list the plainest first.
+
+        Noise is the standard error of their difference. Where one stretch dominates, that would
+        excuse any loss, so it counts for no more than the standard error of the best itself.
+        """
+        if not self.folds:
+            return 0
+        emphasis = [np.broadcast_to(fold.emphasis, fold.held.energy.shape) for fold in self.folds]
+        with np.errstate(over="ignore", invalid="ignore"):
+            weighted = np.array(errors) * np.concatenate(emphasis)
+            parts = np.array_split(weighted, min(_STRETCHES, weighted.shape[1]), axis=1)
+            sums = np.stack([part.sum(axis=1) for part in parts], axis=1)
+            best = sums[np.argmin(np.nan_to_num(sums.sum(axis=1), nan=np.inf))]
+            sums, best = sums / (best.sum() or 1), best / (best.sum() or 1)
+            noise = np.minimum(_standard_error(sums - best), _standard_error(best))
+            # Later times lie further out than the tail does, and call for more caution.
+            allowed = noise * (2 if self.kind == "tail" else 1) + _ROUND_OFF
+            return int(np.argmax((sums - best).sum(axis=1) <= allowed))
+
+
+def relative(squared: Array | float, data: Sequence[Coordinates]) -> Array:
+    """A squared error, summed over ``data``, as a relative error."""
+    return np.sqrt(squared / max(sum(part.energy.sum() for part in data), np.finfo(float).tiny))
+
+
+def _standard_error(parts: Array) -> Array:
+    """That of the sum along the last axis."""
+    count = parts.shape[-1]
+    return parts.std(axis=-1) * count / np.sqrt(max(count - 1, 1))
+
+
+def _interleaved(runs: Runs) -> list[Array]:
+    """Never the first or the last snapshot: in a time series they test extrapolation."""
+    distinct = np.concatenate(runs.members)
+    folds: list[Array] = []
     for first in (2, 4, 1, 3, 5):
-        held = np.arange(first, k - 1, _STRIDE)
-        if len(held) and sum(len(fold.held.energy) for fold in folds) < _ENOUGH:
-            folds.append(_split(training, held))
-    return [fold for fold in folds if len(fold.training.values) >= r]
+        if len(held := distinct[first:-1:_STRIDE]) and sum(map(len, folds)) < _ENOUGH_SNAPSHOTS:
+            folds.append(held)
+    return folds
+
+
+def _whole_runs(training: Coordinates, runs: Runs) -> list[Array]:
+    """Never the two extreme runs, unless there are no others."""
+    if len(runs.members) < 2:
+        raise InputError(
+            "holdout='runs' needs several runs, and these snapshots look like one. Give the runs "
+            "along batch_axis= or with times that start again, or use holdout='tail'."
+        )
+    ordered = runs.from_the_middle(training.values)
+    inner = ordered[:-2] or ordered
+    groups = [inner[i::_STRIDE] for i in range(min(len(inner), _MOST_RUN_FOLDS))]
+    return [np.concatenate(group) for group in groups[: -(-_ENOUGH_RUNS // len(groups[0]))]]
+
+
+def _tails(training: Coordinates, runs: Runs) -> list[Fold]:
+    """The last quarter of each run. Its end is the most like later times, and counts the most."""
+    emphasis = np.zeros(len(runs.originals))
+    for run in runs.members:
+        if count := (len(run) + 2) // 4:
+            emphasis[run[-count:]] = (np.arange(1, count + 1) / count) ** 2
+    emphasis = emphasis[runs.originals]
+    held = np.flatnonzero(emphasis)
+    return [replace(_split(training, held), emphasis=emphasis[held])] if len(held) else []
 
 
 def _split(data: Coordinates, held: Array) -> Fold:
@@ -54,7 +152,7 @@ def _split(data: Coordinates, held: Array) -> Fold:
     triangle: Any = np.zeros((0, rank))
     for part in batches(len(rest), rank, max(2**21, 4 * rank**2)):
         triangle = np.linalg.qr(np.vstack([triangle, values[:, part].T]), mode="r")
-    modes, singular, _ = linalg.svd(triangle.T, full_matrices=False)
+    modes, singular, _ = thin_svd(triangle.T)
     modes = modes[:, singular > 16 * EPS * largest]
     for part in batches(len(rest), rank):
         values[: modes.shape[1], part] = modes.T @ values[:, part]
@@ -64,50 +162,5 @@ def _split(data: Coordinates, held: Array) -> Fold:
     return Fold(
         Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
         Coordinates(modes.T @ others, outside, data.energy[held]),
+        held,
     )
-
-
-def _as_stored(fold: Fold, basis: Array) -> tuple[Array, Array]:
-    """The held-out codes (r, k) as a stored model would give them, and what the basis misses.
-
-    A stored mode is S·ψⱼ/σⱼ, so round-off of size ε·σ₁/σⱼ points it towards the other modes, and
-    that share of what the basis misses leaks into its code. Noise of that size stands in for the
-    leak, so that no choice can rely on digits that the stored model will not have.
-    """
-    singular, held = np.sqrt(squares(fold.training.values)), fold.held.values
-    missed = without(basis, held)
-    leak = EPS * singular[0] * np.sqrt(squares(basis.T / singular))
-    noise = np.random.default_rng(0).standard_normal((basis.shape[1], held.shape[1]))
-    return basis.T @ held + noise * np.outer(leak, np.sqrt(squares(missed.T))), missed
-
-
-def held_out_error(fold: Fold, solution: Solution, features: FeatureMap) -> float:
-    """The squared held-out error of a solution, with the linear encoder."""
-    z, residual = _as_stored(fold, solution.basis)
-    residual -= solution.weights @ features.values(z)
-    return float(squares(residual).sum() + fold.held.outside.sum())
-
-
-def held_out_errors(
-    fold: Fold, basis: Array, features: FeatureMap, gammas: Sequence[float] | Array
-) -> Array:
-    """The squared held-out error at each γ, for one basis (ρ, r), from one SVD of the features."""
-    values = fold.training.values
-    z, targets = _as_stored(fold, basis)
-    errors = np.full(len(gammas), squares(targets).sum())
-    h = features.values(basis.T @ values)
-    if len(h):
-        floor = damping(h, 0.0).max() ** 2
-        right, singular, left = linalg.svd(h.T, full_matrices=False, overwrite_a=True)
-        fitted = without(basis, values @ right)
-        rotated = left @ features.values(z)
-        for i, gamma in enumerate(gammas):
-            residual = (fitted * (singular / (singular**2 + max(gamma, floor)))) @ rotated
-            residual -= targets
-            errors[i] = squares(residual).sum()
-    return errors + fold.held.outside.sum()
-
-
-def relative(squared: Array | float, data: Sequence[Coordinates]) -> Array:
-    """A squared error, summed over ``data``, as a relative error."""
-    return np.sqrt(squared / max(sum(part.energy.sum() for part in data), np.finfo(float).tiny))

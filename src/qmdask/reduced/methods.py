@@ -11,28 +11,29 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.reduced.alternating import alternating as minimise
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Fold, held_out_error, make_folds, relative
+from qmdask.reduced.holdout import Fold, Holdout
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.refined import refined
 from qmdask.reduced.ridge import fit_modes
+from qmdask.reduced.scoring import errors_of
 from qmdask.reduced.settings import Settings
-from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
+from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_selection
 
-Method: TypeAlias = Callable[[Coordinates, Coordinates | None, Settings, Runner], Solution]
+Method: TypeAlias = Callable[[Coordinates, Holdout, Settings, Runner], Solution]
 
 
 def leading(
-    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """The first r modes. Without features, this is POD."""
-    gamma, history = _leading_gamma(training, validation, settings)
-    indices = np.arange(settings.largest_r)
-    return fit_modes(training.values, indices, settings.features, gamma, history)
+    fit = partial(fit_modes, training.values, np.arange(settings.largest_r), settings.features)
+    if isinstance(settings.gamma, float):
+        return fit(settings.gamma)
+    search = _leading_search(training, holdout, settings)
+    return fit(search.gamma).noting(search.history, search.error)
 
 
-def greedy(
-    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
-) -> Solution:
+def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner) -> Solution:
     """The paper's Algorithm 1."""
     r, features = settings.largest_r, settings.features
     candidates = settings.candidates_for(r)
@@ -47,29 +48,31 @@ def greedy(
     if isinstance(settings.gamma, float):
         return from_steps(training, select(settings.gamma), settings, settings.gamma)
     grid = gamma_grid(training.values, r, features)
-    trial = search(make_folds(training, validation, r), r, features, candidates, grid, runner)
-    steps = select(trial.selection_gamma) if validation is None else trial.steps[0]
-    solution = from_steps(training, steps, settings, trial.gamma)
-    chose = {"selection_gamma": np.array([trial.selection_gamma])}
-    return replace(solution, history={**solution.history, **trial.history, **chose})
+    trial = best_selection(holdout, r, features, candidates, grid, runner)
+    steps = trial.steps[0] if holdout.is_validation else select(trial.selection_gamma)
+    history = {**trial.search.history, "selection_gamma": np.array([trial.selection_gamma])}
+    solution = from_steps(training, steps, settings, trial.search.gamma)
+    return solution.noting(history, trial.search.error)
 
 
 def alternating(
-    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """The alternating minimisation of the paper's appendix."""
-    gamma, history = _leading_gamma(training, validation, settings)
-    solution = minimise(
+    if not isinstance(settings.gamma, float):
+        search = _leading_search(training, holdout, settings)
+        fixed = replace(settings, gamma=search.gamma)
+        return alternating(training, holdout, fixed, runner).noting(search.history)
+    return minimise(
         training.values,
         settings.largest_r,
         features=settings.features,
-        gamma=gamma,
+        gamma=settings.gamma,
         columns=settings.candidates_for(settings.largest_r),
         iterations=settings.iterations,
         convergence=settings.convergence,
         report=runner.report,
     )
-    return replace(solution, history={**solution.history, **history})
 
 
 METHODS: dict[str, Method] = {
@@ -82,34 +85,34 @@ METHODS: dict[str, Method] = {
 
 
 def run_method(
-    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """Run the method of ``settings``. Given several γ, run it with each and keep the best."""
     if not isinstance(settings.gamma, tuple):
-        return METHODS[settings.method](training, validation, settings, runner)
-    folds = make_folds(training, validation, settings.largest_r)
-    choices = [replace(settings, gamma=gamma) for gamma in sorted(settings.gamma, reverse=True)]
+        return METHODS[settings.method](training, holdout, settings, runner)
+    grid = np.array(sorted(settings.gamma, reverse=True))
+    choices = [replace(settings, gamma=float(gamma)) for gamma in grid]
     runner.report("choosing γ", 0, 1)
-    results = runner.map(partial(cross_validate, folds), choices)
+    results = runner.map(partial(cross_validate, holdout), choices)
     runner.report("choosing γ", 1, 1)
-    errors = np.array([error for error, _ in results])
-    best = first_best(errors)
-    if validation is None:
-        solution = run_method(training, None, choices[best], runner)
+    search = Search.of(holdout, grid, np.array([errors for errors, _ in results]))
+    if holdout.is_validation:
+        solution = results[search.place][1][0]
     else:
-        solution = results[best][1][0]
-    history = {"gamma_grid": np.array([choice.gamma for choice in choices]), "gamma_error": errors}
-    return replace(solution, history={**solution.history, **history})
+        solution = run_method(training, holdout, choices[search.place], runner)
+    return solution.noting(search.history, search.error)
 
 
-def cross_validate(
-    folds: list[Fold], settings: Settings, runner: Runner | None = None
-) -> tuple[float, list[Solution]]:
-    """The relative held-out error of a method over all folds, and its solution in each."""
-    solutions = [run_method(f.training, f.held, settings, runner or Runner()) for f in folds]
-    pairs = zip(folds, solutions, strict=True)
-    total = sum(held_out_error(fold, solution, settings.features) for fold, solution in pairs)
-    return float(relative(total, [fold.held for fold in folds])), solutions
+def cross_validate(holdout: Holdout, settings: Settings) -> tuple[Array, list[Solution]]:
+    """The squared error of a method on each held-out snapshot, and its solution in each fold."""
+    results = [fit_fold(settings, fold) for fold in holdout.folds]
+    return np.hstack([[], *(errors for errors, _ in results)]), [found for _, found in results]
+
+
+def fit_fold(settings: Settings, fold: Fold) -> tuple[Array, Solution]:
+    """`cross_validate` for one fold."""
+    solution = run_method(fold.training, Holdout("validation", [fold]), settings, Runner())
+    return errors_of(fold, solution, settings.features), solution
 
 
 def from_steps(
@@ -130,13 +133,7 @@ def check_rank(r: int, training: Coordinates) -> None:
         )
 
 
-def _leading_gamma(
-    training: Coordinates, validation: Coordinates | None, settings: Settings
-) -> tuple[float, dict[str, Array]]:
-    """The γ of the settings, or for "auto" the best for the leading modes, with that search."""
-    if isinstance(settings.gamma, float):
-        return settings.gamma, {}
+def _leading_search(training: Coordinates, holdout: Holdout, settings: Settings) -> Search:
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
-    trial = try_selection(make_folds(training, validation, r), r, features, r, grid, np.inf)
-    return trial.gamma, trial.history
+    return try_selection(holdout, r, features, r, grid, np.inf).search

@@ -1,10 +1,11 @@
 """What goes into a solve, and what comes out."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qmdask.arrays import Array
+from qmdask.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,16 @@ class Coordinates:
         outside: (k,) squared norm of each snapshot's part outside the span of U.
         energy: (k,) squared norm of each snapshot before centring. A relative error is the
             root of a squared error over the sum of these.
+        timeline: what their source says of their order, if that is known.
     """
 
     values: Array
     outside: Array
     energy: Array
+    timeline: Timeline | None = None
+
+    def take(self, columns: Array) -> "Coordinates":
+        return Coordinates(self.values[:, columns], self.outside[columns], self.energy[columns])
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Solution:
         gamma: the ridge parameter; infinite where W = 0.
         indices: (r,) the chosen modes in order, or None if the basis mixes modes.
         history: named numeric arrays that tell how the solve went. They are stored with the model.
+        held_out_error: the relative one, if a search has measured it along the way.
     """
 
     basis: Array
@@ -40,6 +47,12 @@ class Solution:
     gamma: float
     indices: Array | None = None
     history: Mapping[str, Array] = field(default_factory=dict)
+    held_out_error: float | None = None
+
+    def noting(self, history: Mapping[str, Array], error: float | None = None) -> "Solution":
+        """With more history, and perhaps its held-out error."""
+        error = self.held_out_error if error is None else error
+        return replace(self, history={**self.history, **history}, held_out_error=error)
 
 
 def _map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

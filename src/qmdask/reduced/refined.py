@@ -16,12 +16,13 @@ from qmdask.arrays import Array
 from qmdask.reduced.exchange import exchanges
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Fold, held_out_errors, make_folds, relative
+from qmdask.reduced.holdout import Holdout
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.ridge import fit_modes, fit_weights, mode_basis, squares
 from qmdask.reduced.rotation import rotate
+from qmdask.reduced.scoring import errors_by_gamma
 from qmdask.reduced.settings import Settings
-from qmdask.reduced.tuning import first_best, gamma_grid, search, try_selection
+from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_selection
 
 _ROUNDS = 8
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
@@ -75,20 +76,20 @@ class _Plan:
 
 @dataclass(frozen=True)
 class _Entry:
-    """A start after some rounds: its basis in each fold, and its held-out errors over the grid."""
+    """A start after some rounds: its basis in each fold, and the γ for its weights."""
 
     start: str
     rounds: int
     bases: list[Array]
-    errors: Array
+    search: Search
 
     @property
     def error(self) -> float:
-        return float(self.errors[first_best(self.errors)])
+        return self.search.error
 
 
 def refined(
-    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """On held-out snapshots, the result is never worse than greedy, the leading modes or POD.
 
@@ -97,14 +98,14 @@ def refined(
     """
     r, features, values = settings.largest_r, settings.features, training.values
     candidates = settings.candidates_for(r)
-    folds = make_folds(training, validation, r)
+    folds = holdout.folds
     if isinstance(settings.gamma, float):
         grid = np.array([settings.gamma, np.inf])
-        trial = try_selection(folds, r, features, candidates, grid, settings.gamma)
+        trial = try_selection(holdout, r, features, candidates, grid, settings.gamma)
     else:
         grid = gamma_grid(values, r, features)
-        trial = search(folds, r, features, candidates, grid, runner)
-    gamma = settings.gamma if isinstance(settings.gamma, float) else trial.gamma
+        trial = best_selection(holdout, r, features, candidates, grid, runner)
+    gamma = settings.gamma if isinstance(settings.gamma, float) else trial.search.gamma
     p = features.size(r)
     # A step costs about p², so the default budget keeps the time in bounds as r grows.
     iterations = settings.iterations or int(np.clip(3.6e6 / max(p, 1) ** 2, 72, 800))
@@ -112,36 +113,39 @@ def refined(
 
     chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]
     plain = [
-        _from_modes(folds, plan, "greedy", chosen),
-        _from_modes(folds, plan, "leading", [np.arange(r)] * len(folds)),
+        _from_modes(holdout, plan, "greedy", chosen),
+        _from_modes(holdout, plan, "leading", [np.arange(r)] * len(folds)),
     ]
-    winner = plain[first_best([entry.error for entry in plain])]
+    winner = plain[int(plain[1].error < (1 - 1e-6) * plain[0].error)]
     progress = [winner.error]
     if folds and p and gamma < np.inf:
         better = [
             plan.exchanged(fold.training.values, modes, runner)
             for fold, modes in zip(folds, chosen, strict=True)
         ]
-        starts = [*plain, _from_modes(folds, plan, "exchanged", better)]
-        best, later = _race(folds, plan, starts, runner)
-        if best.error < _WORTHWHILE * winner.error:
+        starts = [*plain, _from_modes(holdout, plan, "exchanged", better)]
+        best, later = _race(holdout, plan, starts, runner)
+        beyond_noise = holdout.choose([winner.search.errors, best.search.errors]) == 1
+        if beyond_noise and best.error < _WORTHWHILE * winner.error:
             winner, progress = best, progress + later
 
-    if validation is None:
-        basis = _repeat(values, plan, winner, trial.selection_gamma, runner)
-    else:
+    if holdout.is_validation:
         (basis,) = winner.bases
-    gamma = float(grid[first_best(winner.errors)])
+    else:
+        basis = _repeat(values, plan, winner, trial.selection_gamma, runner)
+    gamma = winner.search.gamma
     history = {"held_out_error": np.array(progress)}
     if settings.gamma == "auto":
-        history |= {"gamma_grid": grid, "gamma_error": winner.errors}
+        history |= winner.search.history
     if winner.rounds == 0:
-        return fit_modes(values, basis.argmax(axis=0), features, gamma, history)
-    return Solution(basis, fit_weights(values, basis, features, gamma), gamma, None, history)
+        solution = fit_modes(values, basis.argmax(axis=0), features, gamma)
+    else:
+        solution = Solution(basis, fit_weights(values, basis, features, gamma), gamma)
+    return solution.noting(history, winner.error)
 
 
 def _race(
-    folds: Sequence[Fold], plan: _Plan, starts: list[_Entry], runner: Runner
+    holdout: Holdout, plan: _Plan, starts: list[_Entry], runner: Runner
 ) -> tuple[_Entry, list[float]]:
     """The best entry of any round, and the best error before the first round and after each."""
     running: list[_Entry] = []
@@ -152,7 +156,7 @@ def _race(
     progress = [best.error]
     for done in range(1, plan.rounds + 1):
         runner.report("rotating the basis", done - 1, plan.rounds)
-        after = runner.map(partial(_advance, folds, plan), running)
+        after = runner.map(partial(_advance, holdout, plan), running)
         best = min(best, *after, key=lambda entry: entry.error)
         progress.append(best.error)
         # A start stays if another round like its last would take it to the lead.
@@ -184,21 +188,24 @@ def _repeat(
     return basis
 
 
-def _from_modes(folds: Sequence[Fold], plan: _Plan, start: str, modes: Sequence[Array]) -> _Entry:
-    bases = [mode_basis(len(f.training.values), m) for f, m in zip(folds, modes, strict=True)]
-    return _Entry(start, 0, bases, _errors(folds, plan, bases))
+def _from_modes(holdout: Holdout, plan: _Plan, start: str, modes: Sequence[Array]) -> _Entry:
+    pairs = zip(holdout.folds, modes, strict=True)
+    bases = [mode_basis(len(fold.training.values), chosen) for fold, chosen in pairs]
+    return _Entry(start, 0, bases, _search(holdout, plan, bases))
 
 
-def _advance(folds: Sequence[Fold], plan: _Plan, entry: _Entry) -> _Entry:
-    bases = [plan.rotated(f.training.values, b) for f, b in zip(folds, entry.bases, strict=True)]
-    return replace(entry, rounds=entry.rounds + 1, bases=bases, errors=_errors(folds, plan, bases))
+def _advance(holdout: Holdout, plan: _Plan, entry: _Entry) -> _Entry:
+    pairs = zip(holdout.folds, entry.bases, strict=True)
+    bases = [plan.rotated(fold.training.values, basis) for fold, basis in pairs]
+    return _Entry(entry.start, entry.rounds + 1, bases, _search(holdout, plan, bases))
 
 
-def _errors(folds: Sequence[Fold], plan: _Plan, bases: Sequence[Array]) -> Array:
-    squared = np.zeros(len(plan.grid))
-    for fold, basis in zip(folds, bases, strict=True):
-        squared += held_out_errors(fold, basis, plan.features, plan.grid)
-    return relative(squared, [fold.held for fold in folds])
+def _search(holdout: Holdout, plan: _Plan, bases: Sequence[Array]) -> Search:
+    errors = errors_by_gamma(holdout, bases, plan.features, plan.grid)
+    search = Search.of(holdout, plan.grid, errors)
+    if plan.grid[-1] == np.inf and search.curve[-1] < search.error:  # a given γ that loses to POD
+        return replace(search, place=len(errors) - 1, errors=errors[-1])
+    return search
 
 
 def _same_modes(a: _Entry, b: _Entry) -> bool:

@@ -54,6 +54,12 @@ def mode_basis(rank: int, indices: Array) -> Array:
     return (np.arange(rank)[:, None] == indices).astype(float)
 
 
+def stored_leak(values: Array, basis: Array) -> Array:
+    """(r,) the round-off in each stored basis vector. A stored mode S·ψⱼ/σⱼ is off by ε·σ₁/σⱼ."""
+    singular = np.sqrt(squares(values))
+    return EPS * singular[0] * np.sqrt(squares(basis.T / singular))
+
+
 def rows_that_matter(values: Array, objective: float) -> int:
     """How many leading modes hold all the energy but for a hundredth of ``objective``."""
     return int(np.count_nonzero(np.cumsum(squares(values)[::-1]) > 0.01 * objective))

@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.ridge import batches, factorise, rows_that_matter, squares, without
+from qmdask.svd import thin_svd
 
 
 def objective_and_gradient(
@@ -55,7 +56,7 @@ def rotate(
 
     singular = np.sqrt(squares(values[:span]))
     others = linalg.null_space(start.T)
-    turn, size, _ = linalg.svd(others.T * singular, full_matrices=False)
+    turn, size, _ = thin_svd(others.T * singular)
     others = others @ turn
     # Turning a basis vector towards another direction moves the residual in proportion to the
     # singular values of both. In these units a step of length 1 is about as large as the residual.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Literal, TypeAlias
 
@@ -14,8 +14,9 @@ from qmdask.reduced.features import FeatureMap, feature_map
 Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
 
 DEFAULT_MAX_R = 50
+HOLDOUTS = ("auto", "interleaved", "runs", "tail")
 
-# The options that each method uses, beside r, tol and max_r.
+# The options that each method uses, beside those that give r, and holdout.
 OPTIONS = {
     "greedy": {"gamma", "features", "candidates"},
     "leading": {"gamma", "features"},
@@ -39,6 +40,8 @@ class Settings:
         iterations: the budget of an iterative method. None is that method's default.
         max_r: where the search for ``tol`` gives up.
         convergence: the change at which alternating minimisation stops.
+        holdout: one of `HOLDOUTS`, which says what judges a fit without validation data.
+        centered_tol: in place of ``tol``, the error to reach relative to the fluctuations.
     """
 
     r: int | None
@@ -50,6 +53,24 @@ class Settings:
     iterations: int | None
     max_r: int | None
     convergence: float | None = None
+    holdout: str = "auto"
+    centered_tol: float | None = None
+
+    @property
+    def searches(self) -> bool:
+        """Whether held-out snapshots decide anything at a given r."""
+        return self.method == "refined" or not isinstance(self.gamma, float)
+
+    def at(self, r: int) -> "Settings":
+        """With r in place of a tolerance."""
+        return replace(self, r=r, tol=None, centered_tol=None, max_r=None)
+
+    def check_holdout(self, has_validation: bool) -> None:
+        if has_validation and self.holdout != "auto":
+            raise InputError(
+                f"holdout={self.holdout!r} holds out training snapshots, but the validation "
+                "snapshots judge this fit. Leave out one of holdout= and validation=."
+            )
 
     @property
     def largest_r(self) -> int:
@@ -74,15 +95,21 @@ def make_settings(
     iterations: object = None,
     max_r: object = None,
     convergence: object = None,
+    holdout: object = "auto",
+    centered_tol: object = None,
 ) -> Settings:
     """Check a user's options, and raise `InputError` for the first that is not usable."""
     if not isinstance(method, str) or method not in OPTIONS:
         raise InputError(f"Unknown method {method!r}. Use one of {', '.join(map(repr, OPTIONS))}.")
-    if (r is None) == (tol is None):
+    if not isinstance(holdout, str) or holdout not in HOLDOUTS:
+        known = ", ".join(map(repr, HOLDOUTS))
+        raise InputError(f"Unknown holdout {holdout!r}. Use one of {known}.")
+    if sum(size is not None for size in (r, tol, centered_tol)) != 1:
         raise InputError(
-            "Give exactly one of r, the dimension, and tol, the relative error to reach."
+            "Give exactly one of r, the dimension, tol, the relative error to reach, and "
+            "centered_tol, that error relative to the fluctuations."
         )
-    if max_r is not None and tol is None:
+    if max_r is not None and r is not None:
         raise InputError("max_r limits the search for tol. Leave it out when you give r.")
 
     ridge, mapping = _gamma(gamma), feature_map(features)
@@ -110,6 +137,8 @@ def make_settings(
         iterations=_count("iterations", iterations),
         max_r=_count("max_r", max_r),
         convergence=_number("convergence", convergence, below=math.inf),
+        holdout=holdout,
+        centered_tol=_number("centered_tol", centered_tol, below=1.0),
     )
     for size in (1, settings.largest_r):
         settings.features.size(size)  # tries a user's map
@@ -153,7 +182,7 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     r = min(settings.largest_r, rank)
     p = settings.features.size(r)
     temporaries = min(2**24, 8 * k * rank)
-    floats = 3 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
+    floats = 4 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
     if settings.method in ("greedy", "refined") and settings.features.nested:
         added = p - settings.features.size(r - 1)
         floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)

@@ -1,15 +1,18 @@
-"""From coordinates and settings to a manifold."""
+"""From coordinates and settings to a manifold, and to its error on unseen snapshots."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
-from qmdask.errors import InputError
-from qmdask.reduced.holdout import make_folds, relative
-from qmdask.reduced.methods import check_rank, cross_validate, run_method
+from qmdask.arrays import Array
+from qmdask.reduced.holdout import Fold, Holdout
+from qmdask.reduced.methods import check_rank, fit_fold, run_method
 from qmdask.reduced.problem import Coordinates, Runner, Solution
+from qmdask.reduced.scoring import errors_of, mean_error, pod_error
 from qmdask.reduced.settings import Settings
+from qmdask.reduced.tolerance import smallest_r
+
+_ESTIMATE_FROM = 4000  # snapshots that a fit made only for its error needs, unless p is large
 
 
 def solve(
@@ -22,56 +25,60 @@ def solve(
 
     What needs held-out data uses ``validation``, or else a part of the training snapshots.
     """
-    if settings.tol is not None:
-        return _smallest(training, validation, settings, settings.tol, runner)
-    check_rank(settings.largest_r, training)
-    return run_method(training, validation, settings, runner)
+    if settings.r is None or settings.searches:
+        return _solve(training, validation, settings, runner)[0]
+    check_rank(settings.r, training)
+    return run_method(training, Holdout("none", []), settings, runner)
 
 
-def _smallest(
-    training: Coordinates,
-    validation: Coordinates | None,
-    settings: Settings,
-    tol: float,
-    runner: Runner,
-) -> Solution:
-    """Try r = 1, 2, … in turn. The error need not fall with r, so bisection could miss."""
-    check_rank(1, training)
-    folds = make_folds(training, validation, 1)
-    if not folds:
-        raise InputError(
-            "There are too few distinct snapshots to hold some out for tol. "
-            "Give r instead, or pass validation snapshots."
-        )
-    limit = min(settings.largest_r, *(len(fold.training.values) for fold in folds))
-    held = [fold.held for fold in folds]
-    spectra = [linalg.svdvals(part.values) ** 2 for part in held]
-    outside = sum(part.outside.sum() for part in held)
+def solve_and_judge(
+    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+) -> tuple[Solution, str]:
+    """`solve`, with held-out errors in the history, and the kind of hold-out that gave them."""
+    solution, holdout = _solve(training, validation, settings, runner)
+    if not holdout.folds:
+        history = {name: one for name, one in solution.history.items() if name != "held_out_error"}
+        return replace(solution, history=history), holdout.kind
+    r = solution.basis.shape[1]
+    error = solution.held_out_error
+    if holdout.is_validation:
+        error = float(holdout.relative(errors_of(holdout.folds[0], solution, settings.features)))
+    elif error is None:
+        error = _estimate(holdout, replace(settings.at(r), gamma=solution.gamma), runner)
+    history = {
+        "held_out_error": np.append(solution.history.get("held_out_error", [0])[:-1], error),
+        "held_out_pod_error": np.array([pod_error(holdout, r)]),
+        "held_out_mean_error": np.array([mean_error(holdout)]),
+    }
+    if holdout.runs:
+        held = [fold.columns for fold in holdout.folds if fold.columns is not None]
+        history["held_out_snapshots"] = np.sort(np.concatenate(held))
+        history["run_starts"] = np.array([run[0] for run in holdout.runs.members])
+    return solution.noting(history), holdout.kind
 
-    errors: dict[int, float] = {}
-    for r in range(1, limit + 1):
-        runner.report("choosing r", r - 1, limit)
-        span = r + settings.features.size(r)
-        bound = relative(outside + sum(spectrum[span:].sum() for spectrum in spectra), held)
-        if bound > tol and r < limit:
-            continue  # no manifold of this dimension can reach tol
-        fixed = replace(settings, r=r, tol=None, max_r=None)
-        errors[r], solutions = cross_validate(folds, fixed, Runner(map=runner.map))
-        if errors[r] <= tol:
-            runner.report("choosing r", limit, limit)
-            solution = solutions[0] if validation else run_method(training, None, fixed, runner)
-            tried = {"r_grid": np.array([*errors]), "r_error": np.array([*errors.values()])}
-            return replace(solution, history={**solution.history, **tried})
 
-    best = min(errors, key=errors.__getitem__)
-    floor = float(relative(outside, held))
-    if floor > tol:
-        advice = f"{floor:.3g} of it lies outside the training snapshots' span, so add snapshots"
-    elif limit < settings.largest_r:
-        advice = "The rank of the data allows no larger r, so add snapshots"
-    else:
-        advice = "Raise max_r"
-    raise InputError(
-        f"No r up to {limit} reaches tol={tol:g} on held-out snapshots. The best error reached "
-        f"is {errors[best]:.3g}, at r={best}. {advice} or raise tol."
-    )
+def _solve(
+    training: Coordinates, validation: Coordinates | None, settings: Settings, runner: Runner
+) -> tuple[Solution, Holdout]:
+    check_rank(settings.r or 1, training)
+    holdout = Holdout.of(training, validation, settings.holdout).with_rank(settings.r or 1)
+    if settings.r is None:
+        return smallest_r(training, holdout, settings, runner)
+    return run_method(training, holdout, settings, runner), holdout
+
+
+def _estimate(holdout: Holdout, settings: Settings, runner: Runner) -> float:
+    """The held-out error of settings that no search has tried."""
+    assert isinstance(settings.gamma, float)
+    most = max(_ESTIMATE_FROM, 10 * settings.features.size(settings.largest_r))
+    cases = []
+    for fold in holdout.folds:
+        k = len(fold.training.energy)
+        few = min(k, most)
+        thinned = fold.training.take(np.arange(few) * k // few) if few < k else fold.training
+        cases.append((replace(settings, gamma=settings.gamma * few / k), Fold(thinned, fold.held)))
+    return float(holdout.relative(np.hstack(runner.map(_errors, cases))))
+
+
+def _errors(case: tuple[Settings, Fold]) -> Array:
+    return fit_fold(*case)[0]

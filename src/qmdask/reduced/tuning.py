@@ -1,6 +1,5 @@
-"""``gamma="auto"``: the ridge parameter with the least held-out error."""
+"""``gamma="auto"``: the ridge parameter, and the selection, that held-out snapshots favour."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,50 +8,62 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Fold, held_out_errors, relative
+from qmdask.reduced.holdout import Holdout
 from qmdask.reduced.problem import Runner
 from qmdask.reduced.ridge import damping, mode_basis, squares
+from qmdask.reduced.scoring import errors_by_gamma
 
 # γ as a multiple of ‖H‖², which has its units: from W = 0, by decades, down to round-off.
 _GRID = np.append(np.inf, 10.0 ** np.arange(1, -31, -1))
 _FIRST_ROUND = (8, 22)  # places in the grid where a selection is always tried
-_MARGIN = 1e-6  # of errors this close, the one with the larger γ wins
 
 
 @dataclass(frozen=True)
-class Trial:
-    """One selection, priced at every γ of the grid.
+class Search:
+    """Several values of γ, judged by held-out snapshots.
 
     Attributes:
-        selection_gamma: the γ that chose the modes. Infinity chooses the leading ones.
-        steps: for each fold, what `greedy_steps` gave.
-        grid: the values of γ for the weights, largest first.
-        errors: the relative held-out error at each.
+        grid: the values, largest first.
+        curve: the relative held-out error at each.
+        place: which was chosen.
+        errors: the squared error of each held-out snapshot with that one.
     """
 
-    selection_gamma: float
-    steps: list[list[tuple[int, float]]]
     grid: Array
+    curve: Array
+    place: int
     errors: Array
 
-    @property
-    def place(self) -> int:
-        """Where in the grid the error is least."""
-        return first_best(self.errors)
+    @classmethod
+    def of(cls, holdout: Holdout, grid: Array, errors: Array) -> "Search":
+        place = holdout.choose(errors)
+        return cls(grid, holdout.relative(errors), place, errors[place])
 
     @property
     def gamma(self) -> float:
         return float(self.grid[self.place])
 
     @property
+    def error(self) -> float:
+        return float(self.curve[self.place])
+
+    @property
     def history(self) -> dict[str, Array]:
-        return {"gamma_grid": self.grid, "gamma_error": self.errors}
+        return {"gamma_grid": self.grid, "gamma_error": self.curve}
 
 
-def first_best(errors: Sequence[float] | Array) -> int:
-    """The first error that is the least but for round-off, which must not decide."""
-    errors = np.nan_to_num(errors, nan=np.inf)
-    return int(np.argmax(errors <= errors.min() * (1 + _MARGIN)))
+@dataclass(frozen=True)
+class Trial:
+    """One selection, with the γ for its weights.
+
+    Attributes:
+        selection_gamma: the γ that chose the modes. Infinity chooses the leading ones.
+        steps: for each fold, what `greedy_steps` gave.
+    """
+
+    selection_gamma: float
+    steps: list[list[tuple[int, float]]]
+    search: Search
 
 
 def gamma_grid(values: Array, r: int, features: FeatureMap) -> Array:
@@ -63,37 +74,33 @@ def gamma_grid(values: Array, r: int, features: FeatureMap) -> Array:
 
 
 def try_selection(
-    folds: Sequence[Fold], r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
+    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
 ) -> Trial:
     """Select at ``gamma`` in each fold, and price the result over the grid."""
-    steps, errors = [], np.zeros(len(grid))
-    for fold in folds:
+    steps, bases = [], []
+    for fold in holdout.folds:
         values = fold.training.values
         steps.append(list(greedy_steps(values, r, features, gamma, candidates)))
-        basis = mode_basis(len(values), np.array([mode for mode, _ in steps[-1]]))
-        errors += held_out_errors(fold, basis, features, grid)
-    return Trial(gamma, steps, grid, relative(errors, [fold.held for fold in folds]))
+        bases.append(mode_basis(len(values), np.array([mode for mode, _ in steps[-1]])))
+    errors = errors_by_gamma(holdout, bases, features, grid)
+    return Trial(gamma, steps, Search.of(holdout, grid, errors))
 
 
-def search(
-    folds: Sequence[Fold],
-    r: int,
-    features: FeatureMap,
-    candidates: int,
-    grid: Array,
-    runner: Runner,
+def best_selection(
+    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, runner: Runner
 ) -> Trial:
     """The best of the leading modes and of three greedy selections at most.
 
     The choice of modes changes slowly with γ. So two selections far apart, each priced at every
     γ, show where the third belongs.
     """
-    attempt = partial(try_selection, folds, r, features, candidates, grid)
+    attempt = partial(try_selection, holdout, r, features, candidates, grid)
     runner.report("choosing γ", 0, 2)
     trials = runner.map(attempt, [np.inf, *(float(grid[place]) for place in _FIRST_ROUND)])
     runner.report("choosing γ", 1, 2)
-    ranked = sorted(trials, key=lambda trial: trial.errors.min())
-    untried = [trial for trial in ranked if trial.place not in (0, *_FIRST_ROUND)]
-    trials += runner.map(attempt, [trial.gamma for trial in untried[:1]])
+    ranked = sorted((trial.search for trial in trials), key=lambda search: search.error)
+    untried = [search.gamma for search in ranked if search.place not in (0, *_FIRST_ROUND)]
+    trials += runner.map(attempt, untried[:1])
     runner.report("choosing γ", 2, 2)
-    return trials[first_best([trial.errors.min() for trial in trials])]
+    trials.sort(key=lambda trial: -trial.selection_gamma)
+    return trials[holdout.choose([trial.search.errors for trial in trials])]

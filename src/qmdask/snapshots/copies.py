@@ -22,6 +22,7 @@ from qmdask.snapshots.layout import Layout
 from qmdask.snapshots.matrix import Matrix, Part
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.unfolding import Box, cuts, extent
+from qmdask.timeline import Timeline
 
 KEY = "qmdask_snapshots"  # the group's attribute
 FORMAT = 1
@@ -53,9 +54,13 @@ def open_copy(location: Location) -> Snapshots | None:
     folder = location / record["folder"]
     names = [one["array"] for one in record["layout"]["coordinates"] if "array" in one]
     arrays = {name: _entry(folder / name, location) for name in names}
-    return Snapshots(
-        matrix_in(folder, location), Layout.decode(record["layout"], arrays), str(location)
-    )
+    labels = {
+        name: np.asarray(_entry(folder / f"timeline_{name}", location))
+        for name in record.get("timeline", ())
+    }
+    matrix = matrix_in(folder, location)
+    timeline = Timeline.from_arrays(labels) or Timeline.of(matrix.shape[1])
+    return Snapshots(matrix, Layout.decode(record["layout"], arrays), str(location), timeline)
 
 
 def matrix_in(folder: Location, name: Location) -> Matrix:

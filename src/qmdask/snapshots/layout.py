@@ -146,6 +146,11 @@ class Layout:
             self, coordinates=tuple(replace(c, values=c.array) for c in self.coordinates)
         )
 
+    def within(self, span: slice) -> list[slice]:
+        """Each variable's rows within a block. Those of one that lies outside it are empty."""
+        edges = ((one.rows.start, one.rows.stop) for one in self.fields)
+        return [slice(*(max(edge - span.start, 0) for edge in pair)) for pair in edges]
+
     def locate(self, row: int) -> str:
         """A row in the user's terms, such as "variable 'u', point (x=3, y=7)"."""
         if self.is_plain:

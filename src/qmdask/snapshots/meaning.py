@@ -21,6 +21,7 @@ from qmdask.snapshots.layout import (
 from qmdask.snapshots.matrix import Matrix, Part
 from qmdask.snapshots.packing import descriptive
 from qmdask.snapshots.snapshots import Snapshots
+from qmdask.snapshots.times import timeline_of
 
 STEP_PER_FILE = "files"  # the value of time_axis= which says that no axis is time
 
@@ -72,7 +73,7 @@ def arrange(catalog: Catalog, request: Request) -> Snapshots:
                 f"{math.prod(parts[0].steps)}. Check variables= and time_axis=."
             )
     layout = Layout.stacking(fields, time, _coordinates(catalog, parts))
-    return Snapshots(Matrix.of(parts), layout, catalog.name)
+    return Snapshots(Matrix.of(parts), layout, catalog.name, timeline_of(catalog, parts[0]))
 
 
 def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:

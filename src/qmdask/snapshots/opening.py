@@ -20,6 +20,7 @@ from qmdask.snapshots.matching import conform, name_rows, pick
 from qmdask.snapshots.matrix import Matrix
 from qmdask.snapshots.meaning import STEP_PER_FILE, Request, arrange, choose, is_unlabelled
 from qmdask.snapshots.snapshots import Snapshots
+from qmdask.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ def _open(source: Any, request: Request, access: _Access) -> Snapshots:
     matrices = [conform(one, layout).matrix for one in compared]
     kind = "files" if all(isinstance(one, Location) for one in sources) else "sources"
     description = f"{len(opened)} {kind}, {opened[0].description} to {opened[-1].description}"
-    return Snapshots(Matrix.joining(matrices), layout, description)
+    timeline = Timeline.joining([one.timeline for one in opened])
+    return Snapshots(Matrix.joining(matrices), layout, description, timeline)
 
 
 def _expand(source: Any, access: _Access, listed: bool = False) -> list[Any]:
@@ -210,7 +212,7 @@ def _sibling(first: Snapshots, origin: Any, source: Any) -> Snapshots | None:
         return None
     file = replace(container, location=source)
     run = tuple(replace(part, entry=replace(part.entry, container=file)) for part in run)
-    return Snapshots(replace(first.matrix, runs=(run,)), first.layout, str(source))
+    return Snapshots(replace(first.matrix, runs=(run,)), first.layout, str(source), Timeline.of(1))
 
 
 def _common_layout(opened: Sequence[Snapshots]) -> Layout:

@@ -1,5 +1,6 @@
 """A lazy snapshot matrix that knows what its rows mean."""
 
+import copy
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from qmdask.arrays import Array, digest
 from qmdask.display import Tabular, format_size
 from qmdask.errors import InputError
 from qmdask.snapshots.catalog import Container, reading
@@ -17,6 +19,7 @@ from qmdask.snapshots.formats.memory import Computed, Held
 from qmdask.snapshots.layout import Layout, show_shape
 from qmdask.snapshots.matrix import Matrix
 from qmdask.snapshots.tasks import Tile, as_dask, tiles
+from qmdask.timeline import Timeline
 
 _CHUNK_BYTES = 2**25
 
@@ -32,6 +35,7 @@ class Snapshots(Tabular):
     matrix: Matrix
     layout: Layout
     description: str
+    timeline: Timeline
     known_fingerprint: str | None = field(default=None, kw_only=True)  # a staged copy's original
 
     @property
@@ -43,6 +47,11 @@ class Snapshots(Tabular):
     def dtype(self) -> np.dtype[Any]:
         """float32, float64, complex64 or complex128. Integers count as the float that fits."""
         return self.matrix.dtype
+
+    @property
+    def times(self) -> Array | None:
+        """(k,) the time of each snapshot, or None if the source does not give them all."""
+        return copy.copy(self.timeline.times)
 
     @property
     def nbytes(self) -> int:
@@ -74,7 +83,9 @@ class Snapshots(Tabular):
             raise InputError(f"Cannot pick from {self.shape[1]} snapshots: {error}.") from None
         if chosen.size == 0 or chosen.ndim > 1:
             raise InputError(f"Pick one or more of the {self.shape[1]} snapshots, not {columns}.")
-        return Snapshots(self.matrix.select(chosen.ravel()), self.layout, self.description)
+        chosen = chosen.ravel()
+        matrix = self.matrix.select(chosen)
+        return Snapshots(matrix, self.layout, self.description, self.timeline[chosen])
 
     def blocks(self, spans: Sequence[slice]) -> list[Tile]:
         """The (rows, k) block of each range of rows, to hand to a task."""
@@ -99,9 +110,10 @@ class Snapshots(Tabular):
         """A digest that changes with the input, or with the choice of variables and columns."""
         if self.known_fingerprint:
             return self.known_fingerprint
-        digest = hashlib.sha256(np.asarray(self.matrix.columns, "<i8").tobytes())
+        state = hashlib.sha256(np.asarray(self.matrix.columns, "<i8").tobytes())
+        state.update(digest(*self.timeline.to_arrays().values()).encode())
         fields = [(one.name, one.shape, one.dims) for one in self.layout.fields]
-        digest.update(ascii((fields, self.dtype.name)).encode())
+        state.update(ascii((fields, self.dtype.name)).encode())
         stamps = {}
         for container in self.matrix.containers:
             with reading(container):
@@ -109,8 +121,8 @@ class Snapshots(Tabular):
         for part in self.matrix.parts:
             entry = part.entry
             view = entry.key, entry.shape, entry.packing, part.space, part.time, part.rows
-            digest.update(stamps[entry.container] + ascii(view).encode())
-        return digest.hexdigest()
+            state.update(stamps[entry.container] + ascii(view).encode())
+        return state.hexdigest()
 
     def access_check(self) -> Callable[[], None]:
         """A small function that raises on a worker which cannot read the input."""

@@ -5,7 +5,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import zarr
@@ -81,7 +81,7 @@ def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshot
     folder = location / record["folder"]
     _copy(snapshots, folder, _Plan(**record["plan"]), "stage")
     matrix = matrix_in(folder, location)
-    return Snapshots(matrix, snapshots.layout, snapshots.description, known_fingerprint=fingerprint)
+    return replace(snapshots, matrix=matrix, known_fingerprint=fingerprint)
 
 
 def ingest(
@@ -120,12 +120,14 @@ def ingest(
     )
     _copy(snapshots, folder, _Plan(**record["plan"]), "ingest")
     meta, arrays = snapshots.layout.encode()
+    timeline = snapshots.timeline.to_arrays()
+    arrays |= {f"timeline_{name}": values for name, values in timeline.items()}
     with location.writing():
         for name, values in arrays.items():
             _create(folder / name, values.shape, values.dtype)[...] = values
     if snapshots.fingerprint() != fingerprint:
         raise InputError(f"{snapshots.description} changed while it was copied. Ingest it again.")
-    write_record(location, {**record, "layout": meta, "complete": True})
+    write_record(location, {**record, "layout": meta, "timeline": list(timeline), "complete": True})
     for name in location.names():
         if name.startswith("copy-") and name != record["folder"]:
             (location / name).remove()

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.location import Location
+from qmdask.reduced.novelty import Novelty
 from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.record import Record, prefixed, read_record
@@ -27,6 +28,7 @@ class ModelInfo:
         gram: (r, r) VᵀV in the model's metric: the identity up to the round-off of the lift.
         scales: what ``scale="std"`` divided each variable by.
         feature_signature: a user's feature map at fixed points.
+        novelty: None in the stores of the first release.
     """
 
     settings: Mapping[str, Any]
@@ -39,6 +41,7 @@ class ModelInfo:
     indices: Array | None = None
     scales: Array | None = None
     feature_signature: Array | None = None
+    novelty: Novelty | None = None
     version: str = __version__
 
     def to_record(self) -> Record:
@@ -52,6 +55,8 @@ class ModelInfo:
         arrays = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
         arrays["gamma"] = np.array([self.gamma])  # JSON has no infinity
         arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
+        if self.novelty:
+            arrays |= self.novelty.to_arrays()
         return Record(attributes, arrays)
 
     @classmethod
@@ -63,6 +68,7 @@ class ModelInfo:
             layout=Layout.decode(record.attributes["layout"], record.under("layout_")),
             gamma=float(record.arrays["gamma"][0]),
             history=record.under("history_"),
+            novelty=Novelty.from_arrays(record.arrays) if record.under("novelty_") else None,
             **{name: record.arrays[name] for name in _ARRAYS if name in record.arrays},
         )
 

@@ -92,9 +92,7 @@ def scan_xarray(source: xr.Dataset | xr.DataArray) -> Catalog:
     else:
         fields = {str(key): one.variable for key, one in source.data_vars.items()}
     coordinates = {
-        str(key): one.variable
-        for key, one in source.coords.items()
-        if one.ndim and str(key) not in fields
+        str(key): one.variable for key, one in source.coords.items() if str(key) not in fields
     }
     entries = {
         key: replace(_variable(variable, name, origin), key=key)

@@ -1,0 +1,21 @@
+"""Public snapshot files, which docs/choosing.md credits. They are not part of this repository."""
+
+import qmdask as qm
+
+# Each name's path in the folder, the options that open it, and the values of r to try.
+FILES = {
+    "combustion": ("opinf_combustion.npy", {}, (5, 10)),
+    "ezyrb_vx": ("ezyrb_vx.npy", {"time_axis": 0}, (5, 10)),
+    "AIRFOIL": ("AIRFOIL.h5", {"variables": "cp/value", "time_axis": 1}, (5, 10)),
+    "NLS": ("NLS.mat", {}, (5, 10)),
+    "KdV_sine": ("KdV_sine.mat", {}, (5, 10)),
+    "KS_chaotic": ("KS_chaotic.mat", {}, (5, 10)),
+    "transonic": ("transonic/snapshots_p_airfoil.npy", {"time_axis": 0}, (5, 10)),
+    "wake": ("wake/fields.npz", {"variables": "U", "time_axis": 0}, (5, 10)),
+    "velocity_csv": ("velocity_csv", {"variables": ["U:0", "U:1"]}, (2,)),
+}
+
+
+def open_public(folder, name):
+    path, options, _ = FILES[name]
+    return qm.open_snapshots(folder / path, **options)

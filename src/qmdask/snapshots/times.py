@@ -1,0 +1,60 @@
+"""The times of a source's snapshots, where it has them."""
+
+import math
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from qmdask.arrays import Array
+from qmdask.snapshots.catalog import Catalog, Entry
+from qmdask.snapshots.matrix import Part
+from qmdask.timeline import Timeline
+
+_NAMES = ("time", "times", "t", "tt", "timevalue", "time_value", "time_whole")
+
+
+def timeline_of(catalog: Catalog, part: Part) -> Timeline:
+    *batch, steps = part.steps
+    entry, trajectories = _find(catalog, part), math.prod(batch)
+    times = None if entry is None else _decoded(entry)
+    if entry is not None and times is not None:
+        if entry.dims and part.entry.dims and entry.dims[0] == part.entry.dims[part.time[-1]]:
+            times = times.T
+        times = np.broadcast_to(times.reshape(-1, steps), (trajectories, steps)).ravel()
+    return Timeline.of(steps, trajectories, times)
+
+
+def _find(catalog: Catalog, part: Part) -> Entry | None:
+    """The time dimension's coordinate, or else an array with a time's name and the right size."""
+    dims = [part.entry.dims[axis] for axis in part.time] if part.entry.dims else []
+    for name in (*dims[-1:], *_NAMES):
+        for key, entry in catalog.entries.items():
+            if key.rpartition("/")[2].lower() != name.lower() or entry.key == part.entry.key:
+                continue
+            if dims and entry.dims:
+                fits = dims[-1] in entry.dims and set(entry.dims) <= set(dims)
+            else:
+                fits = math.prod(entry.shape) == max(entry.shape, default=1) == part.steps[-1]
+            if fits:
+                return entry
+    return None
+
+
+def _decoded(entry: Entry) -> Array | None:
+    """Numbers or dates. Those of a calendar that NumPy lacks become days since 1970."""
+    values = np.asarray(entry)
+    if " since " in str(entry.attrs.get("units")):
+        attrs = {name: entry.attrs[name] for name in ("units", "calendar") if name in entry.attrs}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that it falls back on cftime
+            try:
+                coded = xr.Dataset({"t": ("step", values.ravel(), attrs)})
+                values = xr.decode_cf(coded).t.values.reshape(values.shape)
+            except (ValueError, OverflowError, ImportError):
+                return None
+    if hasattr(first := values.flat[0], "calendar"):
+        import cftime
+
+        values = np.asarray(cftime.date2num(values, "days since 1970-01-01", first.calendar), float)
+    return values if values.dtype.kind in "iufMm" and np.isfinite(values).all() else None

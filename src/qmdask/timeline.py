@@ -1,0 +1,67 @@
+"""What a source says of the order of its snapshots."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from qmdask.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """A label for each of k snapshots.
+
+    Attributes:
+        pieces: (k,) numbers the files, objects or trajectories that the snapshots came in.
+        batched: (k,) whether the piece lies along a batch axis, and so is a run of its own.
+        times: (k,) numbers, datetime64 or timedelta64. None unless every snapshot has one.
+    """
+
+    pieces: Array
+    batched: Array
+    times: Array | None = None
+
+    @classmethod
+    def of(cls, steps: int, trajectories: int = 1, times: Array | None = None) -> "Timeline":
+        """That of one source. A batch of single snapshots is no more than a list of them."""
+        k, batched = steps * trajectories, trajectories > 1 and steps > 1
+        return cls(np.arange(k) // (steps if batched else k), np.full(k, batched), times)
+
+    @classmethod
+    def joining(cls, timelines: Sequence["Timeline"]) -> "Timeline":
+        offsets = np.cumsum([0, *(one.pieces.max() + 1 for one in timelines)])
+        times = [one.times for one in timelines if one.times is not None]
+        kinds = {"f" if one.dtype.kind in "iu" else one.dtype.kind for one in times}
+        return cls(
+            np.concatenate([one.pieces + i for one, i in zip(timelines, offsets, strict=False)]),
+            np.concatenate([one.batched for one in timelines]),
+            np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
+        )
+
+    def __getitem__(self, columns: Array) -> "Timeline":
+        times = None if self.times is None else self.times[columns]
+        return Timeline(self.pieces[columns], self.batched[columns], times)
+
+    def elapsed(self) -> Array | None:
+        """(k,) the times as floats from the earliest one, in any unit."""
+        return None if self.times is None else (self.times - self.times.min()).astype(float)
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Numeric arrays for a store. Dates go under the name of their type."""
+        arrays = {"pieces": self.pieces, "batched": self.batched}
+        if self.times is not None and self.times.dtype.kind in _DATES:
+            name = _DATES[self.times.dtype.kind]
+            return arrays | {name: self.times.astype(f"{name}[us]").view(np.int64)}
+        return arrays if self.times is None else arrays | {"times": self.times}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Timeline | None":
+        """The inverse of `to_arrays`, or None for a store that has no timeline."""
+        found = {one.name: arrays[one.name] for one in fields(cls) if one.name in arrays}
+        for name in _DATES.values() & arrays.keys():
+            found["times"] = arrays[name].view(f"{name}[us]")
+        return cls(**found) if found else None
+
+
+_DATES = {"M": "datetime64", "m": "timedelta64"}
