@@ -1,8 +1,10 @@
 PYTHON ?= python3
+NEWEST ?= $(shell for minor in 19 18 17 16 15 14 13 12 11; do \
+	python3.$$minor -c pass 2>/dev/null && echo python3.$$minor && break; done)
 SIZE ?= quick
 BIN := .venv/bin
 
-.PHONY: demo test lint test-wheel test-oldest test-cluster bench
+.PHONY: demo test lint test-wheel test-oldest test-newest test-cluster bench
 
 demo: .venv/.core
 	$(BIN)/qmdask demo
@@ -20,7 +22,10 @@ test-wheel: .venv/.test
 	tests/packaging/install wheel
 
 test-oldest: .venv/.test
-	tests/packaging/oldest
+	tests/packaging/bounds oldest $(BIN)/python
+
+test-newest:
+	tests/packaging/bounds newest $(NEWEST)
 
 test-cluster: .venv/.test .venv/.mpi
 	tests/cluster/run

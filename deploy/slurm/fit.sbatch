@@ -42,7 +42,12 @@ from qmdask.cli import main
 
 private, *arguments = sys.argv[1:]
 cores = int(os.environ["SLURM_CPUS_PER_TASK"])
-memory = cores * int(os.environ["SLURM_MEM_PER_CPU"]) * 2**20
+if megabytes := int(os.getenv("SLURM_MEM_PER_NODE", 0)):  # --mem, which a node's tasks share
+    memory = megabytes * 2**20 * cores // int(os.environ["SLURM_CPUS_ON_NODE"])
+elif "SLURM_MEM_PER_CPU" in os.environ:
+    memory = cores * int(os.environ["SLURM_MEM_PER_CPU"]) * 2**20
+else:  # --mem=0, or a cluster that does not count memory
+    memory = "auto"
 
 keys = {"tls_ca_file": f"{private}/cert.pem"}
 for role in ("scheduler", "worker", "client"):

@@ -15,8 +15,9 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
+from qmdask import version
 from qmdask.blas import one_blas_thread
-from qmdask.errors import QmdaskError, ResourceError
+from qmdask.errors import QmdaskError, ResourceError, inside_task
 from qmdask.progress import Bars, bars_wanted, timed
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _PIECE_BYTES = 8_000_000
 def current_client() -> "Client | None":
     """The Client that Dask would compute on, if any."""
     # A task that waited for further tasks could hold the only thread that might run them.
-    if "distributed" not in sys.modules or _inside_task():
+    if "distributed" not in sys.modules or inside_task():
         return None
     from distributed import Client
 
@@ -39,7 +40,7 @@ def current_client() -> "Client | None":
 
 
 def local_threads() -> int:
-    return 1 if _inside_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return 1 if inside_task() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
@@ -73,24 +74,19 @@ def compute(
         return _run(tasks, label, tasks if steps is None else steps)
 
 
-def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def spread(function: Callable[[Any], Any], items: Sequence[Any], name: str = "solve") -> list[Any]:
     """Map a pure function over items, one task each."""
     shared = share(function)
-    calls = [task("solve", _apply, shared, share(item)) for item in items]
-    return _run(calls, "solve", calls if len(calls) > 1 else [], drain=False)
+    calls = [task(name, _apply, shared, share(item)) for item in items]
+    return _run(calls, name, calls if len(calls) > 1 else [], drain=False)
 
 
-def _inside_task() -> bool:
-    """Whether a cluster's worker is making this call, as under dask-ml's ParallelPostFit."""
-    if "distributed" not in sys.modules:
-        return False
-    from distributed import get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        return False
-    return True
+def require_version(place: str, found: str, expected: str) -> None:
+    if found != expected:
+        raise ResourceError(
+            f"The version of qmdask on {place} is {found}, and on the client it is {expected}. "
+            "Install the same version for the scheduler and every worker."
+        )
 
 
 def _run(
@@ -177,15 +173,16 @@ def _run_on_cluster(
 
 class _Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self.version = function, version.__version__
 
     def __call__(self, *args: Any) -> Any:
+        require_version("a worker", version.__version__, self.version)  # it may have joined late
         try:
             with one_blas_thread():
                 return self.function(*args)
         except QmdaskError as error:
             # Dask sends a bare Exception instead if a cause will not unpickle, as Zarr's will not.
-            if _inside_task():
+            if inside_task():
                 error.__cause__ = error.__context__ = None
             raise
 

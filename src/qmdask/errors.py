@@ -1,7 +1,11 @@
 """What qmdask raises and warns with. Each message names the cause and the fix."""
 
 import inspect
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class QmdaskError(Exception):
@@ -24,9 +28,34 @@ class QmdaskWarning(UserWarning):
     """The result is valid, but may not be what was meant."""
 
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop this thread's warnings, for work that has given them once already."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str) -> None:
-    """Issue a `QmdaskWarning` at the user's line, however deep inside qmdask it arises."""
+    """Issue a `QmdaskWarning` at the user's line, or from a cluster's worker on the client."""
+    if _muted.get():
+        return
+    if inside_task():
+        return sys.modules["distributed"].warn(message, QmdaskWarning)
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("qmdask."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("qmdask.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QmdaskWarning, stacklevel=level)
+
+
+def inside_task() -> bool:
+    """Whether a cluster's worker is making this call, as under dask-ml's ParallelPostFit."""
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, AttributeError, ValueError):
+        return False

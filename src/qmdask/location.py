@@ -1,30 +1,40 @@
 """A place on a disk or in object storage, with the few operations that both can do safely."""
 
 import errno
+import io
 import os
+import re
 import shutil
-import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+from urllib.parse import unquote
 
 import fsspec
-from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
 
+from qmdask import disk
 from qmdask.display import format_size
 from qmdask.errors import InputError, ResourceError, StoreError
 from qmdask.text import without_credentials
 
 PathLike = str | os.PathLike[str]
 
+_REQUESTS = 8  # that one task has under way at a time
+# What file systems call the marks of a version. Object stores differ, so all are tried.
+_VERSION = ("size", "mtime", "LastModified", "last_modified", "updated", "created")
+
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute path or an fsspec URL. It prints without credentials, and can go to workers."""
+    """An absolute path or an fsspec URL. It prints without credentials, and can go to workers.
+
+    It is never a pattern. fsspec's ``rm``, ``cat`` and ``get`` would take it for one.
+    """
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -37,9 +47,9 @@ class Location:
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {path!r}.")
-        url = os.fspath(path).removeprefix("file://")
+        url = local_path(os.fspath(path))
         if "://" not in url:
-            return cls(os.path.abspath(os.path.expanduser(url)))
+            return cls(os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/"))
         location = cls(url.rstrip("/"), dict(storage_options or {}))
         try:
             location._remote()
@@ -63,8 +73,21 @@ class Location:
         return replace(self, url=self.url.rpartition("/")[0])
 
     @property
+    def suffix(self) -> str:
+        return os.path.splitext(str(self))[1].lower()
+
+    @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_on_web(self) -> bool:
+        """Whether it is on a plain web server, which has no folders that could be listed."""
+        return self.url.startswith(("http://", "https://"))
+
+    def beside(self, path: str) -> "Location":
+        """A path that this file names, which may be relative to its folder."""
+        return Location.of(path) if os.path.isabs(path) else self.parent / path.removeprefix("./")
 
     def store(self, read_only: bool = False) -> Store:
         """A Zarr store rooted here."""
@@ -78,52 +101,105 @@ class Location:
         fs, path = self._remote()
         return fs.exists(path)
 
+    def is_folder(self) -> bool:
+        if self.is_local:
+            return os.path.isdir(self.url)
+        fs, path = self._remote()
+        return not self.is_on_web and fs.isdir(path)
+
     def names(self) -> list[str]:
         """What lies directly inside, sorted. Nothing, if this is no folder."""
         try:
             if self.is_local:
-                return sorted(os.listdir(self.url))
+                return sorted(os.listdir(self.url or "/"))
             fs, path = self._remote()
             entries = (entry.rstrip("/") for entry in fs.ls(path, detail=False))
             return sorted({entry.rsplit("/", 1)[-1] for entry in entries if entry != path})
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def read(self) -> bytes:
+    def size(self) -> int:
         if self.is_local:
-            return Path(self.url).read_bytes()
+            return os.path.getsize(self.url)
         fs, path = self._remote()
-        return fs.cat_file(path)
+        return fs.size(path) or 0  # a web server need not tell
+
+    def versions(self) -> dict[str, tuple[str, ...]]:
+        """Size and modification time or ETag of a file, or of every file below a folder."""
+        if self.is_local:
+            path, below = self.url, os.walk(self.url, followlinks=True)
+            files = [f"{folder}/{name}" for folder, _, names in below for name in names]
+            stats = {one: os.stat(one) for one in (files if self.is_folder() else [path])}
+            infos = {one: {"size": s.st_size, "mtime": s.st_mtime_ns} for one, s in stats.items()}
+        else:
+            fs, path = self._remote()
+            infos = fs.find(path, detail=True) if self.is_folder() else {path: fs.info(path)}
+        return {one[len(path) :].lstrip("/"): _version(infos[one]) for one in sorted(infos)}
+
+    def open(self) -> IO[bytes]:
+        if self.is_local:
+            return open(self.url, "rb")
+        fs, path = self._remote()
+        return fs.open(path, "rb", block_size=2**18)
+
+    def open_part(self, start: int, stop: int | None = None) -> IO[bytes]:
+        """A file at ``start``, which may count from its end. A URL is fetched up to ``stop``."""
+        if not self.is_local:
+            fs, path = self._remote()
+            return io.BytesIO(fs.cat_file(path, start=start if start or stop else None, end=stop))
+        file = self.open()
+        file.seek(start if start >= 0 else max(self.size() + start, 0))
+        return file
+
+    def read(self) -> bytes:
+        with self.open_part(0) as file:
+            return file.read()
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
         """Write a whole file or nothing. If ``exclusive``, an existing one is a FileExistsError."""
         with self.writing():
-            if not self.is_local:
-                fs, path = self._remote()
-                fs.pipe_file(path, data, mode="create" if exclusive else "overwrite")
-                return
-            target = Path(self.url)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            draft = target.with_name(f"{target.name}.{uuid.uuid4().hex}.partial")
+            if self.is_local:
+                return disk.write_files([(self.url, [data])], exclusive)
+            fs, path = self._remote()
             try:
-                with draft.open("wb") as file:
-                    file.write(data)
-                    file.flush()
-                    os.fsync(file.fileno())
-                (_link if exclusive else os.replace)(draft, target)
-            finally:
-                draft.unlink(missing_ok=True)
+                fs.pipe_file(path, data, mode="create" if exclusive else "overwrite")
+            except OSError as error:
+                if exclusive and self.exists():  # servers word a failed precondition differently
+                    raise FileExistsError(str(self)) from error
+                raise
+
+    def write_files(self, files: Iterable[tuple[str, Sequence[Any]]], durable: bool = True) -> None:
+        """`write` several files below this folder, each from its buffers, as one batch."""
+        with self.writing():
+            if self.is_local:
+                paths = ((f"{self.url}/{name}", buffers) for name, buffers in files)
+                return disk.write_files(paths, durable=durable)
+            joined = [(name, b"".join(buffers)) for name, buffers in files]
+            self.each(lambda file: (self / file[0]).write(file[1]), joined)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Map a function that accesses this storage; several at a time if that takes requests."""
+        if self.is_local:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(_REQUESTS) as pool:
+            return list(pool.map(function, items))
+
+    def sync(self, files: bool = True) -> None:
+        """Make what lies here durable, with its name. Object storage has done that already."""
+        if self.is_local:
+            with self.writing():
+                disk.sync_tree(Path(self.url), files)
+                disk.sync(Path(self.url).parent)
 
     def remove(self) -> None:
         """Delete this file or folder, if it is there."""
-        with suppress(FileNotFoundError):
-            if not self.is_local:
-                fs, path = self._remote()
-                fs.rm(path, recursive=True)
-            elif os.path.isdir(self.url) and not os.path.islink(self.url):
-                shutil.rmtree(self.url, ignore_errors=True)
-            else:
-                os.unlink(self.url)
+        if not self.is_local:
+            fs, path = self._remote()
+            self.each(lambda file: _unless_absent(fs.rm_file, file), fs.find(path))
+        elif os.path.isdir(self.url) and not os.path.islink(self.url):
+            shutil.rmtree(self.url, ignore_errors=True)
+        else:
+            _unless_absent(os.unlink, self.url)
 
     def require_space(self, nbytes: float, purpose: str) -> None:
         """Refuse work whose output the disk cannot hold. Object storage has no known limit."""
@@ -161,21 +237,22 @@ class Location:
         return fs, path
 
 
-class NoGaps(WrapperStore[Store]):
-    """Fails where Zarr would put the fill value in place of a chunk that is not there."""
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        value = await super().get(key, prototype, byte_range)
-        if value is None:
-            raise FileNotFoundError(f"chunk {key} is missing")
-        return value
+def local_path(url: str) -> str:
+    """The path in a URL that names a local file. Anything else comes back as it is."""
+    match = re.fullmatch(r"(?:file|local)://(?:localhost(?=/))?(?:/(?=[A-Za-z]:[/\\]))?(.+)", url)
+    if not match:
+        return url
+    # Path.as_uri escapes spaces and fsspec does not, so a name that exists as it stands wins.
+    escaped = re.match(r".*%[^/]*", match[1])
+    return match[1] if escaped and os.path.exists(escaped[0]) else unquote(match[1])
 
 
-def _link(draft: Path, target: Path) -> None:
-    try:
-        os.link(draft, target)
-    except PermissionError:  # a file system without hard links
-        with target.open("xb") as file:
-            file.write(draft.read_bytes())
+def _version(info: Mapping[str, Any]) -> tuple[str, ...]:
+    tags = [info[key] for key in ("ETag", "etag") if key in info]
+    marks = [info["size"], *tags] if tags else [info[key] for key in _VERSION if key in info]
+    return tuple(map(str, marks))
+
+
+def _unless_absent(remove: Callable[[str], None], path: str) -> None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        remove(path)

@@ -18,11 +18,11 @@ from qmdask.errors import InputError
 from qmdask.job import saving
 from qmdask.job.evaluation import Errors, Evaluation, evaluating, warn_if_outside
 from qmdask.location import Location, PathLike
+from qmdask.model_info import ModelInfo, read_model
 from qmdask.progress import showing
 from qmdask.reduced.features import FeatureMap, feature_map, signature
 from qmdask.reduced.residuals import check_encoder
 from qmdask.storage.arrays import StoredArray
-from qmdask.storage.model import ModelInfo, read_model
 from qmdask.verdict import verdict
 
 
@@ -205,9 +205,7 @@ class QuadraticManifold(Tabular):
 
     def _hold(self, arrays: Mapping[str, Source]) -> None:
         widest = max(arrays["basis"], arrays["weights"], key=lambda array: array.shape[1])
-        self._rows = Rows.of(
-            arrays, widest.spec.chunk_rows if isinstance(widest, StoredArray) else 1
-        )
+        self._rows = Rows.of(arrays, widest.spec.chunk[0] if isinstance(widest, StoredArray) else 1)
         self._recent: tuple[object, Mapping[str, Array]] = (None, {})
 
     def _combine(self, name: str, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:

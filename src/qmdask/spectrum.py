@@ -146,7 +146,7 @@ class Spectrum(Tabular):
                 "A fit reads the training data once more, and this Spectrum was loaded without "
                 "it. Use Spectrum.load(path, data=...)."
             )
-        return Inputs(self._data, None, self._decomposition.frame)
+        return Inputs(self._data, None, self._decomposition.centring)
 
     def _working_bytes(self, settings: Settings) -> int:
         return working_bytes(settings, *self._modes.training.values.shape)

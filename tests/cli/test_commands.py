@@ -74,7 +74,9 @@ def test_from_fields_to_a_model_and_back(run, fields):
 
     assert "--overwrite" in run(fit, status=1)
     assert "--overwrite" in run("encode m.zarr flow.zarr -o z.npy", status=1)
-    assert "not written by decode" in run("decode m.zarr z.npy -o flow.zarr --overwrite", status=1)
+    assert "not the output of decode" in run(
+        "decode m.zarr z.npy -o flow.zarr --overwrite", status=1
+    )
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(run, fields):

@@ -18,7 +18,7 @@ STAGES = {
     "pass 2": r"/model-",
     "commit": r"/claim-",
 }
-KILLS = ["pass 1"] * 6 + ["solve"] * 3 + ["pass 2"] * 6 + ["commit"] * 5
+KILLS = ["pass 1"] * 30 + ["solve"] * 15 + ["pass 2"] * 30 + ["commit"] * 25
 
 
 @pytest.fixture(scope="module")

@@ -66,8 +66,8 @@ def _slurm(tmp_path_factory):
 class Job:
     """The shipped script, made small by sbatch's flags alone."""
 
-    def __init__(self, start, tasks, arguments, env=None):
-        flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1"]
+    def __init__(self, start, tasks, arguments, env=None, more=()):
+        flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1", *more]
         env = {"QMDASK_INTERFACE": "lo", **(env or {})}
         submission = start("sbatch", *flags, DEPLOY / "slurm/fit.sbatch", *arguments, env=env)
         self.id = submission.finish().strip()
@@ -110,6 +110,12 @@ def test_the_model_is_that_of_a_local_fit(start, gate, data, store, expected):
     assert "Traceback" not in log
     assert b"\r" not in job.log.read_bytes()
     assert not private.exists()
+
+
+@pytest.mark.parametrize("memory", ["6G", "0"])
+def test_memory_may_be_asked_for_by_the_node(start, data, store, expected, memory):
+    Job(start, 3, fit_arguments(data, store), more=[f"--mem={memory}"]).finish()
+    assert_same_model(store, expected)
 
 
 def test_near_its_time_limit_the_job_requeues_and_resumes(start, gate, data, store, expected):

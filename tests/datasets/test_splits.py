@@ -61,7 +61,7 @@ def test_other_peoples_files_are_never_overwritten(kind, tmp_path):
     kept = {"file": path, "group": path / "train"}.get(kind, path / "notes.txt")
     kept.parent.mkdir(exist_ok=True)
     kept.write_text("mine")
-    with pytest.raises(StoreError, match="other than a generated"):
+    with pytest.raises(StoreError, match="is not a generated"):
         datasets.parabola().write(path, overwrite=True)
     assert kept.read_text("utf-8") == "mine"
 

@@ -1,5 +1,6 @@
 """Fits from and to an S3 server on loopback, with made-up credentials."""
 
+import errno
 import json
 import logging
 import uuid
@@ -97,3 +98,27 @@ def test_a_fit_and_its_replacement_resume(fit, stopped_fit, s3, bucket, options,
     assert "resuming with 4 of 4 blocks" in fit("--overwrite", r=3)
     assert qmdask.load(store, storage_options=options).r == 3
     assert len(s3.ls(store)) == 2  # the root's metadata and one model
+
+
+def test_a_server_that_answers_a_plain_412(fit, monkeypatch, bucket, options):
+    pipe = s3fs.S3FileSystem._pipe_file
+
+    async def plain(*args, **kwargs):
+        try:
+            return await pipe(*args, **kwargs)
+        except FileExistsError:
+            raise OSError(errno.EINVAL, "At least one of the pre-conditions did not hold") from None
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_pipe_file", plain)
+    s3fs.S3FileSystem.clear_instance_cache()
+    fit()
+    fit("--overwrite", r=3)
+    assert qmdask.load(f"{bucket}/model.zarr", storage_options=options).r == 3
+
+
+def test_brackets_in_a_path_reach_no_neighbour(data, bucket, options, s3):
+    for name, r in (("run1", 2), ("run[1]", 2), ("run[1]", 3)):
+        store = f"{bucket}/{name}/m.zarr"
+        qmdask.fit(data, r=r, store=store, storage_options=options, overwrite=True)
+    assert qmdask.load(f"{bucket}/run1/m.zarr", storage_options=options).mean.compute().any()
+    assert len(s3.ls(store)) == 2

@@ -29,7 +29,7 @@ def summary(data, store=None, r=10, **options):
 def memory(monkeypatch):
     def limit(nbytes):
         for module in (plan, workers):
-            monkeypatch.setattr(module, "client_memory", lambda: int(nbytes))
+            monkeypatch.setattr(module, "memory_limit", lambda: int(nbytes))
         monkeypatch.setattr("qmdask.engine.local_threads", lambda: 2)
 
     return limit

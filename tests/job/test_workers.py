@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -27,3 +29,9 @@ def test_a_store_that_workers_do_not_see_is_refused(client):
     with pytest.raises(qm.ResourceError, match="does not share"):
         qm.fit(pulse(), r=2, store=store)
     assert not Location.of(store).names()
+
+
+def test_a_worker_that_joins_later_checks_its_version_too(client, monkeypatch):
+    monkeypatch.setattr("qmdask.engine.version", SimpleNamespace(__version__="0.0.0"))
+    with pytest.raises(qm.ResourceError, match=r"on a worker is .* client it is 0\.0\.0"):
+        qm.fit(pulse(), r=2)

@@ -11,6 +11,9 @@ import scipy.io
 import xarray as xr
 import zarr
 
+from qmdask import snapshots
+from qmdask.location import Location
+
 K, NX, NY = 12, 7, 5
 X, Y = np.linspace(0, 1, NX), np.linspace(-1, 1, NY)
 # Multiples of 1/64 survive single precision, packing and decimal text unchanged.
@@ -33,8 +36,13 @@ def dataset():
     )
 
 
-def values(snapshots):
-    return snapshots.blocks([slice(None)])[0].delayed().compute()
+def values(opened):
+    return opened.blocks([slice(None)])[0].delayed().compute()
+
+
+def ingest(source, path, overwrite=False, storage_options=None):
+    location = Location.of(path, storage_options)
+    return snapshots.ingest(snapshots.open_snapshots(source), location, overwrite)
 
 
 def write_mat73(path, **arrays):
@@ -253,7 +261,7 @@ def reader_on_folders(folder):
     for i in range(K):
         (folder / f"plt{i}").mkdir()
         MATRIX[:, i].tofile(folder / f"plt{i}" / "cells")
-    return list(folder.iterdir()), {"reader": lambda path: np.fromfile(f"{path}/cells")}
+    return sorted(folder.iterdir()), {"reader": lambda path: np.fromfile(f"{path}/cells")}
 
 
 @form

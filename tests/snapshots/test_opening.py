@@ -7,7 +7,7 @@ import qmdask as qm
 from qmdask.errors import InputError, QmdaskWarning
 from qmdask.location import Location
 from qmdask.snapshots import open_like, open_snapshots
-from qmdask.snapshots.files import in_numeric_order
+from qmdask.snapshots.series import in_numeric_order
 from tests.snapshots.forms import FORMS, MATRIX, P, U, dataset, values
 
 CSV = {"variables": ["U:0", "U:1"]}
@@ -36,6 +36,11 @@ def test_real_files_give_their_known_singular_values(shared_data, name, options,
         ["data0.1.csv", "data0.2.csv", "data0.10.csv"],
         ["5e-05/U", "0.0001/U", "0.001/U"],
         ["a_-2.npy", "a_-1.npy", "a_1.npy"],
+        ["flow0.98.npy", "flow0.99.npy", "flow0.100.npy"],
+        ["case1.0.npy", "case1.50.npy", "case1.100.npy"],
+        ["v0.9.npy", "v0.17.npy", "v0.25.npy"],
+        ["t0.25.csv", "t0.5.csv", "t0.75.csv"],
+        [r"C:\run\-2.npy", r"C:\run\-1.npy", r"C:\run\1.npy"],
         ["run-1.npy", "run-2.npy"],
         ["run2/s9.npy", "run2/s10.npy", "run10/s1.npy"],
     ],

@@ -13,8 +13,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from qmdask.errors import InputError
-from qmdask.snapshots import ingest, open_snapshots
-from tests.snapshots.forms import FORMS, MATRIX, values
+from qmdask.snapshots import open_snapshots
+from tests.snapshots.forms import FORMS, MATRIX, ingest, values
 
 SECRET = "made-up-secret"
 

@@ -12,14 +12,15 @@ from zarr.storage import LocalStore
 
 from qmdask.errors import InputError, ResourceError, StoreError
 from qmdask.location import Location
-from qmdask.snapshots import ingest, needs_staging, open_like, open_snapshots, stage, staging
-from tests.snapshots.forms import FORMS, MATRIX, dataset, values
+from qmdask.snapshots import needs_staging, open_like, open_snapshots, stage
+from qmdask.snapshots.matrix import copying
+from tests.snapshots.forms import FORMS, MATRIX, dataset, ingest, values
 
 
 @pytest.fixture
 def small_files(monkeypatch):
     """Shrink the copy's files, so that a small matrix needs several."""
-    monkeypatch.setattr(staging, "_SHARD_BYTES", 8 * 2400)
+    monkeypatch.setattr(copying, "SHARD_BYTES", 8 * 2400)
 
 
 def shards(folder):
@@ -84,7 +85,7 @@ def test_large_sources_that_need_staging(tmp_path):
 
 
 def test_a_snapshot_larger_than_a_file_is_read_once_and_cut_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(staging, "_SHARD_BYTES", 200)
+    monkeypatch.setattr(copying, "SHARD_BYTES", 200)
     calls, place = collections.Counter(), tmp_path / "staged"
     snapshots = steps(tmp_path / "steps", calls)
     calls.clear()
@@ -200,5 +201,5 @@ def test_nothing_else_is_replaced(tmp_path):
     path, _ = FORMS["zarr_2"](tmp_path)
     (tmp_path / "notes").write_text("keep")
     for target in (path, tmp_path, tmp_path / "notes"):
-        with pytest.raises(StoreError, match="no copy of snapshots"):
+        with pytest.raises(StoreError, match="not a copy of snapshots"):
             ingest(MATRIX, target, overwrite=True)

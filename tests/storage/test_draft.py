@@ -12,10 +12,9 @@ import zarr
 
 import qmdask as qm
 from qmdask.blockwise import tree
-from qmdask.blockwise.frame import Frame
+from qmdask.blockwise.centring import Centring
 from qmdask.job import run
 from qmdask.location import Location
-from qmdask.storage.arrays import StoredArray
 from tests.literal import assert_same_model, pulse
 
 DATA = pulse(n=96, k=12)
@@ -44,9 +43,7 @@ def stopped_fit(store, step, **options):
 
     def guarded(function):
         def call(self, *args, **kwargs):
-            # The files of the small arrays are many and all alike.
-            dull = isinstance(self, Location) and "/history_" in self.url
-            if not dull and next(counter) >= step:
+            if next(counter) >= step:
                 raise Killed
             return function(self, *args, **kwargs)
 
@@ -55,8 +52,8 @@ def stopped_fit(store, step, **options):
     with pytest.MonkeyPatch.context() as patch:
         for owner, name in (
             (Location, "write"),
+            (Location, "write_files"),
             (Location, "remove"),
-            (StoredArray, "__setitem__"),
         ):
             patch.setattr(owner, name, guarded(getattr(owner, name)))
         try:
@@ -83,7 +80,7 @@ def test_a_job_stopped_at_any_write_resumes_and_never_shows_a_partial_model(tmp_
             assert_same_model(found, old if found.r == 1 else new, tolerance=0)
         assert_same_model(qm.fit(DATA, store=store, overwrite=replacing, **NEW), new, tolerance=0)
         assert len(os.listdir(store)) == 2
-    assert step > 40
+    assert step > 35
 
 
 @pytest.mark.parametrize(("step", "blocks"), [(4, 2 + 6), (7, 6), (10 + 3 * 4, 3)])
@@ -91,8 +88,8 @@ def test_finished_work_is_not_done_again(store, monkeypatch, step, blocks):
     stopped_fit(store, step)
     with pytest.raises(qm.StoreError, match="unfinished"):
         qm.load(store)
-    seen, centre = [], Frame.centre
-    monkeypatch.setattr(Frame, "centre", lambda *args: seen.append(1) or centre(*args))
+    seen, centre = [], Centring.centre
+    monkeypatch.setattr(Centring, "centre", lambda *args: seen.append(1) or centre(*args))
     if step >= 7:
         monkeypatch.setattr("qmdask.job.solving.solve_and_judge", None)
     qm.fit(DATA, store=store, **NEW)
@@ -151,7 +148,7 @@ def test_bad_data_blocks_no_later_fit_and_harms_no_model(store, row):
 
 
 def test_a_read_that_fails_once_loses_no_finished_work(store, monkeypatch):
-    seen, centre = [], Frame.centre
+    seen, centre = [], Centring.centre
 
     def flaky(*args):
         seen.append(1)
@@ -159,7 +156,7 @@ def test_a_read_that_fails_once_loses_no_finished_work(store, monkeypatch):
             raise qm.InputError("Cannot read the file: Stale file handle")
         return centre(*args)
 
-    monkeypatch.setattr(Frame, "centre", flaky)
+    monkeypatch.setattr(Centring, "centre", flaky)
     with pytest.raises(qm.InputError, match="Stale"):
         qm.fit(DATA, store=store, **NEW)
     qm.fit(DATA, store=store, **NEW)
@@ -187,7 +184,29 @@ def test_a_full_disk_is_a_clear_error_and_the_job_resumes(store):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qmdask.storage.arrays.write_rows", full)
+        patch.setattr("qmdask.storage.arrays._checksum", full)
         with pytest.raises(qm.ResourceError, match="is full"):
             qm.fit(DATA, store=store, **NEW)
     assert_same_model(qm.fit(DATA, store=store, **NEW), qm.fit(DATA, **NEW), tolerance=0)
+
+
+@pytest.mark.parametrize("victim", ["work-*/decomposition.npz", "model-*/weights/c.0.0"])
+def test_a_resume_makes_again_what_was_damaged_meanwhile(store, victim):
+    stopped_fit(store, 26)
+    [file] = store.glob(victim)
+    data = bytearray(file.read_bytes())
+    data[len(data) // 2] ^= 1
+    file.write_bytes(data)
+    assert_same_model(qm.fit(DATA, store=store, **NEW), qm.fit(DATA, **NEW), tolerance=0)
+
+
+@pytest.mark.parametrize("code", [errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL])
+def test_a_file_system_without_hard_links(store, monkeypatch, code):
+    def link(*args):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "link", link)
+    store.mkdir()
+    (store / "zarr.json").touch()  # as a job leaves it that is killed within its first write
+    qm.fit(DATA, store=store, **OLD)
+    assert qm.fit(DATA, store=store, overwrite=True, **NEW).r == qm.load(store).r == 2

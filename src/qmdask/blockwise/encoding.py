@@ -11,11 +11,11 @@ from dask.delayed import Delayed
 from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
-from qmdask.blockwise.frame import is_spare, refuse, weighted
+from qmdask.blockwise.centring import is_spare, refuse, weighted
 from qmdask.blockwise.projection import merge_projections
 from qmdask.blockwise.qr import column_energy, project
 from qmdask.blockwise.rows import Rows
-from qmdask.blockwise.tree import Merge, Part, add, reduce_rows
+from qmdask.blockwise.tree import Merge, Summary, add, reduce_rows
 from qmdask.snapshots import Layout, Snapshots, Tile
 
 
@@ -72,8 +72,8 @@ class Pairing:
         )
 
     def _reduce(
-        self, label: str, rows: Rows, kernel: Callable[..., Part], merge: Merge, *constants: Any
-    ) -> Part:
+        self, label: str, rows: Rows, kernel: Callable[..., Summary], merge: Merge, *constants: Any
+    ) -> Summary:
         shared = engine.share((self.snapshots.layout.bare(), kernel, constants))
 
         def leaves(spans: Sequence[slice]) -> list[Delayed]:
@@ -102,7 +102,7 @@ class _Block:
     variables: list[slice]
 
 
-def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, tile: Tile) -> Part:
+def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, tile: Tile) -> Summary:
     layout, kernel, constants = shared
     model, block = rows.load(), tile.read()
     masked = np.isnan(model["mean"])
@@ -117,21 +117,21 @@ def _load_and_call(shared: tuple[Layout, Any, Any], span: slice, rows: Rows, til
     return kernel(_Block(model, centred, energy, layout.within(span)), *constants)
 
 
-def _inner_products(block: _Block) -> Part:
+def _inner_products(block: _Block) -> Summary:
     dual = block.model["basis"].conj().T
     if "metric" in block.model:
         dual = dual * block.model["metric"]
-    return Part.of_sums(products=(dual @ block.centred).real, energy=block.energy)
+    return Summary.of_sums(products=(dual @ block.centred).real, energy=block.energy)
 
 
-def _triangle(block: _Block) -> Part:
+def _triangle(block: _Block) -> Summary:
     model = block.model
     span = weighted(np.hstack([model["basis"], model["weights"]]), model.get("metric"))
     factor, outside = project(span, weighted(block.centred, model.get("metric")), measure=False)
-    return Part(factor, {"outside": outside, "energy": block.energy})
+    return Summary(factor, {"outside": outside, "energy": block.energy})
 
 
-def _errors(block: _Block, z: Array, correction: Array) -> Part:
+def _errors(block: _Block, z: Array, correction: Array) -> Summary:
     model, residual, metric = block.model, block.centred, block.model.get("metric")
 
     def energy(values: Array) -> Array:
@@ -141,7 +141,7 @@ def _errors(block: _Block, z: Array, correction: Array) -> Part:
     residual -= model["basis"] @ z
     sums["uncorrected"] = energy(residual)
     residual -= np.hstack([model["basis"], model["weights"]]) @ correction
-    return Part.of_sums(error=energy(residual), **sums)
+    return Summary.of_sums(error=energy(residual), **sums)
 
 
 def _energy(values: Array, metric: Array | None, rows: slice = slice(None)) -> Array:

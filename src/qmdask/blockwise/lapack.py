@@ -6,12 +6,15 @@ worker's heartbeat. A ctypes call to the same compiled routines releases it.
 
 import ctypes
 import functools
+import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_lapack
 
 from qmdask.arrays import Array
+from qmdask.errors import ResourceError
 
 
 def geqrt(matrix: Array) -> Array:
@@ -34,25 +37,39 @@ def tpqrt(upper: Array, lower: Array) -> Array:
 
 
 def _call(name: str, *args: int | Array) -> None:
-    info = ctypes.c_int()
-    _routine(name)(*map(_pointer, args), ctypes.byref(info))
+    routine, integer = _routine(name)
+    info = integer()
+    routine(*(_pointer(value, integer) for value in args), ctypes.byref(info))
     if info.value:
         raise ValueError(f"{name} refused argument {-info.value}")
 
 
-def _pointer(value: int | Array) -> object:
+def _pointer(value: int | Array, integer: Any) -> object:
     if isinstance(value, int):
-        return ctypes.byref(ctypes.c_int(value))
+        return ctypes.byref(integer(value))
     if value.dtype != np.float64 or not value.flags.f_contiguous:
         raise TypeError("LAPACK needs Fortran-ordered float64")
     return ctypes.c_void_p(value.ctypes.data)
 
 
 @functools.cache
-def _routine(name: str) -> Callable[..., None]:
+def _routine(name: str) -> tuple[Callable[..., None], Any]:
     capsule = cython_lapack.__pyx_capi__[name]
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
     address = address_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    return ctypes.CFUNCTYPE(None)(address)
+    return ctypes.CFUNCTYPE(None)(address), integer_type(signature.decode())
+
+
+def integer_type(signature: str) -> Any:
+    """The C type of a routine's integers, from its first argument. A wrong one corrupts memory."""
+    first = signature.partition("(")[2].partition("*")[0].strip()
+    if first == "int":
+        return ctypes.c_int
+    if re.fullmatch(r"\w*int64(_t)?|(PY_LONG_LONG|long long)", first):
+        return ctypes.c_int64
+    raise ResourceError(
+        f"This SciPy's LAPACK takes integers of the type {first!r}, whose width qmdask does not "
+        "know. Install SciPy from PyPI or conda-forge."
+    )

@@ -7,8 +7,8 @@ import numpy as np
 
 from qmdask import engine
 from qmdask.arrays import Array
-from qmdask.blockwise.frame import Centred, weighted
-from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.modes import Modes
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
@@ -59,7 +59,9 @@ def lift_factors(modes: Modes, solution: Solution, features: FeatureMap) -> Fact
     return Factors(modes.right, second, r, samples)
 
 
-def lift(matrix: Matrix, factors: Factors, spans: Sequence[slice], sink: Sink) -> list[Arrays]:
+def lift(
+    matrix: CentredBlocks, factors: Factors, spans: Sequence[slice], sink: Sink
+) -> list[Arrays]:
     """Lift the spans. Where each is computed, ``sink(span, rows, sums)`` takes it.
 
     ``rows`` holds "basis", "weights", "mean" and perhaps "metric". ``sums`` holds the block's

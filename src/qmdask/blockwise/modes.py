@@ -1,15 +1,18 @@
 """The end of a decomposition: from a small factor to singular values and coordinates."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.blockwise.frame import Centred, weighted
+from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.qr import column_energy
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
+from qmdask.progress import log
 from qmdask.reduced.problem import Coordinates
+from qmdask.snapshots import Snapshots
 from qmdask.svd import thin_svd
 from qmdask.timeline import Timeline
 
@@ -83,11 +86,34 @@ def tally(block: Centred) -> dict[str, Array]:
     dual = block.mean.conj() if block.metric is None else block.mean.conj() * block.metric
     return {
         "probe": block.probe(),
+        "masked": np.sum(block.masked),
+        "filled": 1 - block.blank,
         # Added to the squared norm of a centred snapshot, this gives that of the raw one.
         "offset": (2 * (dual @ block.values) + dual @ block.mean).real,
         # The data's own rounding is relative to its size before centring.
         "level": np.sum(weighted(block.mean * ~block.constant, block.metric) ** 2),
     }
+
+
+def report_gaps(sums: Mapping[str, Array], train: Snapshots) -> None:
+    """Log the masked points, and warn of snapshots that look as if they were never written."""
+    if sums["masked"]:
+        log.info(
+            "%d of %d points are NaN in every snapshot, and masked", sums["masked"], train.shape[0]
+        )
+    timeline = train.timeline
+    t = timeline.elapsed()
+    starts = 1 + np.flatnonzero(np.diff(timeline.pieces) if t is None else np.diff(t) < 0)
+    for field, filled in zip(train.layout.fields, sums["filled"] > 0, strict=True):
+        # A run may well start at rest, and a handful of values may all pass through zero.
+        runs = np.split(filled, starts)
+        begun = np.concatenate([np.logical_or.accumulate(run) | ~run.any() for run in runs])
+        blank = 1 + np.flatnonzero((begun & ~filled)[1:])
+        if blank.size and filled.any() and math.prod(field.shape) > 9:
+            warn(
+                f"Variable {field.name!r} is wholly zero in {len(blank)} snapshots, from number "
+                f"{blank[0]}. If they were never written, drop them with snapshots[:, columns]."
+            )
 
 
 def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
@@ -121,7 +147,7 @@ def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) 
     return Svd(left, values, coordinates, column_energy(factor - left @ coordinates))
 
 
-def assemble(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) -> Modes:
+def to_modes(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) -> Modes:
     """Part the columns into training and validation snapshots again."""
     k = len(right)
     outside = svd.outside + sums.get("outside", 0)

@@ -8,12 +8,12 @@ however small it is.
 import numpy as np
 
 from qmdask.blockwise.qr import project
-from qmdask.blockwise.tree import Part
+from qmdask.blockwise.tree import Summary
 
 
-def merge_projections(columns: int, measure: bool, first: Part, second: Part) -> Part:
+def merge_projections(columns: int, measure: bool, first: Summary, second: Summary) -> Summary:
     """Merge two results of `project` whose bases came from ``columns`` columns."""
     stack = np.vstack([first.factor, second.factor])
     factor, outside = project(stack[:, :columns], stack[:, columns:], measure)
     sums = first.joined(second, factor).sums
-    return Part(factor, {**sums, "outside": sums["outside"] + outside})
+    return Summary(factor, {**sums, "outside": sums["outside"] + outside})

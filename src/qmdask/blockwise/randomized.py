@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg
 
 from qmdask.arrays import Array, digest
-from qmdask.blockwise.frame import Centred, weighted
-from qmdask.blockwise.matrix import Matrix
-from qmdask.blockwise.modes import Modes, assemble, noise_floor, tally, truncated_svd
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centred, weighted
+from qmdask.blockwise.modes import Modes, noise_floor, report_gaps, tally, to_modes, truncated_svd
 from qmdask.blockwise.projection import merge_projections
 from qmdask.blockwise.qr import project
-from qmdask.blockwise.tree import Checkpoints, Part, reduce_rows
+from qmdask.blockwise.tree import Checkpoints, Summary, reduce_rows
 from qmdask.progress import timed
 
 
@@ -34,7 +34,9 @@ class Sketch:
         return min(self.rank + self.oversampling, 2 * n, k)  # complex rows count twice
 
 
-def randomized_svd(matrix: Matrix, sketch: Sketch, checkpoints: Checkpoints | None = None) -> Modes:
+def randomized_svd(
+    matrix: CentredBlocks, sketch: Sketch, checkpoints: Checkpoints | None = None
+) -> Modes:
     """Decompose in 4 to 6·n·k·ℓ flops a pass. A task holds one block and a few ℓ×k factors."""
     k, width = matrix.k, sketch.width(*matrix.train.shape)
     passes = sketch.power_iterations + 1
@@ -43,13 +45,14 @@ def randomized_svd(matrix: Matrix, sketch: Sketch, checkpoints: Checkpoints | No
         whole = _pass(matrix, omega, number, passes, checkpoints)
         omega = _orthonormal(whole.factor[:, width : width + k].T)
     whole = _pass(matrix, omega, passes, passes, checkpoints)
+    report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
         return _finish(whole, omega, sketch.rank)
 
 
 def _pass(
-    matrix: Matrix, omega: Array, number: int, passes: int, checkpoints: Checkpoints | None
-) -> Part:
+    matrix: CentredBlocks, omega: Array, number: int, passes: int, checkpoints: Checkpoints | None
+) -> Summary:
     last = number == passes
     return reduce_rows(
         f"decompose, pass {number} of {passes}",
@@ -61,14 +64,14 @@ def _pass(
     )
 
 
-def _leaf(block: Centred, omega: Array, last: bool) -> Part:
+def _leaf(block: Centred, omega: Array, last: bool) -> Summary:
     sums = tally(block)  # first, because `project` overwrites the block
     values = weighted(block.values, block.metric)
     factor, outside = project(values[:, : len(omega)] @ omega, values, measure=last)
-    return Part(factor, {**sums, "outside": outside})
+    return Summary(factor, {**sums, "outside": outside})
 
 
-def _finish(whole: Part, omega: Array, rank: int) -> Modes:
+def _finish(whole: Summary, omega: Array, rank: int) -> Modes:
     """With S·Ω = Q·R and R = P·D·Gᵀ, the columns of Q·P = S·Ω·G·D⁻¹ can be lifted."""
     k, width = omega.shape
     floor = noise_floor(whole.factor[:, width : width + k], whole.sums)
@@ -77,7 +80,7 @@ def _finish(whole: Part, omega: Array, rank: int) -> Modes:
     turn = sketch.coordinates[:, :width].T / sketch.singular_values
     svd = truncated_svd(sketch.coordinates[:, width:], k, floor, most=rank)
     sums = {**whole.sums, "outside": whole.sums["outside"] + sketch.outside[width:]}
-    return assemble(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums)
+    return to_modes(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums)
 
 
 def _orthonormal(matrix: Array) -> Array:

@@ -7,14 +7,13 @@ from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
-import psutil
 from dask.delayed import Delayed
 
 from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking, block_bytes
-from qmdask.display import format_size
-from qmdask.errors import InputError, ResourceError
+from qmdask.errors import InputError
+from qmdask.memory import require_memory
 
 
 class Source(Protocol):
@@ -90,11 +89,8 @@ class Rows:
 
     def load_within_memory(self) -> dict[str, Array]:
         needed = 0 if self.in_memory else len(self) * self.row_bytes
-        if 2 * needed > psutil.virtual_memory().available:
-            raise ResourceError(
-                f"These rows of the model take {format_size(needed)}, too much for the free "
-                "memory. Ask for fewer with rows=, or leave lazy=True."
-            )
+        advice = "Ask for fewer with rows=, or leave lazy=True."
+        require_memory(2 * needed, "Decoding these rows at once", advice)
         return self.load()
 
     def blocking(self, extra_row_bytes: int = 0) -> Blocking:

@@ -5,24 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.blockwise.frame import Centred, Frame
-from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centred, Centring
 from qmdask.blockwise.qr import column_energy
-from qmdask.blockwise.tree import Checkpoints, Part, add, reduce_rows
+from qmdask.blockwise.tree import Checkpoints, Summary, add, reduce_rows
 
 
-def variable_scales(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Array:
+def variable_scales(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Array:
     """The root mean square of each variable's fluctuations about its mean over time.
 
     A variable that is constant up to round-off gets its own size instead, or 1 if that is zero,
     so that its noise is not blown up and its units still drop out.
     """
-    frame = Frame(matrix.frame.layout)
-    plain = replace(matrix, validation=None, frame=frame)
+    centring = Centring(matrix.centring.layout)
+    plain = replace(matrix, validation=None, centring=centring)
     sums = reduce_rows(
         "scale",
         matrix.blocking.spans,
-        lambda spans: plain.map("measure", _leaf, spans, frame),
+        lambda spans: plain.map("measure", _leaf, spans, centring),
         add,
         checkpoints,
         prefix="scale",
@@ -33,8 +33,8 @@ def variable_scales(matrix: Matrix, checkpoints: Checkpoints | None = None) -> A
     return np.where(varies, spread, np.where(level > 0, level, 1.0))
 
 
-def _leaf(block: Centred, frame: Frame) -> Part:
-    values, variable = block.values, frame.variable_of(block.span)
+def _leaf(block: Centred, centring: Centring) -> Summary:
+    values, variable = block.values, centring.variable_of(block.span)
     spread = column_energy(values.real.T)
     if np.iscomplexobj(values):
         spread += column_energy(values.imag.T)
@@ -43,5 +43,5 @@ def _leaf(block: Centred, frame: Frame) -> Part:
         "spread": spread / values.shape[1],
         "level": np.abs(block.mean) ** 2,
     }
-    count = len(frame.layout.fields)
-    return Part.of_sums(**{name: np.bincount(variable, rows[name], count) for name in rows})
+    count = len(centring.layout.fields)
+    return Summary.of_sums(**{name: np.bincount(variable, rows[name], count) for name in rows})

@@ -1,6 +1,6 @@
 """A binary reduction over row blocks that can pick up where a killed job stopped."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,7 +18,7 @@ GROUP = 16
 class Checkpoints(Protocol):
     """Named sets of small arrays that outlive a job. Workers save and load them too."""
 
-    def names(self) -> set[str]: ...
+    def intact(self, names: Collection[str]) -> set[str]: ...
     def save(self, name: str, arrays: Mapping[str, Array]) -> None: ...
     def load(self, name: str) -> dict[str, Array]: ...
 
@@ -27,7 +27,7 @@ def remembered(
     checkpoints: Checkpoints | None, name: str, compute: Callable[[], Mapping[str, Array]]
 ) -> Mapping[str, Array]:
     """Compute and save the arrays, unless an earlier attempt has."""
-    if checkpoints and name in checkpoints.names():
+    if checkpoints and checkpoints.intact([name]):
         log.info("%s: resumed from its checkpoint", name.partition("-")[0])
         return checkpoints.load(name)
     arrays = compute()
@@ -37,7 +37,7 @@ def remembered(
 
 
 @dataclass(frozen=True)
-class Part:
+class Summary:
     """All that is kept of a range of rows.
 
     Attributes:
@@ -53,19 +53,19 @@ class Part:
         return self.factor.nbytes + sum(array.nbytes for array in self.sums.values())
 
     @classmethod
-    def of_sums(cls, **sums: Array) -> "Part":
+    def of_sums(cls, **sums: Array) -> "Summary":
         return cls(np.empty(0), sums)
 
-    def joined(self, other: "Part", factor: Array) -> "Part":
-        return Part(factor, {name: self.sums[name] + other.sums[name] for name in self.sums})
+    def joined(self, other: "Summary", factor: Array) -> "Summary":
+        return Summary(factor, {name: self.sums[name] + other.sums[name] for name in self.sums})
 
 
 Leaves = Callable[[Sequence[slice]], list[Delayed]]
-Merge = Callable[[Part, Part], Part]
+Merge = Callable[[Summary, Summary], Summary]
 
 
-def add(first: Part, second: Part) -> Part:
-    """The merge of Parts that hold nothing but sums."""
+def add(first: Summary, second: Summary) -> Summary:
+    """The merge of Summaries that hold nothing but sums."""
     return first.joined(second, first.factor)
 
 
@@ -76,8 +76,8 @@ def reduce_rows(
     merge: Merge,
     checkpoints: Checkpoints | None = None,
     prefix: str = "rows",
-) -> Part:
-    """Merge the Parts that ``leaves`` makes of the spans.
+) -> Summary:
+    """Merge the Summaries that ``leaves`` makes of the spans.
 
     The tree depends on the spans alone, so the result is the same to the bit whichever workers
     take part, and whether or not the job was resumed.
@@ -86,7 +86,7 @@ def reduce_rows(
         f"{prefix}-{group[0].start}-{group[-1].stop}": group
         for group in (spans[i : i + GROUP] for i in range(0, len(spans), GROUP))
     }
-    saved = checkpoints.names() & groups.keys() if checkpoints else set()
+    saved = checkpoints.intact(groups) if checkpoints else set()
     if saved:
         log.info("%s: resuming with %d of %d groups of blocks", label, len(saved), len(groups))
     steps = leaves([span for name, group in groups.items() if name not in saved for span in group])
@@ -110,11 +110,11 @@ def _tree(nodes: list[Delayed], merge: Merge) -> Delayed:
     return engine.task("merge", merge, _tree(nodes[:half], merge), _tree(nodes[half:], merge))
 
 
-def _save(checkpoints: Checkpoints, name: str, part: Part) -> Part:
+def _save(checkpoints: Checkpoints, name: str, part: Summary) -> Summary:
     checkpoints.save(name, {"factor": part.factor, **part.sums})
     return part
 
 
-def _load(checkpoints: Checkpoints, name: str) -> Part:
+def _load(checkpoints: Checkpoints, name: str) -> Summary:
     arrays = checkpoints.load(name)
-    return Part(arrays.pop("factor"), arrays)
+    return Summary(arrays.pop("factor"), arrays)

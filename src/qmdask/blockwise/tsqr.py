@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from qmdask.blockwise.frame import Centred, weighted
-from qmdask.blockwise.matrix import Matrix
-from qmdask.blockwise.modes import Modes, assemble, noise_floor, tally, truncated_svd
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centred, weighted
+from qmdask.blockwise.modes import Modes, noise_floor, report_gaps, tally, to_modes, truncated_svd
 from qmdask.blockwise.qr import block_factor, merge_factors
-from qmdask.blockwise.tree import Checkpoints, Part, reduce_rows
+from qmdask.blockwise.tree import Checkpoints, Summary, reduce_rows
 from qmdask.progress import timed
 
 
-def tsqr(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Modes:
+def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes:
     """Decompose in 1 to 2·n·k² flops. A task holds one block and a few k×k factors."""
     k = matrix.k
-    centred = k if matrix.frame.center is True else 0
+    centred = k if matrix.centring.center is True else 0
     whole = reduce_rows(
         "decompose",
         matrix.blocking.spans,
@@ -21,6 +21,7 @@ def tsqr(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Modes:
         _merge,
         checkpoints,
     )
+    report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
         factor = np.array(whole.factor)
         floor = noise_floor(factor[:, :k], whole.sums)
@@ -28,12 +29,12 @@ def tsqr(matrix: Matrix, checkpoints: Checkpoints | None = None) -> Modes:
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
-        return assemble(svd, right, np.diag(1 / svd.singular_values), whole.sums)
+        return to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
 
 
-def _leaf(block: Centred, centred: int) -> Part:
-    return Part(block_factor(weighted(block.values, block.metric), centred), tally(block))
+def _leaf(block: Centred, centred: int) -> Summary:
+    return Summary(block_factor(weighted(block.values, block.metric), centred), tally(block))
 
 
-def _merge(first: Part, second: Part) -> Part:
+def _merge(first: Summary, second: Summary) -> Summary:
     return first.joined(second, merge_factors(first.factor, second.factor))

@@ -23,6 +23,14 @@ from qmdask.manifold import QuadraticManifold, load, load_for_display
 from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
 
+_READ = (
+    "time_axis",
+    "batch_axis",
+    "header_rows",
+    "label_columns",
+    "keep_order",
+    "allow_missing_chunks",
+)
 _SIZE = ("r", "tol", "centered_tol", "max_r")
 _SOLVE = ("method", "gamma", "candidates", "features", "iterations", "convergence", "holdout")
 _ERRORS = ("held_out_error", "held_out_pod_error", "training_error", "validation_error")
@@ -111,8 +119,11 @@ def report(args: Namespace) -> None:
 
 
 def ingest(args: Namespace) -> None:
-    options = {"overwrite": args.overwrite, "storage_options": args.storage_options}
-    print(snapshots.ingest(_pick(_open(args.input, args), args.steps), args.output, **options))
+    data, output = (
+        _pick(_open(args.input, args), args.steps),
+        Location.of(args.output, args.storage_options),
+    )
+    print(snapshots.ingest(data, output, args.overwrite))
 
 
 def generate(args: Namespace) -> None:
@@ -128,17 +139,14 @@ def _open(paths: Sequence[str], args: Namespace) -> snapshots.Snapshots:
     return snapshots.open_snapshots(
         _source(paths),
         variables=_variables(args.variable),
-        time_axis=args.time_axis,
-        batch_axis=args.batch_axis,
         storage_options=args.storage_options,
-        allow_missing_chunks=args.allow_missing_chunks,
+        **_reading(args),
     )
 
 
 def _open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
     """Without flags, the model's own variables and time axis say how to read the files."""
-    told = args.variable, args.time_axis, args.batch_axis, args.allow_missing_chunks or None
-    if any(flag is not None for flag in told):
+    if args.variable or _reading(args):
         return _open(paths, args)
     layout = model._info.layout
     return snapshots.open_like(_source(paths), layout, storage_options=args.storage_options)[0]
@@ -153,6 +161,13 @@ def _pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots
             f"count from 0 to {k - 1}."
         )
     return data[:, steps]
+
+
+def _reading(args: Namespace) -> dict[str, Any]:
+    given = {name: getattr(args, name) for name in _READ}
+    return {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
 
 
 def _source(paths: Sequence[str]) -> str | list[str]:

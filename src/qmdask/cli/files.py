@@ -2,9 +2,6 @@
 
 import csv
 import io
-import json
-import os
-import uuid
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -15,9 +12,10 @@ import xarray as xr
 
 from qmdask import engine
 from qmdask.arrays import Array
-from qmdask.errors import InputError, StoreError
+from qmdask.errors import InputError
 from qmdask.job.workers import check_shared
 from qmdask.location import Location
+from qmdask.storage.outputs import check_output, group_attributes, replacing
 from qmdask.text import printable
 
 _MARK = "qmdask_decoded"
@@ -40,8 +38,7 @@ def vacant_file(
     location = Location.of(path, storage_options)
     if not location.url.lower().endswith(suffix) or location.names():
         raise InputError(f"The output must be a file whose name ends in {suffix}, not {location}.")
-    if location.exists() and not overwrite:
-        raise StoreError(f"{location} exists. Pass --overwrite to replace it.")
+    check_output(location, "a file", is_ours=location.exists(), overwrite=overwrite)
     return location
 
 
@@ -53,40 +50,17 @@ def write_table(table: pd.DataFrame, location: Location) -> None:
 
 
 def write_fields(fields: xr.Dataset, location: Location, overwrite: bool) -> None:
-    """Write a Zarr store. On a disk it takes its name, and an older one's place, once whole."""
-    if location.exists():
-        if not _is_decoded(location):
-            raise StoreError(
-                f"{location} exists and was not written by decode. Choose another path."
-            )
-        if not overwrite or not location.is_local:
-            advice = "Pass --overwrite to replace it" if location.is_local else "Remove it first"
-            raise StoreError(f"{location} exists. {advice}.")
+    """Write a Zarr store that xarray opens."""
+    is_ours = _MARK in group_attributes(location)
+    check_output(location, "the output of decode", is_ours=is_ours, overwrite=overwrite)
     location.require_space(fields.nbytes, "the decoded fields")
-    draft = (
-        Location(f"{location.url}.{uuid.uuid4().hex}.partial") if location.is_local else location
-    )
-    try:
-        with draft.writing(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            store: Any = draft.store()
-            # Chunks that a killed job never wrote to object storage then read as NaN.
-            encoding = {name: {"fill_value": np.nan} for name in fields.data_vars}
-            writes = fields.assign_attrs({_MARK: 1}).to_zarr(
-                store, mode="w", encoding=encoding, write_empty_chunks=True, compute=False
-            )
-            check_shared(draft, "--output")
-            engine.compute([writes], "decode")
-    except BaseException:
-        draft.remove()
-        raise
-    if location.is_local:
-        location.remove()
-        os.rename(draft.url, location.url)
-
-
-def _is_decoded(location: Location) -> bool:
-    try:
-        return _MARK in json.loads((location / "zarr.json").read())["attributes"]
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
+    with replacing(location) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        store: Any = draft.store()
+        # Chunks that a killed job never wrote to object storage then read as NaN.
+        encoding = {name: {"fill_value": np.nan} for name in fields.data_vars}
+        writes = fields.assign_attrs({_MARK: 1}).to_zarr(
+            store, mode="w-", encoding=encoding, write_empty_chunks=True, compute=False
+        )
+        check_shared(draft, "--output")
+        engine.compute([writes], "decode")

@@ -121,6 +121,9 @@ def _input_options(parser: ArgumentParser) -> None:
         help="a number, a name, or 'files' for one step a file",
     )
     add("--batch-axis", type=_axis, metavar="AXIS", help="an axis that counts trajectories")
+    add("--header-rows", type=int, metavar="N", help="lines of a table above its data")
+    add("--label-columns", type=int, metavar="N", help="columns of a table in front of its data")
+    add("--keep-order", action="store_true", help="take the files in the order given")
     add(
         "--steps",
         type=_steps,

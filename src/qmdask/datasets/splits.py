@@ -1,8 +1,6 @@
 """A data set's three lazy parts, and how they are written to Zarr."""
 
-import json
 import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -16,8 +14,9 @@ import zarr
 from qmdask.arrays import Array
 from qmdask.display import format_size, text_table
 from qmdask.engine import compute, task
-from qmdask.errors import InputError, StoreError
+from qmdask.errors import InputError
 from qmdask.location import Location, PathLike
+from qmdask.storage.outputs import check_output, group_attributes, replacing, write_group
 
 _SPLITS = ("train", "validation", "test")
 _MARK = "qmdask_dataset"
@@ -49,12 +48,18 @@ class Splits:
             raise InputError(f"splits must name some of {', '.join(_SPLITS)}, not {splits!r}.")
         parts = {name: getattr(self, name) for name in names}
         location = Location.of(path)
-        _clear(location, overwrite)
+        is_ours = _MARK in group_attributes(location) and {*location.names()} <= {
+            *_SPLITS,
+            "zarr.json",
+        }
+        check_output(location, "a generated data set", is_ours=is_ours, overwrite=overwrite)
         location.require_space(sum(part.nbytes for part in parts.values()), self.name)
-        with location.writing():
-            zarr.create_group(location.store(), attributes={_MARK: self.name})
+        if not location.is_local:  # it can be generated again, should this be stopped
+            location.remove()
+        with replacing(location) as draft:
+            write_group(draft, {_MARK: self.name})
             for name, part in parts.items():
-                _write_split(part, location, name)
+                _write_split(part, draft, name)
 
 
 def interleave(name: str, build: Callable[[Array], xr.Dataset], snapshots: int) -> Splits:
@@ -84,32 +89,6 @@ def _summary(part: xr.Dataset) -> str:
     k = part.sizes["time"]
     size = sum(variable.size for variable in part.data_vars.values())
     return f"{size // k:,} × {k:,} ({format_size(8 * size)})"
-
-
-def _clear(location: Location, overwrite: bool) -> None:
-    if not location.exists() or _is_empty_folder(location):
-        return
-    if not _is_data_set(location):
-        raise StoreError(
-            f"{location} exists and holds something other than a generated data set. "
-            "Choose another path, or remove it yourself."
-        )
-    if not overwrite:
-        raise StoreError(f"{location} exists. Pass overwrite=True (--overwrite) to replace it.")
-    for name in (*_SPLITS, "zarr.json"):  # the mark goes last, in case this is interrupted
-        (location / name).remove()
-
-
-def _is_empty_folder(location: Location) -> bool:
-    return location.is_local and os.path.isdir(location.url) and not location.names()
-
-
-def _is_data_set(location: Location) -> bool:
-    try:
-        marked = _MARK in json.loads((location / "zarr.json").read())["attributes"]
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
-    return marked and set(location.names()) <= {"zarr.json", *_SPLITS}
 
 
 def _write_split(part: xr.Dataset, location: Location, split: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.blockwise.frame import Frame
-from qmdask.blockwise.matrix import Matrix
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centring
 from qmdask.blockwise.modes import Modes
 from qmdask.blockwise.randomized import randomized_svd
 from qmdask.blockwise.scaling import variable_scales
@@ -27,20 +27,22 @@ class Decomposition:
     """The modes of the training data, and all that is needed to lift them.
 
     Attributes:
-        frame: with its scales.
+        centring: with its scales.
         settings: how the data was prepared and decomposed, as JSON values.
     """
 
     modes: Modes
-    frame: Frame
+    centring: Centring
     layout: Layout
     settings: Mapping[str, Any]
 
     def to_record(self) -> Record:
         layout, coordinates = self.layout.encode()
         attributes = {"qmdask_version": __version__, "settings": self.settings, "layout": layout}
-        frame = {name: getattr(self.frame, name) for name in ("center", "inner_product", "scales")}
-        arrays = {name: value for name, value in frame.items() if isinstance(value, np.ndarray)}
+        centring = {
+            name: getattr(self.centring, name) for name in ("center", "inner_product", "scales")
+        }
+        arrays = {name: value for name, value in centring.items() if isinstance(value, np.ndarray)}
         if timeline := self.modes.training.timeline:
             arrays |= prefixed("timeline_", timeline.to_arrays())
         return Record(
@@ -52,12 +54,16 @@ class Decomposition:
         arrays, settings = record.arrays, record.attributes["settings"]
         layout = Layout.decode(record.attributes["layout"], record.under("layout_"))
         center = arrays.get("center", settings["center"] == "mean")
-        frame = Frame(layout.bare(), center, arrays.get("inner_product"), arrays.get("scales"))
+        centring = Centring(
+            layout.bare(), center, arrays.get("inner_product"), arrays.get("scales")
+        )
         timeline = Timeline.from_arrays(record.under("timeline_"))
-        return cls(Modes.from_arrays(arrays, timeline), frame, layout, settings)
+        return cls(Modes.from_arrays(arrays, timeline), centring, layout, settings)
 
 
-def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | None) -> Decomposition:
+def run_decomposition(
+    plan: Plan, matrix: CentredBlocks, checkpoints: Checkpoints | None
+) -> Decomposition:
     """Scale if asked, and decompose. What ``checkpoints`` holds is not computed again."""
     if plan.inputs.scaled:
 
@@ -65,7 +71,7 @@ def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | Non
             return {"scales": variable_scales(matrix, checkpoints)}
 
         scales = remembered(checkpoints, "scales", measure)["scales"]
-        matrix = replace(matrix, frame=replace(matrix.frame, scales=scales))
+        matrix = replace(matrix, centring=replace(matrix.centring, scales=scales))
 
     def decompose() -> Mapping[str, Array]:
         if plan.sketch:
@@ -76,18 +82,20 @@ def run_decomposition(plan: Plan, matrix: Matrix, checkpoints: Checkpoints | Non
     modes = Modes.from_arrays(arrays, matrix.train.timeline)
     if plan.sketch:
         log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
-    return Decomposition(modes, matrix.frame, matrix.train.layout.loaded(), _settings(plan, modes))
+    return Decomposition(
+        modes, matrix.centring, matrix.train.layout.loaded(), _settings(plan, modes)
+    )
 
 
 def _settings(plan: Plan, modes: Modes) -> dict[str, Any]:
-    inputs, center = plan.inputs, plan.inputs.frame.center
+    inputs, center = plan.inputs, plan.inputs.centring.center
     return {
         "source": inputs.train.description,
         "snapshots": int(inputs.train.shape[1]),
         "validation_snapshots": int(inputs.validation.shape[1]) if inputs.validation else 0,
         "center": ("mean" if center else "none") if isinstance(center, bool) else "reference",
         "scale": "std" if inputs.scaled else None,
-        "inner_product": inputs.frame.inner_product is not None,
+        "inner_product": inputs.centring.inner_product is not None,
         "svd": "randomized" if plan.sketch else "tsqr",
         **(asdict(plan.sketch) if plan.sketch else {}),
         "discarded_energy": modes.discarded_energy,

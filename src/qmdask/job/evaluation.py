@@ -18,11 +18,11 @@ from qmdask.job.plan import fitting_blocks
 from qmdask.job.scratch import row_blocked
 from qmdask.job.workers import Capacity
 from qmdask.location import Location, PathLike
+from qmdask.model_info import ModelInfo
 from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.novelty import remainders
 from qmdask.snapshots import Snapshots, open_like
-from qmdask.storage.model import ModelInfo
 
 _CLEARLY_WORSE = 1.25
 _ADVICE = (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmdask.arrays import Array, digest
-from qmdask.blockwise.frame import Frame
+from qmdask.blockwise.centring import Centring
 from qmdask.errors import InputError
 from qmdask.location import Location, PathLike
 from qmdask.snapshots import Layout, Snapshots, open_like, open_snapshots
@@ -88,11 +88,11 @@ class Output:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Opened data. The frame has no scales yet; ``scaled`` says whether it is to get them."""
+    """Opened data. The centring has no scales yet; ``scaled`` says whether it is to get them."""
 
     train: Snapshots
     validation: Snapshots | None
-    frame: Frame
+    centring: Centring
     scaled: bool = False
 
     @classmethod
@@ -101,6 +101,7 @@ class Inputs:
     ) -> "Inputs":
         train = as_snapshots(data, storage_options)
         layout, validation = train.layout, None
+        layout.require_storable(train.description)
         center = _center(options.center, train)
         if train.shape[1] < 2 and center is True:
             raise InputError(
@@ -110,17 +111,17 @@ class Inputs:
         if options.validation is not None:
             validation, _ = open_like(options.validation, layout, storage_options=storage_options)
             require_same_kind(validation, train.dtype, "validation")
-        frame = Frame(layout.bare(), center, _inner_product(options.inner_product, layout))
-        return cls(train, validation, frame, options.scale is not None)
+        centring = Centring(layout.bare(), center, _inner_product(options.inner_product, layout))
+        return cls(train, validation, centring, options.scale is not None)
 
     @property
     def sets(self) -> list[Snapshots]:
         return [self.train] if self.validation is None else [self.train, self.validation]
 
     def fingerprint(self) -> str:
-        frame = self.frame
+        centring = self.centring
         data = [part.fingerprint() for part in self.sets]
-        return digest(data, frame.center, frame.inner_product, frame.scales, self.scaled)
+        return digest(data, centring.center, centring.inner_product, centring.scales, self.scaled)
 
 
 def as_snapshots(data: Any, storage_options: Mapping[str, Any] | None) -> Snapshots:

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
+from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.lift import Arrays, Factors, encoding_loss, lift
-from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.modes import Modes
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
@@ -24,7 +26,7 @@ from qmdask.storage.record import create_tall
 _SUMS = ("gram", "sample", "probe")
 
 
-def lift_to_memory(matrix: Matrix, factors: Factors) -> tuple[dict[str, Array], Arrays]:
+def lift_to_memory(matrix: CentredBlocks, factors: Factors) -> tuple[dict[str, Array], Arrays]:
     """The model's tall arrays, and the sums over its blocks."""
     blocks = lift(matrix, factors, matrix.blocking.spans, _hand_back)
     names = blocks[0].keys() - _SUMS
@@ -32,18 +34,17 @@ def lift_to_memory(matrix: Matrix, factors: Factors) -> tuple[dict[str, Array], 
 
 
 def lift_to_store(
-    matrix: Matrix, factors: Factors, group: Location, done: CheckpointFolder
+    matrix: CentredBlocks, factors: Factors, group: Location, done: CheckpointFolder
 ) -> tuple[dict[str, StoredArray], Arrays]:
-    """As `lift_to_memory`, written by the workers. Blocks that are there already are kept."""
+    """As `lift_to_memory`, written by the workers. Blocks that are there and intact are kept."""
     specs = _specs(matrix, factors)
     tall = create_tall(group, specs)
-    spans, marked = matrix.blocking.spans, done.names()
-    holes = {
-        chunk * array.spec.chunk_rows // matrix.blocking.rows
-        for array in tall.values()
-        for chunk in array.missing_chunks()
-    }
-    todo = [span for i, span in enumerate(spans) if i in holes or _mark(span) not in marked]
+    spans = matrix.blocking.spans
+    marked, shared = done.intact([_mark(span) for span in spans]), engine.share(tall)
+    old = [span for span in spans if _mark(span) in marked]
+    checks = [engine.task("verify", _is_intact, shared, span) for span in old]
+    kept = {span.start for span in compress(old, engine.compute(checks, "verify") if old else [])}
+    todo = [span for span in spans if span.start not in kept]
     if len(todo) < len(spans):
         log.info("lift: resuming with %d of %d blocks", len(spans) - len(todo), len(spans))
     row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
@@ -76,7 +77,8 @@ def check_lift(
 
 def tall_spec(shape: tuple[int, ...], dtype: np.dtype[Any], blocking: Blocking) -> Spec:
     """An array whose chunks each belong to one block, and so have one writer."""
-    return Spec(shape, dtype.name, blocking.chunk_rows(dtype.itemsize * math.prod(shape[1:])))
+    rows = blocking.chunk_rows(dtype.itemsize * math.prod(shape[1:]))
+    return Spec.by_rows(shape, dtype.name, rows)
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,10 @@ class _Writer:
         return sums
 
 
+def _is_intact(tall: Mapping[str, StoredArray], span: slice) -> bool:
+    return all(array.is_intact(span) for array in tall.values())
+
+
 def _hand_back(span: slice, rows: Arrays, sums: Arrays) -> Arrays:
     return {**rows, **sums}
 
@@ -103,7 +109,7 @@ def _add(blocks: Sequence[Arrays]) -> Arrays:
     return {name: np.sum([block[name] for block in blocks], axis=0) for name in _SUMS}
 
 
-def _specs(matrix: Matrix, factors: Factors) -> dict[str, Spec]:
+def _specs(matrix: CentredBlocks, factors: Factors) -> dict[str, Spec]:
     n, r = matrix.blocking.n, factors.r
     q = (factors.first if factors.second is None else factors.second).shape[1]
     dtype = np.result_type(matrix.train.dtype, np.float64)
@@ -112,7 +118,7 @@ def _specs(matrix: Matrix, factors: Factors) -> dict[str, Spec]:
         "weights": (dtype, q - r),
         "mean": (dtype,),
     }
-    if matrix.frame.metric(slice(0, 1)) is not None:
+    if matrix.centring.metric(slice(0, 1)) is not None:
         like["metric"] = (np.dtype(float),)
     return {
         name: tall_spec((n, *width), kind, matrix.blocking) for name, (kind, *width) in like.items()

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import psutil
 
 from qmdask.blockwise.blocking import COPIES, Blocking, block_bytes
 from qmdask.blockwise.randomized import Sketch
 from qmdask.display import format_size
 from qmdask.errors import InputError, ResourceError, warn
 from qmdask.job.inputs import Inputs, Preparation
-from qmdask.job.workers import Capacity, client_memory
+from qmdask.job.workers import Capacity
+from qmdask.memory import memory_limit, require_memory
 from qmdask.reduced.settings import Settings, working_bytes
 from qmdask.snapshots import Snapshots, needs_staging
 
@@ -45,12 +45,8 @@ class Plan:
         return self.blocking.n * (_model_row_bytes(self.inputs, self.settings, r) + 16)
 
     def require_memory_for_model(self, r: int) -> None:
-        needed, free = self.model_bytes(r), min(client_memory(), psutil.virtual_memory().available)
-        if 2 * needed > free:  # the blocks, and the arrays that they are joined into
-            raise ResourceError(
-                f"A model with r={r} takes {format_size(needed)}, and twice that to assemble, but "
-                f"{format_size(free)} of memory is free. Pass store= to write it to Zarr instead."
-            )
+        needed = 2 * self.model_bytes(r)  # the blocks, and the arrays that they are joined into
+        require_memory(needed, f"A model with r={r}", "Pass store= to write it to Zarr instead.")
 
     def summary(self) -> dict[str, Any]:
         """The plan as JSON values, for ``--dry-run``."""
@@ -99,7 +95,7 @@ def make_plan(
         sketch = _choose_sketch(options, settings, capacity, rows, columns)
         height = sketch.width(n, k) if sketch else min(rows, columns)
         factor_bytes = 8 * _FACTORS * height * columns
-    most = rank or min(rows, k - (inputs.frame.center is True), sketch.rank if sketch else k)
+    most = rank or min(rows, k - (inputs.centring.center is True), sketch.rank if sketch else k)
     if settings and (settings.r or 1) > most:
         limit = f"rank={most}" if sketch and most == sketch.rank else f"the data's rank, {most}"
         raise InputError(
@@ -132,7 +128,7 @@ def fitting_blocks(
 
 
 def require_memory_for_solve(needed: int, settings: Settings) -> None:
-    if needed > (limit := client_memory()):
+    if needed > (limit := memory_limit()):
         raise ResourceError(
             f"The solve needs about {format_size(needed)} for its "
             f"p={settings.features.size(settings.largest_r):,} features, and this process may use "
@@ -157,7 +153,7 @@ def _choose_sketch(
     exact_bytes = 8 * _FACTORS * height * k
     if 2 * width > height or exact_bytes < 2**28:  # there is little to save
         return None
-    if not capacity.holds(exact_bytes) or exact_bytes > client_memory():
+    if not capacity.holds(exact_bytes) or exact_bytes > memory_limit():
         reason = f"needs {format_size(exact_bytes)} a thread"
     elif exact_flops > max(5 * sketch_flops, 1e13):
         reason = f"would take {exact_flops / sketch_flops:.0f} times the arithmetic"
@@ -190,10 +186,10 @@ def _model_row_bytes(inputs: Inputs, settings: Settings | None, r: int) -> int:
 def _require_memory(plan: Plan, factor_bytes: int) -> None:
     capacity = plan.capacity
     smaller = "a lower rank=" if plan.sketch else "svd='randomized'"
-    if factor_bytes > client_memory():
+    if factor_bytes > memory_limit():
         raise ResourceError(
             f"The SVD of the small factor needs about {format_size(factor_bytes)}, and this "
-            f"process may use {format_size(client_memory())}. Give it more, or use {smaller}."
+            f"process may use {format_size(memory_limit())}. Give it more, or use {smaller}."
         )
     if plan.settings:
         require_memory_for_solve(plan.solve_bytes, plan.settings)

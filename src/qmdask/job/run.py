@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from qmdask.arrays import digest
 from qmdask.blas import one_blas_thread
+from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.lift import Arrays, lift_factors
-from qmdask.blockwise.matrix import Matrix
 from qmdask.blockwise.rows import Source
 from qmdask.errors import InputError, ResourceError
 from qmdask.job.decomposition import Decomposition, run_decomposition
@@ -17,11 +17,11 @@ from qmdask.job.plan import Plan, make_plan
 from qmdask.job.scratch import row_blocked
 from qmdask.job.solving import Solved, describe, run_solve, settings_digest, warn_if_rank_limits
 from qmdask.job.workers import check_shared, check_workers
+from qmdask.model_info import ModelInfo
 from qmdask.reduced.features import signature
 from qmdask.reduced.settings import Settings
 from qmdask.storage.checkpoints import CheckpointFolder
 from qmdask.storage.draft import Draft
-from qmdask.storage.model import ModelInfo
 from qmdask.storage.record import write_record
 from qmdask.version import __version__
 
@@ -78,7 +78,7 @@ class Job:
         return self.draft.checkpoints if self.draft else None
 
     @contextmanager
-    def reading(self) -> Iterator[Matrix]:
+    def reading(self) -> Iterator[CentredBlocks]:
         """Take hold of the store, and stage the data if its chunks call for that."""
         inputs, blocking, draft = self.plan.inputs, self.plan.blocking, self.draft
         if draft:
@@ -93,15 +93,15 @@ class Job:
         work = draft.work if draft else None
         try:
             with row_blocked(inputs.sets, blocking.rows, self.output.scratch, work) as sets:
-                yield Matrix(
-                    sets[0], sets[1] if inputs.validation else None, inputs.frame, blocking
+                yield CentredBlocks(
+                    sets[0], sets[1] if inputs.validation else None, inputs.centring, blocking
                 )
         except InputError:
             if draft:
                 draft.step_aside()
             raise
 
-    def decompose(self, matrix: Matrix) -> Decomposition:
+    def decompose(self, matrix: CentredBlocks) -> Decomposition:
         return self.known or run_decomposition(self.plan, matrix, self.checkpoints)
 
     def solve(self, decomposition: Decomposition, settings: Settings) -> Solved:
@@ -111,12 +111,16 @@ class Job:
         return solved
 
     def lift(
-        self, matrix: Matrix, decomposition: Decomposition, settings: Settings, solved: Solved
+        self,
+        matrix: CentredBlocks,
+        decomposition: Decomposition,
+        settings: Settings,
+        solved: Solved,
     ) -> tuple[ModelInfo, Mapping[str, Source]]:
         """Make V, W and the mean. With a store, the model is current there on return."""
         modes, features, draft = decomposition.modes, settings.features, self.draft
         solution = solved.solution
-        matrix = replace(matrix, validation=None, frame=decomposition.frame)
+        matrix = replace(matrix, validation=None, centring=decomposition.centring)
         with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
             factors = lift_factors(modes, solution, features)
         if draft is None:
@@ -153,7 +157,7 @@ class Job:
             gram=sums["gram"],
             history=solution.history,
             indices=solution.indices,
-            scales=decomposition.frame.scales,
+            scales=decomposition.centring.scales,
             feature_signature=signature(features, r) if features.name == "custom" else None,
             novelty=solved.novelty,
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from qmdask import engine
 from qmdask.errors import ResourceError
 from qmdask.location import Location
+from qmdask.memory import memory_limit
 from qmdask.progress import log
 from qmdask.text import without_credentials
 from qmdask.version import __version__
@@ -34,9 +35,9 @@ class Capacity:
     def current(cls) -> "Capacity":
         client = engine.current_client()
         if client is None:
-            return cls(1, engine.local_threads(), client_memory())
+            return cls(1, engine.local_threads(), memory_limit())
         workers = _workers(client).values()
-        sizes = [(w["nthreads"], w["memory_limit"] or client_memory()) for w in workers]
+        sizes = [(w["nthreads"], w["memory_limit"] or memory_limit()) for w in workers]
         threads, memory = min(sizes, key=lambda size: size[1] / size[0])
         return cls(len(sizes), threads, memory)
 
@@ -46,13 +47,6 @@ class Capacity:
 
     def holds(self, task_bytes: float) -> bool:
         return self.worker_bytes(task_bytes) <= self.memory
-
-
-def client_memory() -> int:
-    """What this process may use, within the limits of its batch job or container."""
-    from distributed.system import MEMORY_LIMIT
-
-    return MEMORY_LIMIT
 
 
 def check_workers(access_checks: Sequence[Callable[[], None]]) -> None:
@@ -71,11 +65,7 @@ def check_workers(access_checks: Sequence[Callable[[], None]]) -> None:
     versions = {"the scheduler": client.run_on_scheduler(version)}
     versions |= {f"worker {name}": found for name, found in _on_workers(client, version).items()}
     for place, found in versions.items():
-        if found != __version__:
-            raise ResourceError(
-                f"The version of qmdask on {place} is {found}, and here it is {__version__}. "
-                "Install the same version for the scheduler and every worker."
-            )
+        engine.require_version(place, found, __version__)
     for check in access_checks:
         _require(client, check, "cannot read the input", "Keep the data on shared storage.")
 
@@ -120,6 +110,7 @@ def _on_workers(client: "Client", function: Callable[[], Any]) -> dict[str, Any]
     """Each worker's result or exception. One that dies meanwhile has no say."""
     from distributed.comm import CommClosedError
 
+    _workers(client)  # waits for the first
     outcomes = client.run(function, on_error="return")
     gone = (CommClosedError, ConnectionError, TimeoutError)
     alive = _workers(client)

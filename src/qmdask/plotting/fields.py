@@ -14,7 +14,7 @@ from qmdask.engine import compute, task
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
 from qmdask.snapshots import Snapshots, open_like
-from qmdask.snapshots.layout import Field, Layout
+from qmdask.snapshots.labels.layout import Field, Layout
 
 # Names come from users' files. Matplotlib would typeset what stands between dollar signs.
 _VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}

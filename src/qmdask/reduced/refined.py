@@ -33,7 +33,7 @@ _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mi
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Refinement:
     """What all starts share. ``gamma`` steers the refinement; ``grid`` is for the final weights."""
 
     r: int
@@ -75,7 +75,7 @@ class _Plan:
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _Attempt:
     """A start after some rounds: its basis in each fold, and the γ for its weights."""
 
     start: str
@@ -109,7 +109,7 @@ def refined(
     p = features.size(r)
     # A step costs about p², so the default budget keeps the time in bounds as r grows.
     iterations = settings.iterations or int(np.clip(3.6e6 / max(p, 1) ** 2, 72, 800))
-    plan = _Plan(r, features, gamma, grid, candidates, iterations)
+    plan = _Refinement(r, features, gamma, grid, candidates, iterations)
 
     chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]
     plain = [
@@ -145,10 +145,10 @@ def refined(
 
 
 def _race(
-    holdout: Holdout, plan: _Plan, starts: list[_Entry], runner: Runner
-) -> tuple[_Entry, list[float]]:
+    holdout: Holdout, plan: _Refinement, starts: list[_Attempt], runner: Runner
+) -> tuple[_Attempt, list[float]]:
     """The best entry of any round, and the best error before the first round and after each."""
-    running: list[_Entry] = []
+    running: list[_Attempt] = []
     for entry in starts:
         if not any(_same_modes(entry, other) for other in running):
             running.append(entry)
@@ -172,7 +172,7 @@ def _race(
 
 
 def _repeat(
-    values: Array, plan: _Plan, winner: _Entry, selection_gamma: float, runner: Runner
+    values: Array, plan: _Refinement, winner: _Attempt, selection_gamma: float, runner: Runner
 ) -> Array:
     """The basis that the winner's steps give on ``values``."""
     modes = np.arange(plan.r)
@@ -188,19 +188,21 @@ def _repeat(
     return basis
 
 
-def _from_modes(holdout: Holdout, plan: _Plan, start: str, modes: Sequence[Array]) -> _Entry:
+def _from_modes(
+    holdout: Holdout, plan: _Refinement, start: str, modes: Sequence[Array]
+) -> _Attempt:
     pairs = zip(holdout.folds, modes, strict=True)
     bases = [mode_basis(len(fold.training.values), chosen) for fold, chosen in pairs]
-    return _Entry(start, 0, bases, _search(holdout, plan, bases))
+    return _Attempt(start, 0, bases, _search(holdout, plan, bases))
 
 
-def _advance(holdout: Holdout, plan: _Plan, entry: _Entry) -> _Entry:
+def _advance(holdout: Holdout, plan: _Refinement, entry: _Attempt) -> _Attempt:
     pairs = zip(holdout.folds, entry.bases, strict=True)
     bases = [plan.rotated(fold.training.values, basis) for fold, basis in pairs]
-    return _Entry(entry.start, entry.rounds + 1, bases, _search(holdout, plan, bases))
+    return _Attempt(entry.start, entry.rounds + 1, bases, _search(holdout, plan, bases))
 
 
-def _search(holdout: Holdout, plan: _Plan, bases: Sequence[Array]) -> Search:
+def _search(holdout: Holdout, plan: _Refinement, bases: Sequence[Array]) -> Search:
     errors = errors_by_gamma(holdout, bases, plan.features, plan.grid)
     search = Search.of(holdout, plan.grid, errors)
     if plan.grid[-1] == np.inf and search.curve[-1] < search.error:  # a given γ that loses to POD
@@ -208,6 +210,6 @@ def _search(holdout: Holdout, plan: _Plan, bases: Sequence[Array]) -> Search:
     return search
 
 
-def _same_modes(a: _Entry, b: _Entry) -> bool:
+def _same_modes(a: _Attempt, b: _Attempt) -> bool:
     pairs = zip(a.bases, b.bases, strict=True)
     return all(np.array_equal(x.any(axis=1), y.any(axis=1)) for x, y in pairs)

@@ -1,35 +1,37 @@
-"""Turns whatever the user has into Snapshots."""
+"""Turns whatever the user has into Snapshots. Every source is scanned, labelled and checked."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from numbers import Number
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
 
+from qmdask import engine
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
-from qmdask.snapshots import files
-from qmdask.snapshots.catalog import Catalog, reading
-from qmdask.snapshots.copies import open_copy
-from qmdask.snapshots.formats.detection import is_zarr, members, scan_object, scan_path
-from qmdask.snapshots.formats.parsed import Reader, scan_with
-from qmdask.snapshots.layout import Layout
-from qmdask.snapshots.matching import conform, name_rows, pick
-from qmdask.snapshots.matrix import Matrix
-from qmdask.snapshots.meaning import STEP_PER_FILE, Request, arrange, choose, is_unlabelled
+from qmdask.snapshots import series
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading
+from qmdask.snapshots.formats.detection import is_zarr, scan
+from qmdask.snapshots.labels.axes import time_by_vectors
+from qmdask.snapshots.labels.layout import UNNAMED, Layout
+from qmdask.snapshots.labels.matching import named_rows, some_variables
+from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
+from qmdask.snapshots.labels.variables import choose, reading_meant
 from qmdask.snapshots.snapshots import Snapshots
+from qmdask.snapshots.staging import open_copy
+from qmdask.snapshots.whole_files import Expectation
 from qmdask.timeline import Timeline
 
 
 @dataclass(frozen=True)
-class _Access:
-    """How to get at files."""
+class Access:
+    """How to find files, and to read them."""
 
-    reader: Reader | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
     storage_options: Mapping[str, Any] | None = None
-    allow_missing_chunks: bool = False
+    keep_order: bool = False
 
 
 def open_snapshots(
@@ -38,20 +40,27 @@ def open_snapshots(
     variables: str | Sequence[str] | Mapping[str, Any] | None = None,
     time_axis: int | str | None = None,
     batch_axis: int | str | None = None,
-    reader: Reader | None = None,
+    header_rows: int | None = None,
+    label_columns: int | None = None,
+    keep_order: bool = False,
+    reader: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     allow_missing_chunks: bool = False,
 ) -> Snapshots:
     """Open simulation output as a lazy (n, k) matrix whose columns are snapshots.
 
     Args:
-        source: a path, folder, pattern or URL; a NumPy, Dask, Zarr, h5py or xarray object; or a
-            list of these, which is joined in time. Numbered files are taken in numeric order.
+        source: a path, folder, pattern or URL; a NumPy, Dask, Zarr, h5py, xarray or pandas object;
+            or a list of these, which is joined in time. Files are taken in the order of their
+            times, or else of the numbers in their names.
         variables: the field or fields to stack. For a matrix that is stacked already, a mapping
             from each variable's name to its rows, as a slice or a pair.
         time_axis: the number or name of the axis that counts snapshots, where dimension names
             do not tell. "files" says that each file is one snapshot.
         batch_axis: the number or name of an axis that counts trajectories.
+        header_rows: how many lines of a table, blank ones aside, stand above its data.
+        label_columns: how many columns of a table stand in front of its data.
+        keep_order: take a list of files in the order given, and all of them as steps.
         reader: a function from a path to an array, a dict of arrays or an xarray object.
         storage_options: fsspec's options for a URL.
         allow_missing_chunks: read the absent chunks of a Zarr or HDF5 array as its fill value.
@@ -62,22 +71,31 @@ def open_snapshots(
         (2048, 100)
     """
     for option, value in (("time_axis=", time_axis), ("batch_axis=", batch_axis)):
-        if isinstance(value, bool) or not isinstance(value, int | np.integer | str | None):
+        if isinstance(value, bool) or not isinstance(value, Integral | str | None):
             raise InputError(f"{option} takes the number or name of an axis, not {value!r}.")
+    for option, count in (("header_rows=", header_rows), ("label_columns=", label_columns)):
+        if count is not None and not (isinstance(count, Integral) and count >= 0):
+            raise InputError(f"{option} takes a whole number from 0, not {count!r}.")
     if reader is not None and not callable(reader):
         raise InputError(f"reader= takes a function from a path to an array, not {reader!r}.")
+    time_axis = int(time_axis) if isinstance(time_axis, Integral) else time_axis
+    options = ReadOptions(reader, allow_missing_chunks, header_rows, label_columns)
     request = Request(_names(variables), time_axis, batch_axis)
-    snapshots = _open(source, request, _Access(reader, storage_options, allow_missing_chunks))
-    return name_rows(snapshots, variables) if isinstance(variables, Mapping) else snapshots
+    snapshots = _open(source, request, Access(options, storage_options, keep_order))
+    if not (keep_order or isinstance(source, Snapshots)):
+        series.report_steps_back(snapshots.timeline, snapshots.description)
+    if isinstance(variables, Mapping):
+        return snapshots.restacked(*named_rows(snapshots.layout, variables, snapshots.description))
+    return snapshots
 
 
 def open_like(
     source: Any, layout: Layout, *, storage_options: Mapping[str, Any] | None = None
 ) -> tuple[Snapshots, bool]:
     """Open data in the row order of ``layout``. Also tell if it was one snapshot without time."""
-    snapshots = _open(source, Request(like=layout), _Access(storage_options=storage_options))
+    snapshots = _open(source, Request(like=layout), Access(storage_options=storage_options))
     several = isinstance(source, Snapshots) or snapshots.shape[1] > 1 or _is_list(source)
-    return snapshots, not several and not snapshots.matrix.runs[0][0].time
+    return snapshots, not several and not snapshots.matrix.has_time_axis
 
 
 def _names(variables: Any) -> tuple[str, ...] | None:
@@ -98,92 +116,132 @@ def _is_list(source: Any) -> bool:
     return isinstance(source, list | tuple) and not (source and isinstance(source[0], Number))
 
 
-def _open(source: Any, request: Request, access: _Access) -> Snapshots:
-    sources = _expand(source, access)
-    request = replace(request, in_series=len(sources) > 1)
-    first = _scan(sources[0], access)
-    if request.in_series and isinstance(first, Catalog):
-        request = _settle_series(first, sources[-1], request, access, listed=_is_list(source))
-    opened = [_arrange(first, request)]
-    for one in sources[1:]:
-        opened.append(_sibling(opened[0], sources[0], one) or _arrange(_scan(one, access), request))
-    if len(opened) == 1:
-        return opened[0]
-    layout = request.like or _common_layout(opened)
-    compared = [opened[0], *(_with_grid_only(one, layout) for one in opened[1:])]
-    matrices = [conform(one, layout).matrix for one in compared]
-    kind = "files" if all(isinstance(one, Location) for one in sources) else "sources"
-    description = f"{len(opened)} {kind}, {opened[0].description} to {opened[-1].description}"
-    timeline = Timeline.joining([one.timeline for one in opened])
-    return Snapshots(Matrix.joining(matrices), layout, description, timeline)
+def _open(source: Any, request: Request, access: Access) -> Snapshots:
+    first, *later = sources = _expand(source, access)
+    request, options = replace(request, in_series=bool(later)), access.options
+    found = _scan(first, options)
+    if later and isinstance(found, Catalog):
+        request = _settle_series(found, later[-1], request, options, listed=_is_list(source))
+    opened, expected = _open_one(first, found, request, options)
+    if not later:
+        return opened
+    del found  # it may hold a whole file
+
+    are_files = all(isinstance(one, Location) for one in sources)
+    if expected and are_files and len(expected.shape) == 1 and series.are_numbered(sources):
+        # Single steps that are costly to look into are left to the tasks that read them.
+        timed = opened.times is not None
+        timelines = (
+            engine.spread(expected.times_in, later, "times")
+            if timed
+            else [Timeline.of(1)] * len(later)
+        )
+        parts = [opened, *map(expected.snapshots_in, later, timelines)]
+    else:
+        parts = [
+            opened,
+            *(_open_one(one, _scan(one, options), request, options)[0] for one in later),
+        ]
+    if not are_files:
+        return Snapshots.joining(parts, request.like, "sources")
+    if not access.keep_order:
+        order = series.order_by_times(sources, [one.timeline for one in parts], _is_list(source))
+        sources, parts = [sources[i] for i in order], [parts[i] for i in order]
+    joined = Snapshots.joining(parts, request.like, "files")
+    if joined.shape[1] > len(parts):
+        return joined
+    return replace(
+        joined, timeline=replace(joined.timeline, pieces=np.array(series.groups_of(sources)))
+    )
 
 
-def _expand(source: Any, access: _Access, listed: bool = False) -> list[Any]:
-    """Single sources in the order of time, with paths as Locations."""
+def _expand(source: Any, access: Access, listed: bool = False) -> list[Any]:
+    """Single sources in the order of their names, with paths as Locations."""
+    reader = access.options.reader
     if _is_list(source):
         if not source:
             raise InputError("The list of sources is empty. If a pattern made it, check that.")
         if isinstance(source[0], list | tuple) and not _is_list(source[0]):
             raise InputError("Nested lists do not say which way time runs. Pass a NumPy array.")
         found = [one for item in source for one in _expand(item, access, listed=True)]
-        numbered = all(isinstance(one, Location) for one in found) and files.are_numbered(found)
-        return files.in_numeric_order(found) if numbered else found
+        if access.keep_order or not all(isinstance(one, Location) for one in found):
+            return found
+        if len(found) == len(source):
+            series.warn_of_mixture(found)
+        return series.in_numeric_order(found, listed=True) if series.are_numbered(found) else found
     if not isinstance(source, str | os.PathLike | Location):
-        if access.reader is not None:
+        if reader is not None:
             raise InputError(f"reader= is for paths, not for {type(source).__name__}.")
         return [np.asarray(source) if isinstance(source, list | tuple) else source]
     location = Location.of(source, access.storage_options)
     with reading(location):
-        if access.reader is None and is_zarr(location):
+        if reader is None and is_zarr(location):
             return [location]
-        # For a reader, a folder in a list is one step, as AMReX and OpenFOAM write them.
-        if files.is_folder(location) and not (listed and access.reader):
-            return members(location, any_kind=access.reader is not None)
-        if location.exists():
+        # For a reader, a folder in a list is one step, as AMReX writes them.
+        if location.is_folder() and not (listed and reader):
+            found = series.members(location, any_kind=reader is not None)
+        elif location.exists():
             return [location]
-        matches = files.matching(location)
-        if access.reader is None and files.is_folder(matches[0]):  # a folder for each trajectory
-            return [one for match in matches for one in _expand(match, access)]
-        return matches
+        else:
+            found = series.matching(location)
+        found = series.in_numeric_order(found)
+        if reader is None and found[0].is_folder() and not is_zarr(found[0]):  # one for each run
+            return [one for folder in found for one in _expand(folder, access)]
+    if not access.keep_order:
+        series.warn_of_mixture(found)
+    return found
 
 
-def _scan(source: Any, access: _Access) -> Catalog | Snapshots:
-    if isinstance(source, Snapshots):
-        return source
-    if not isinstance(source, Location):
-        return scan_object(source, access.allow_missing_chunks)
-    with reading(source):
-        if access.reader is not None:
-            return scan_with(source, access.reader)
-        return open_copy(source) or scan_path(source, access.allow_missing_chunks)
+def _scan(source: Any, options: ReadOptions) -> Catalog | Snapshots:
+    if isinstance(source, Location) and options.reader is None:
+        with reading(source):
+            source = open_copy(source) or source
+    return source if isinstance(source, Snapshots) else scan(source, options)
 
 
-def _arrange(source: Catalog | Snapshots, request: Request) -> Snapshots:
-    if isinstance(source, Catalog):
-        snapshots = arrange(source, request)
-    elif not request.in_series and (request.time_axis, request.batch_axis) != (None, None):
-        raise InputError(
-            f"The snapshots of {source.description} are known already. Leave out time_axis= "
-            "and batch_axis=."
-        )
-    else:
-        snapshots = source if request.names is None else pick(source, request.names)
-    if request.like and not request.in_series:
-        return conform(snapshots, request.like)
-    return snapshots
+def _open_one(
+    source: Any, found: Catalog | Snapshots, request: Request, options: ReadOptions
+) -> tuple[Snapshots, Expectation | None]:
+    """The snapshots in one source, and if it was read whole, how to read it again."""
+    if isinstance(found, Snapshots):
+        if not request.in_series and (request.time_axis, request.batch_axis) != (None, None):
+            raise InputError(
+                f"The snapshots of {found.description} are known already. Leave out time_axis= "
+                "and batch_axis=."
+            )
+        if request.names:
+            found = found.restacked(*some_variables(found.layout, request.names, found.description))
+        return found.conformed(request.like or found.layout), None
+
+    own = Snapshots.of(found, request)
+    own.warn_if_unfinished()
+    snapshots = own.conformed(request.like or own.layout)
+    if not found.read_whole:
+        return snapshots, None
+    if request.like is None and (names := tuple(one.name for one in own.layout.fields)) != (
+        UNNAMED,
+    ):
+        request = replace(request, names=names)
+    shape = snapshots.shape[: 1 + own.matrix.has_time_axis]
+    layout = request.like or own.layout.loaded()
+    expected = Expectation(options, request, layout, shape, snapshots.dtype, found.terminated)
+    return expected.snapshots_in(source, own.timeline), expected
 
 
 def _settle_series(
-    first: Catalog, last: Any, request: Request, access: _Access, listed: bool
+    first: Catalog, last: Any, request: Request, options: ReadOptions, listed: bool
 ) -> Request:
     """Decide whether files without dimension names hold a step each or a run of steps."""
-    entry = next(iter(choose(first, request).values()))
-    settled = request.time_axis is not None or request.like is not None
-    if settled or not is_unlabelled(first, entry) or len(entry.shape) < 2:
+    if request.time_axis is not None or request.like is not None:
+        return request
+    entry = next(iter(choose(first := reading_meant(first, request), request).values()))
+    if entry.dims or not first.is_file or first.is_step or len(entry.shape) < 2:
+        return request
+    if time_by_vectors(first, entry) is not None:
         return request
     if len(entry.shape) == 2:
-        rows, columns = entry.shape
-        other = _arrange(_scan(last, access), replace(request, time_axis=-1)).shape
+        (rows, columns), by_columns = entry.shape, replace(request, time_axis=-1)
+        other = _open_one(last, _scan(last, options), by_columns, options)[0].shape
         uneven = other[0] == rows and other[1] != columns
         if columns == 1 or (uneven and listed):
             return replace(request, time_axis=1)
@@ -199,35 +257,3 @@ def _settle_series(
         f"that axis's number in time_axis=, or time_axis={STEP_PER_FILE!r} if each file is one "
         "snapshot."
     )
-
-
-def _sibling(first: Snapshots, origin: Any, source: Any) -> Snapshots | None:
-    """A step that would be costly to look into, taken to be like the first until it is read."""
-    [container, *others] = first.matrix.containers
-    paths = isinstance(origin, Location) and isinstance(source, Location)
-    if others or not paths or not isinstance(container, files.File) or not container.parsed:
-        return None
-    [run] = first.matrix.runs
-    if run[0].time or not files.are_numbered([origin, source]):
-        return None
-    file = replace(container, location=source)
-    run = tuple(replace(part, entry=replace(part.entry, container=file)) for part in run)
-    return Snapshots(replace(first.matrix, runs=(run,)), first.layout, str(source), Timeline.of(1))
-
-
-def _common_layout(opened: Sequence[Snapshots]) -> Layout:
-    """The first layout that has names, with a field complex if it is so in any source."""
-    layout = next((one.layout for one in opened if not one.layout.is_plain), opened[0].layout)
-    imaginary = {f.name for one in opened for f in one.layout.fields if f.is_complex}
-    if all(one.is_complex == (one.name in imaginary) for one in layout.fields):
-        return layout
-    fields = (replace(one, is_complex=one.name in imaginary) for one in layout.fields)
-    return replace(layout, fields=tuple(fields))
-
-
-def _with_grid_only(snapshots: Snapshots, layout: Layout) -> Snapshots:
-    """Drop the coordinates with a value for every point: too costly to compare file by file."""
-    if snapshots.layout is layout:
-        return snapshots
-    axes = tuple(one for one in snapshots.layout.coordinates if one.dims == (one.name,))
-    return snapshots.with_layout(replace(snapshots.layout, coordinates=axes))

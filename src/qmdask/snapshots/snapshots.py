@@ -11,14 +11,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from qmdask import engine
 from qmdask.arrays import Array, digest
 from qmdask.display import Tabular, format_size
-from qmdask.errors import InputError
-from qmdask.snapshots.catalog import Container, reading
-from qmdask.snapshots.formats.memory import Computed, Held
-from qmdask.snapshots.layout import Layout, show_shape
-from qmdask.snapshots.matrix import Matrix
-from qmdask.snapshots.tasks import Tile, as_dask, tiles
+from qmdask.errors import InputError, warn
+from qmdask.snapshots.formats.catalog import Catalog, Container, reading
+from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
+from qmdask.snapshots.labels.labelling import label
+from qmdask.snapshots.labels.layout import Layout, show_shape
+from qmdask.snapshots.labels.matching import Picks, match
+from qmdask.snapshots.labels.request import Request
+from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
+from qmdask.snapshots.matrix.tiles import Tile, as_dask, tiles
 from qmdask.timeline import Timeline
 
 _CHUNK_BYTES = 2**25
@@ -32,11 +36,33 @@ class Snapshots(Tabular):
     slice, a list of indices or a boolean mask.
     """
 
-    matrix: Matrix
+    matrix: Patchwork
     layout: Layout
     description: str
     timeline: Timeline
     known_fingerprint: str | None = field(default=None, kw_only=True)  # a staged copy's original
+
+    @classmethod
+    def of(cls, catalog: Catalog, request: Request) -> "Snapshots":
+        with reading(catalog.name):
+            found = label(catalog, request)
+        matrix = Patchwork.of([ArrayRows.of(*array) for array in found.arrays])
+        return cls(matrix, found.layout, catalog.name, found.timeline)
+
+    @classmethod
+    def joining(cls, parts: Sequence["Snapshots"], layout: Layout | None, kind: str) -> "Snapshots":
+        """One after another, in the rows of ``layout`` or else of the first part that has names."""
+        layout = layout or Layout.common([one.layout for one in parts])
+        others = [one for one in parts if one.layout is not layout and one.layout.coordinates]
+        # Positions with a value for every point are as large as the data, so workers compare them.
+        large = [one for one in others if one.layout.coordinate_size > _CHUNK_BYTES // 32]
+        compare = functools.partial(_compare, layout.loaded() if large else layout)
+        matrices = [one.conformed(layout, compare=not large).matrix for one in parts]
+        if large:
+            engine.spread(compare, [(one.layout, one.description) for one in others], "compare")
+        description = f"{len(parts)} {kind}, {parts[0].description} to {parts[-1].description}"
+        timeline = Timeline.joining([one.timeline for one in parts])
+        return cls(Patchwork.joining(matrices), layout, description, timeline)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -120,18 +146,49 @@ class Snapshots(Tabular):
                 stamps[container] = hashlib.sha256(ascii(container.stamp()).encode()).digest()
         for part in self.matrix.parts:
             entry = part.entry
-            view = entry.key, entry.shape, entry.packing, part.space, part.time, part.rows
+            view = entry.key, entry.shape, entry.decoder, part.space, part.time, part.rows
             state.update(stamps[entry.container] + ascii(view).encode())
         return state.hexdigest()
 
     def access_check(self) -> Callable[[], None]:
         """A small function that raises on a worker which cannot read the input."""
-        stored = [one for one in self.matrix.containers if not isinstance(one, Held | Computed)]
+        stored = [
+            one for one in self.matrix.containers if not isinstance(one, InMemory | DaskArray)
+        ]
         sample = np.unique(np.linspace(0, len(stored) - 1, min(len(stored), 8)).astype(int))
         return functools.partial(_check, [stored[i] for i in sample])
 
-    def with_layout(self, layout: Layout, matrix: Matrix | None = None) -> "Snapshots":
-        return replace(self, layout=layout, matrix=matrix or self.matrix, known_fingerprint=None)
+    def conformed(self, layout: Layout, compare: bool = True) -> "Snapshots":
+        """In the rows of ``layout``, or an error that says what does not fit."""
+        if layout is self.layout:
+            return self
+        picks = match(self.layout, layout, self.description)
+        if compare and picks:
+            layout.check_coordinates(self.layout.coordinates, self.description)
+        return self.restacked(layout, picks)
+
+    def restacked(self, layout: Layout, picks: Picks | None) -> "Snapshots":
+        plan = [(one.rows, one.shape, order) for one, order in picks or ()]
+        matrix = self.matrix.restacked(plan) if plan else self.matrix
+        if matrix is None:  # with an array for each field, their axes can be transposed
+            dataset, fields = self.to_xarray(), self.layout.fields
+            arrays = [
+                ArrayRows.of(entry_of(dataset[f.label].data), (f.time_position,)) for f in fields
+            ]
+            return replace(self, matrix=Patchwork.of(arrays)).restacked(layout, picks)
+        if any(one.is_complex for one in layout.fields):
+            matrix = replace(matrix, dtype=np.result_type(matrix.dtype, np.complex64))
+        return replace(self, layout=layout, matrix=matrix, known_fingerprint=None)
+
+    def warn_if_unfinished(self) -> None:
+        """A solver that stops early leaves zeros at the end of a file that it made in advance."""
+        k = self.shape[1]
+        for one, part in zip(self.layout.fields, self.matrix.parts, strict=True):
+            if k > 1 and part.entry.preallocated and self.matrix.is_zero(one.rows, k - 1):
+                return warn(
+                    f"The last snapshot of {part.entry} is wholly zero, as if it had never been "
+                    "written. If the run stopped early, keep only snapshots[:, :stop]."
+                )
 
     def _table(self) -> tuple[str, dict[str, object]]:
         n, k = self.shape
@@ -143,6 +200,10 @@ class Snapshots(Tabular):
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
             rows[f"variable {one.name}"] = show_shape(one.dims, one.shape) + units
         return "Snapshots", rows
+
+
+def _compare(layout: Layout, other: tuple[Layout, str]) -> None:
+    layout.check_coordinates(other[0].coordinates, other[1])
 
 
 def _check(containers: Sequence[Container]) -> None:

@@ -1,59 +1,79 @@
-"""Zarr arrays that never pass off a missing or damaged chunk as numbers."""
+"""qmdask's own Zarr arrays, which never pass off a missing or damaged chunk as numbers.
+
+A chunk is its values in C order, little-endian and padded to full size, followed by their CRC32C.
+A shard holds several chunks side by side, and ends with an index that has a checksum too. Zarr
+writes the metadata. The chunks go without it, since its copies cost as much as the arithmetic.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import IO, Any
 
+import google_crc32c
 import numpy as np
 import zarr
-from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec
 
 from qmdask.arrays import Array
+from qmdask.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.errors import StoreError
-from qmdask.location import Location, NoGaps
-from qmdask.storage.chunks import chunk_name, read_rows, write_rows
+from qmdask.location import Location
 from qmdask.text import without_credentials
+
+_ABSENT = 2**64 - 1  # in the index of a shard
 
 
 @dataclass(frozen=True)
 class Spec:
-    """The shape and type of an array that is chunked along its first axis alone."""
+    """The form of an array. ``shard`` is how many chunks along the last axis share a file."""
 
     shape: tuple[int, ...]
     dtype: str
-    chunk_rows: int
+    chunk: tuple[int, ...]
+    shard: int | None = None
+
+    @classmethod
+    def by_rows(cls, shape: tuple[int, ...], dtype: str, rows: int) -> "Spec":
+        return cls(shape, dtype, (rows, *(max(size, 1) for size in shape[1:])))
+
+    @classmethod
+    def stored_at(cls, location: Location) -> "Spec":
+        array = zarr.open_array(location.store(read_only=True), mode="r", zarr_format=3)
+        shard = array.shards and array.shards[-1] // array.chunks[-1]
+        return cls(array.shape, array.dtype.name, array.chunks, shard or None)
 
     @property
-    def chunks(self) -> int:
-        """How many chunks are stored."""
-        return math.ceil(self.shape[0] / self.chunk_rows) if all(self.shape) else 0
+    def file(self) -> tuple[int, ...]:
+        """The box that one file holds."""
+        return (*self.chunk[:-1], self.chunk[-1] * (self.shard or 1))
 
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
-    def create(self, store: Store, name: str, dims: tuple[str, ...]) -> zarr.Array[Any]:
+    def metadata(self, dims: tuple[str, ...] | None) -> bytes:
+        files: dict[str, Any] = {}
         # Singular vectors hardly compress, and decompressing them would halve the read rate.
-        return zarr.create_array(
-            store,
-            name=name,
+        zarr.create_array(
+            files,
             shape=self.shape,
             dtype=self.dtype,
-            chunks=(self.chunk_rows, *(max(size, 1) for size in self.shape[1:])),
+            chunks=self.chunk,
+            shards=self.file if self.shard else None,
             compressors=Crc32cCodec(),
             chunk_key_encoding={"name": "default", "separator": "."},
             fill_value=np.nan if np.dtype(self.dtype).kind in "fc" else 0,
             dimension_names=dims,
-            config={"write_empty_chunks": True},
         )
+        return files["zarr.json"].to_bytes()
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """Reads and writes rows of one array. It travels to workers as its address."""
+    """Reads and writes boxes or rows of one array. It travels to workers as its address."""
 
     location: Location
     spec: Spec
@@ -64,65 +84,138 @@ class StoredArray:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.spec.dtype)
-
-    def __getitem__(self, rows: slice | Array) -> Array:
-        chosen = range(self.shape[0])[rows] if isinstance(rows, slice) else rows
-        shape = (len(chosen), *self.shape[1:])
-        if not all(shape):
-            return np.empty(shape, self.dtype)
-        try:
-            array = self._array  # opening it checks the metadata
-            if self.location.is_local and isinstance(chosen, range) and chosen.step == 1:
-                out = np.empty(shape, self.dtype.newbyteorder("<"))
-                return read_rows(self.location.url, self.spec.chunk_rows, chosen.start, out)
-            return np.asarray(array.oindex[rows])
-        except (OSError, ValueError, TypeError, KeyError) as error:
-            raise self._damaged(without_credentials(str(error))) from error
-
-    def __setitem__(self, rows: slice, values: Array) -> None:
-        """Write rows that begin and end where chunks do."""
-        if not self.spec.chunks:
-            return
-        with self.location.writing():
-            if self.location.is_local:
-                values = values.astype(self.dtype, copy=False)
-                write_rows(self.location.url, self.spec.chunk_rows, rows.start, values)
-            else:
-                array = zarr.open_array(self.location.store(), mode="r+", zarr_format=3)
-                array.with_config({"write_empty_chunks": True})[rows] = values
+        return np.dtype(self.spec.dtype).newbyteorder("<")
 
     def __getstate__(self) -> Mapping[str, object]:
         return {"location": self.location, "spec": self.spec}
 
-    def missing_chunks(self) -> list[int]:
-        """The numbers of the chunks that are not there, from one listing."""
-        present, ndim = set(self.location.names()), len(self.shape)
-        return [i for i in range(self.spec.chunks) if chunk_name(i, ndim) not in present]
+    def __getitem__(self, key: Box | slice | Array) -> Array:
+        if isinstance(key, np.ndarray):
+            return self._take(key)
+        box = self._box(key)
+        out = np.empty(extent(box), self.dtype)
+        if out.size:
+            with self._reading():
+                if self._stored_spec != self.spec:
+                    raise ValueError(f"its metadata says {self._stored_spec}, not {self.spec}")
+                pieces = cuts(even_edges(self.shape, self.spec.chunk), box)
+                self.location.each(lambda cut: self._read(cut[0], cut[1], out[cut[2]]), pieces)
+        return out
+
+    def __setitem__(self, key: Box | slice, values: Array) -> None:
+        """Write a box that begins and ends where files do, and wait until it is durable."""
+        self.location.write_files(self.files(key, values))
+
+    def files(self, key: Box | slice, values: Array) -> Iterator[tuple[str, list[Any]]]:
+        """The name and the buffers of each file of such a box, made one at a time."""
+        for index, _, place in self._files_in(self._box(key)):
+            inside = values[place]
+            pieces = cuts(even_edges(inside.shape, self.spec.chunk), whole(inside.shape))
+            chunks = [self._padded(inside[target]) for _, _, target in pieces]
+            if self.spec.shard:
+                size = chunks[0].nbytes + 4
+                table = np.full((self.spec.shard, 2), _ABSENT, "<u8")
+                table[: len(chunks)] = [(i * size, size) for i in range(len(chunks))]
+                chunks.append(table)
+            yield _name(index), [b for one in chunks for b in (_bytes(one).data, _checksum(one))]
+
+    def missing(self) -> list[Box]:
+        """The boxes whose files are not there, from one listing."""
+        present, files = set(self.location.names()), self._files_in(whole(self.shape))
+        return [place for index, _, place in files if _name(index) not in present]
+
+    def is_intact(self, key: Box | slice) -> bool:
+        """Whether a box can be read, with all of its checksums."""
+        try:
+            self[key]
+        except StoreError:
+            return False
+        return True
 
     def require_whole(self) -> None:
-        if missing := self.missing_chunks():
-            raise self._damaged(f"{len(missing)} chunks are missing, from number {missing[0]}")
-        if not (self.location / "zarr.json").exists():
-            raise self._damaged("zarr.json is missing")
+        with self._reading():
+            if missing := self.missing():
+                raise ValueError(
+                    f"{len(missing)} chunks are missing, from row {missing[0][0].start}"
+                )
+            if not (self.location / "zarr.json").exists():
+                raise ValueError("zarr.json is missing")
 
-    def remove_partial_chunks(self) -> None:
+    def remove_partial_files(self) -> None:
         """Those that a killed writer left."""
         for name in self.location.names():
             if name.endswith(".partial"):
                 (self.location / name).remove()
 
     @cached_property
-    def _array(self) -> zarr.Array[Any]:
-        store = NoGaps(self.location.store(read_only=True))
-        array = zarr.open_array(store, mode="r", zarr_format=3)
-        found = Spec(array.shape, array.dtype.name, array.chunks[0])
-        if found != self.spec:
-            raise ValueError(f"its metadata says {found}, not {self.spec}")
-        return array
+    def _stored_spec(self) -> Spec:
+        return Spec.stored_at(self.location)
 
-    def _damaged(self, cause: str) -> StoreError:
-        return StoreError(
-            f"{self.location} is damaged or was replaced: {cause}. Load the store again if it "
-            "was overwritten; otherwise restore it from a copy, or fit again."
-        )
+    def _box(self, key: Box | slice) -> Box:
+        if isinstance(key, tuple):
+            return key
+        return slice(*key.indices(self.shape[0])), *whole(self.shape[1:])
+
+    def _files_in(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+        return cuts(even_edges(self.shape, self.spec.file), box)
+
+    def _take(self, rows: Array) -> Array:
+        height = self.spec.chunk[0]
+        out, order = np.empty((len(rows), *self.shape[1:]), self.dtype), np.argsort(rows)
+        for places in np.split(order, 1 + np.flatnonzero(np.diff(rows[order] // height))):
+            if places.size:
+                top = int(rows[places[0]]) // height * height
+                out[places] = self[top : top + height][rows[places] - top]
+        return out
+
+    def _read(self, index: tuple[int, ...], source: Box, target: Array) -> None:
+        direct = target.shape == self.spec.chunk and target.flags.c_contiguous
+        chunk, start = target if direct else np.empty(self.spec.chunk, self.dtype), 0
+        number, place = divmod(index[-1], self.spec.shard or 1)
+        file = self.location / _name((*index[:-1], number))
+        if self.spec.shard:
+            table = np.empty((self.spec.shard, 2), "<u8")
+            _fill(table, file.open_part(-table.nbytes - 4))
+            if (start := int(table[place, 0])) == _ABSENT:
+                raise ValueError(f"a chunk of {file} is missing")
+        _fill(chunk, file.open_part(start, start + chunk.nbytes + 4))
+        if not direct:
+            target[...] = chunk[source]
+
+    def _padded(self, values: Array) -> Array:
+        if values.shape != self.spec.chunk:
+            sides = zip(values.shape, self.spec.chunk, strict=True)
+            values = np.pad(values, [(0, side - size) for size, side in sides])
+        return np.ascontiguousarray(values, self.dtype)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            cause = without_credentials(str(error))
+            if isinstance(error, FileNotFoundError):
+                cause = f"a file is missing ({cause})"
+            raise StoreError(
+                f"{self.location} is damaged or was replaced: {cause}. Open the store again if it "
+                "was overwritten; otherwise restore it from a copy, or make it again."
+            ) from error
+
+
+def _name(index: tuple[int, ...]) -> str:
+    return ".".join(map(str, ("c", *index)))
+
+
+def _fill(chunk: Array, file: IO[bytes]) -> None:
+    with file:
+        size = file.readinto(_bytes(chunk).data)  # type: ignore[attr-defined]
+        if size != chunk.nbytes or file.read(4) != _checksum(chunk):
+            raise ValueError("a chunk does not match its checksum")
+
+
+def _bytes(chunk: Array) -> Array:
+    return chunk.reshape(-1).view(np.uint8)
+
+
+def _checksum(chunk: Array) -> bytes:
+    return google_crc32c.value(_bytes(chunk)).to_bytes(4, "little")

@@ -2,8 +2,10 @@
 
 import io
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -21,6 +23,17 @@ class CheckpointFolder:
     def names(self) -> set[str]:
         return {name[:-4] for name in self.location.names() if name.endswith(".npz")}
 
+    def intact(self, names: Collection[str]) -> set[str]:
+        """Those of ``names`` that are there and can be loaded. Damaged ones are removed."""
+
+        def loads(name: str) -> bool:
+            with suppress(StoreError):
+                return self.load(name) is not None
+            return False
+
+        present = sorted(self.names() & set(names))
+        return set(compress(present, self.location.each(loads, present)))
+
     def save(self, name: str, arrays: Mapping[str, Array]) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)  # type: ignore[arg-type]
@@ -31,7 +44,13 @@ class CheckpointFolder:
         try:
             with np.load(io.BytesIO(file.read()), allow_pickle=False) as arrays:
                 return dict(arrays)
-        except (FileNotFoundError, EOFError, ValueError, zipfile.BadZipFile) as error:
+        except (
+            FileNotFoundError,
+            EOFError,
+            ValueError,
+            zipfile.BadZipFile,
+            NotImplementedError,
+        ) as error:
             file.remove()
             raise StoreError(
                 f"The checkpoint {file} was damaged, or removed by another job. Run the same "

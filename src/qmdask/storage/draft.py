@@ -7,7 +7,6 @@ job to leave behind. Of the jobs that start from the same content, the one that 
 ``claim-<that content>`` may replace it.
 """
 
-import os
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
@@ -18,6 +17,7 @@ from qmdask.errors import StoreError
 from qmdask.location import Location
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.checkpoints import CheckpointFolder
+from qmdask.storage.outputs import check_output
 from qmdask.storage.record import read_attributes
 from qmdask.storage.root import Root, is_group, read_root
 
@@ -26,7 +26,7 @@ _TEMPORARY = re.compile(r"work-[0-9a-f]{16}|claim-.*|zarr\.json\.\w+\.partial")
 
 @dataclass(frozen=True)
 class Draft:
-    """A job's hold on a store.
+    """A store as one job writes to it.
 
     Attributes:
         root: the store as the job found it.
@@ -52,13 +52,7 @@ class Draft:
         names = location.names()
         root = read_root(location)
         if root is None:
-            is_folder = not location.is_local or os.path.isdir(location.url)
-            vacant = all(name.endswith(".partial") for name in names)
-            if location.exists() and not (is_folder and vacant):
-                raise StoreError(
-                    f"{location} exists and is not a qmdask store, so it is never replaced. "
-                    "Choose another path, or remove it yourself."
-                )
+            check_output(location, "a qmdask store", is_ours=False, overwrite=overwrite)
             return cls(location, Root(kind), key)
         if root.kind != kind:
             raise StoreError(f"{location} holds a {root.kind}. Choose another path for the {kind}.")
@@ -70,10 +64,7 @@ class Draft:
             made_by = f"work-{key}" in names and read_attributes(location / root.current).get("job")
             if made_by == job:
                 return cls(location, root, key, finished=True)
-            raise StoreError(
-                f"{location} already holds a finished {kind}. Pass overwrite=True to replace it, "
-                "or choose another path."
-            )
+            check_output(location, f"a finished {kind}", is_ours=True, overwrite=False)
         marks = (location / name / "started" for name in names if name.startswith("work-"))
         if f"work-{key}" not in names and any(mark.exists() for mark in marks):
             raise StoreError(
@@ -95,8 +86,9 @@ class Draft:
         with suppress(FileExistsError):
             Root(self.root.kind).write(self.location, exclusive=True)
         root = read_root(self.location)
-        if root and root != self.root and _claimed(self.location, root) == self.root.current:
-            self.root.write(self.location)  # for a job that died between its claim and this write
+        # For a job that died in the write above, or between its claim and its last write.
+        if not root or (root != self.root and _claimed(self.location, root) == self.root.current):
+            self.root.write(self.location)
         (self.work / "started").write(b"")
 
     def group(self, *content: object) -> str:
@@ -107,19 +99,20 @@ class Draft:
         """Make a whole subgroup current, and remove all else that qmdask wrote here."""
         self._require_unchanged(group)
         for array in tall:
-            if missing := array.missing_chunks():
+            if missing := array.missing():
                 raise StoreError(
                     f"{len(missing)} chunks that workers wrote to {array.location} are not there. "
                     "Every worker must see the same file system at that path, and so must this "
                     "process. Use shared storage, and run the same command again."
                 )
+        (self.location / group).sync(files=False)  # their writers have synced the files
         with suppress(FileExistsError):
             _claim(self.location, self.root).write(group.encode(), exclusive=True)
         self._require_unchanged(group)
         leftovers = self.location.names()  # listed first: what comes later is the next job's
         Root(self.root.kind, group).write(self.location)
         for array in tall:
-            array.remove_partial_chunks()
+            array.remove_partial_files()
         self._remove(leftovers, keep=group)
 
     def tidy(self) -> None:

@@ -5,13 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from zarr.core.buffer import Buffer
-from zarr.storage import MemoryStore
-
 from qmdask.arrays import Array, digest
 from qmdask.errors import StoreError
 from qmdask.location import Location
 from qmdask.storage.arrays import Spec, StoredArray
+from qmdask.storage.outputs import write_group
 
 _CHUNK_BYTES = 64 * 2**20
 _COLUMN_NAMES = {"basis": "mode", "weights": "feature"}
@@ -39,40 +37,39 @@ def prefixed(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 def create_tall(group: Location, specs: Mapping[str, Spec]) -> dict[str, StoredArray]:
     """Declare the arrays with n rows. Chunks that an earlier attempt wrote are kept."""
-    files: dict[str, Buffer] = {}
-    store = MemoryStore(files)
-    for name, spec in specs.items():
-        spec.create(store, name, ("row", _COLUMN_NAMES.get(name, ""))[: len(spec.shape)])
-    _write_files(group, files)
+    dims = {name: ("row", _COLUMN_NAMES.get(name, ""))[: len(specs[name].shape)] for name in specs}
+    group.write_files((f"{name}/zarr.json", [specs[name].metadata(dims[name])]) for name in specs)
     return {name: StoredArray(group / name, spec) for name, spec in specs.items()}
+
+
+def write_arrays(group: Location, arrays: Mapping[str, Array]) -> dict[str, Spec]:
+    """Write arrays that fit in memory, as one batch."""
+    specs, files = {}, []
+    for name, values in arrays.items():
+        rows = min(len(values), _CHUNK_BYTES * len(values) // max(values.nbytes, 1))
+        spec = specs[name] = Spec.by_rows(values.shape, values.dtype.name, max(rows, 1))
+        metadata = spec.metadata(tuple(f"{name}_{i}" for i in range(values.ndim)))
+        chunks = StoredArray(group / name, spec).files(slice(None), values)
+        files += [(f"{name}/{key}", data) for key, data in [("zarr.json", [metadata]), *chunks]]
+    group.write_files(files)
+    return specs
 
 
 def write_record(group: Location, record: Record, tall: Mapping[str, StoredArray]) -> None:
     """Write the small arrays, then the attributes, which list every array of the group."""
-    files: dict[str, Buffer] = {}
-    store = MemoryStore(files)
-    specs = {name: array.spec for name, array in tall.items()}
-    for name, array in record.arrays.items():
-        rows = min(len(array), _CHUNK_BYTES * len(array) // max(array.nbytes, 1))
-        spec = specs[name] = Spec(array.shape, array.dtype.name, max(rows, 1))
-        created = spec.create(store, name, tuple(f"{name}_{i}" for i in range(array.ndim)))
-        if array.size:
-            created[...] = array
-    _write_files(group, files)
-
+    specs = {name: array.spec for name, array in tall.items()} | write_arrays(group, record.arrays)
     listing = {
         name: {
             "shape": [int(size) for size in spec.shape],
             "dtype": spec.dtype,
-            "chunk_rows": int(spec.chunk_rows),
+            "chunk_rows": int(spec.chunk[0]),
             "tall": name in tall,
         }
         for name, spec in specs.items()
     }
     attributes = {**record.attributes, "arrays": listing}
     attributes["checksum"] = digest(attributes)
-    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    (group / "zarr.json").write(json.dumps(document, indent=2, allow_nan=False).encode())
+    write_group(group, attributes)
 
 
 def read_attributes(group: Location) -> dict[str, Any]:
@@ -93,7 +90,7 @@ def read_record(group: Location) -> tuple[Record, dict[str, StoredArray]]:
     attributes = read_attributes(group)
     small, tall = {}, {}
     for name, entry in attributes.pop("arrays").items():
-        spec = Spec(tuple(entry["shape"]), entry["dtype"], entry["chunk_rows"])
+        spec = Spec.by_rows(tuple(entry["shape"]), entry["dtype"], entry["chunk_rows"])
         array = StoredArray(group / name, spec)
         if entry["tall"]:
             array.require_whole()
@@ -101,10 +98,3 @@ def read_record(group: Location) -> tuple[Record, dict[str, StoredArray]]:
         else:
             small[name] = array[:]
     return Record(attributes, small), tall
-
-
-def _write_files(group: Location, files: Mapping[str, Buffer]) -> None:
-    """Copy what Zarr made in memory. Unlike creating arrays in place, this can be repeated."""
-    for key, content in files.items():
-        if key != "zarr.json":
-            (group / key).write(content.to_bytes())

@@ -1,12 +1,11 @@
 """The root group of a store, which says what it is and which subgroup is current."""
 
-import json
 import re
 from dataclasses import dataclass
 
 from qmdask.errors import StoreError
 from qmdask.location import Location
-from qmdask.text import without_credentials
+from qmdask.storage.outputs import group_attributes, write_group
 
 FORMAT_VERSION = 1
 
@@ -20,8 +19,7 @@ class Root:
 
     def write(self, location: Location, exclusive: bool = False) -> None:
         attributes = {"qmdask_format": FORMAT_VERSION, "kind": self.kind, "current": self.current}
-        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        (location / "zarr.json").write(json.dumps(document, indent=2).encode(), exclusive)
+        write_group(location, attributes, exclusive)
 
 
 def is_group(name: object) -> bool:
@@ -31,13 +29,9 @@ def is_group(name: object) -> bool:
 
 def read_root(location: Location) -> Root | None:
     """The root, or None if the place holds no qmdask store."""
-    try:
-        attributes = json.loads((location / "zarr.json").read())["attributes"]
-        version = attributes["qmdask_format"]
-    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
+    attributes = group_attributes(location)
+    if (version := attributes.get("qmdask_format")) is None:
         return None
-    except OSError as error:
-        raise StoreError(f"Cannot read {location}: {without_credentials(str(error))}") from error
     if version != FORMAT_VERSION:
         raise StoreError(
             f"{location} has format version {version}, and this qmdask reads version "

@@ -1,49 +1,63 @@
-"""HDF5 files and open h5py objects."""
+"""HDF5 files, NetCDF 4 among them, and open h5py objects."""
 
-import math
+import functools
+import importlib
 import posixpath
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from qmdask.errors import InputError
+from qmdask.arrays import Array
+from qmdask.boxes import Box, extent
+from qmdask.errors import InputError, ResourceError
 from qmdask.location import Location
-from qmdask.snapshots.catalog import Catalog, Entry, page, require
-from qmdask.snapshots.files import File, open_binary
-from qmdask.snapshots.formats.conventions import labelled
-from qmdask.snapshots.packing import Packing
+from qmdask.snapshots.formats import hdf5_gaps
+from qmdask.snapshots.formats.catalog import (
+    Catalog,
+    Entry,
+    File,
+    ReadOptions,
+    check_depth,
+    page,
+    require,
+)
+from qmdask.snapshots.formats.decoding import Decoder
 
-_NETCDF_FILL = 9.969209968386869e36  # what NetCDF puts where nothing was written
+_MOST_VISITS = 32  # of one group, through links
 
 
 @contextmanager
 def open_hdf5(location: Location) -> Iterator[Any]:
-    """Open a file to read. h5py has a lock of its own, so threads are safe."""
+    """Open a file to read, without a lock that would keep its solver from writing."""
     h5py = require("h5py", "hdf5", location)
-    # Through a file object HDF5 takes no lock, so a file that is open elsewhere can be read. But
-    # it then cannot follow links to other files, so the path is tried first.
-    if location.is_local:
+    with suppress(ImportError):
+        importlib.import_module("hdf5plugin")  # registers its filters
+    if not location.is_local:
+        with location.open() as file, h5py.File(file, "r") as handle:
+            yield handle
+        return
+    # HDF5 wants the settings of any handle that this process has, and SWMR if the writer uses it.
+    for last, options in enumerate(({"locking": False}, {}, {"locking": False, "swmr": True}), -2):
         try:
-            handle = h5py.File(location.url, "r")
+            handle = h5py.File(location.url, "r", **options)
+            break
         except OSError:
-            pass
-        else:
-            with handle:
-                yield handle
-            return
-    with open_binary(location) as file, h5py.File(file, "r") as handle:
+            if not last:
+                raise
+    with handle:
         yield handle
 
 
-def scan_hdf5(location: Location, allow_missing_chunks: bool) -> Catalog:
+def scan_hdf5(location: Location, options: ReadOptions) -> Catalog:
     with open_hdf5(location) as handle:
-        return _scan(handle, File(location, open_hdf5), allow_missing_chunks)
+        return _scan(handle, location, options)
 
 
-def scan_open(node: Any, allow_missing_chunks: bool) -> Catalog:
+def scan_open(node: Any, options: ReadOptions) -> Catalog:
     """An open dataset, group or file. Tasks open it again by its path."""
     if node.file.driver in ("core", "fileobj"):
         raise InputError(
@@ -52,34 +66,93 @@ def scan_open(node: Any, allow_missing_chunks: bool) -> Catalog:
         )
     if node.file.mode != "r":
         node.file.flush()
-    container = File(Location.of(node.file.filename), open_hdf5)
-    if hasattr(node, "shape"):
-        entry = _entry(node, node.name.strip("/"), container, allow_missing_chunks)
-        return Catalog(str(container), {"": entry}, is_file=False)
-    return replace(_scan(node, container, allow_missing_chunks), is_file=False)
+    return replace(_scan(node, Location.of(node.file.filename), options), is_file=False)
 
 
-def datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """Every dataset below a group, with its path. Unlike h5py's visit, this follows links."""
-    for name in group:
-        node = group.get(name)  # None for a broken link
-        if hasattr(node, "keys") and node not in (group, *above):
-            for key, dataset in datasets(node, (group, *above)):
-                yield f"{name}/{key}", dataset
-        elif getattr(node, "shape", None) is not None:
-            yield name, node
+def datasets(
+    node: Any, location: Location, path: str = "", visits: Counter[Any] | None = None
+) -> Iterator[tuple[str, Any, Location]]:
+    """Each dataset below a node, with its path and file. A broken link gives a text in its place.
+
+    HDF5 would look for a linked file inside a remote one, so links to files are followed here.
+    """
+    visits = Counter() if visits is None else visits
+    check_depth(path, location)
+    if not hasattr(node, "keys"):
+        if getattr(node, "shape", None) is not None:
+            yield path, node, location
+        return
+    visits[mark := (str(location), hash(node))] += 1
+    if visits[mark] > _MOST_VISITS:
+        return
+    visits[mark] += _MOST_VISITS  # while it is being walked, a link back to it is a loop
+    for name in node:
+        link, inner = node.get(name, getlink=True), posixpath.join(path, name)
+        other = location.beside(link.filename) if hasattr(link, "filename") else None
+        if other and other.exists():
+            with open_hdf5(other) as handle:
+                target = handle.get(link.path)
+                found = () if target is None else datasets(target, other, inner, visits)
+                yield from found
+        else:
+            target = None if other and not location.is_local else node.get(name)
+            if target is not None:
+                yield from datasets(
+                    target, Location.of(target.file.filename) if other else location, inner, visits
+                )
+        if target is None:
+            yield inner, f"{link.path} in {other}" if other else link.path, location
+    visits[mark] -= _MOST_VISITS
 
 
-def _scan(group: Any, container: File, allow_missing_chunks: bool) -> Catalog:
-    entries = {}
-    for name, dataset in datasets(group):
-        if not _text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension but"):
-            key = posixpath.join(group.name, name).strip("/")
-            entries[name] = _entry(dataset, key, container, allow_missing_chunks)
-    return labelled(str(container), entries)
+@dataclass(frozen=True)
+class _Padded:
+    """A NetCDF variable that has fewer records than its dimension. The rest are missing."""
+
+    dataset: Any
+    shape: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> Array:
+        out = np.ma.masked_all(extent(box), self.dataset.dtype)
+        written = self.dataset[box]
+        out[tuple(map(slice, written.shape))] = written
+        return out
 
 
-def _entry(dataset: Any, key: str, container: File, allow_missing_chunks: bool) -> Entry:
+@contextmanager
+def _open_padded(key: str, shape: tuple[int, ...], location: Location) -> Iterator[Any]:
+    with open_hdf5(location) as handle:
+        yield {key: _Padded(handle[key], shape)}
+
+
+def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
+    files: dict[str, File] = {}
+    entries, faults, records, unlimited = {}, {}, Counter[str](), {}
+    for name, dataset, home in datasets(node, location):
+        if isinstance(dataset, str):
+            faults[name] = (
+                f"{name!r} in {location} links to {dataset}, which is missing. Restore it."
+            )
+        elif not _text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension but"):
+            parts = hdf5_gaps.other_files(dataset, home)
+            if parts or str(home) not in files:
+                file = File(home, open_hdf5, functools.partial(scan_hdf5, options=options), parts)
+                files[f"{home}{name if parts else ''}"] = file
+            entries[name] = _entry(dataset, files[f"{home}{name if parts else ''}"], options)
+            if _is_netcdf(dataset) and dataset.maxshape[:1] == (None,) and len(dataset.dims[0]):
+                unlimited[name] = dimension = dataset.dims[0][0].name
+                records[dimension] = max(records[dimension], len(dataset), len(dataset.dims[0][0]))
+    for name, dimension in unlimited.items():
+        if (entry := entries[name]).shape[0] < records[dimension]:
+            shape = (records[dimension], *entry.shape[1:])
+            padded = File(location, functools.partial(_open_padded, entry.key, shape), None)
+            entries[name] = replace(entry, container=padded, shape=shape, verify=None)
+    entries = {name.replace("_nc4_non_coord_", ""): entry for name, entry in entries.items()}
+    catalog = Catalog.by_cf_rules(str(location), entries, map(posixpath.basename, records))
+    return replace(catalog, faults=faults)
+
+
+def _entry(dataset: Any, container: File, options: ReadOptions) -> Entry:
     attrs = {
         name: _text(value) if isinstance(value := dataset.attrs[name], bytes) else value
         for name in dataset.attrs
@@ -90,37 +163,50 @@ def _entry(dataset: Any, key: str, container: File, allow_missing_chunks: bool) 
         for axis in dataset.dims
     ]
     if dataset.is_scale and dataset.ndim == 1:
-        names = [posixpath.basename(key)]
+        names = [posixpath.basename(dataset.name)]
     dims = tuple(name or f"dim_{i}" for i, name in enumerate(names)) if any(names) else None
     shape, dtype = dataset.shape, np.dtype(dataset.dtype.str)
     chunks = page(shape, dtype, local=container.location.is_local)
-    chunks = tuple(map(min, dataset.chunks, shape)) if dataset.chunks else chunks
-    fill = dataset.fillvalue if dtype.kind in "iuf" else 0
-    if dtype.kind == "f" and fill == _NETCDF_FILL:
-        attrs.setdefault("_FillValue", fill)
-    packing = Packing.of(attrs)
-    lenient = allow_missing_chunks or np.isnan(fill) or fill in packing.missing
-    verify = None if lenient else _require_written
-    labels = dims, attrs, packing
-    return Entry(container, key, shape, dtype, chunks, *labels, not dataset.chunks, verify)
+    return Entry(
+        container,
+        dataset.name.strip("/"),
+        shape,
+        dtype,
+        tuple(map(min, dataset.chunks, shape)) if dataset.chunks else chunks,
+        dims,
+        attrs,
+        Decoder.of(attrs, dtype, netcdf=_is_netcdf(dataset)),
+        contiguous=not dataset.chunks,
+        preallocated=not options.allow_missing_chunks,
+        verify=functools.partial(verify, container.location, options),
+    )
 
 
-def _require_written(entry: Entry) -> None:
-    """A run that stops early leaves the rest of a dataset to be read as zeros."""
-    with entry.container.open() as handle:
-        dataset = handle[entry.key]
-        if dataset.chunks:
-            sides = zip(dataset.shape, dataset.chunks, strict=True)
-            whole = dataset.id.get_num_chunks() >= math.prod(-(-n // side) for n, side in sides)
-        else:
-            whole = dataset.id.get_storage_size() > 0 or dataset.is_virtual
-        if not whole:
-            raise InputError(
-                f"{entry} has chunks that were never written, which would be read as "
-                f"{dataset.fillvalue}. The run may have stopped early. To read it all the same, "
-                "pass allow_missing_chunks=True."
-            )
+def verify(location: Location, options: ReadOptions, entry: Entry) -> Entry:
+    with open_hdf5(location) as handle:
+        hdf5_gaps.require_filters(handle[entry.key], entry)
+        if not options.allow_missing_chunks:
+            hdf5_gaps.report(handle[entry.key], entry, location, open_hdf5)
+    return entry
+
+
+def _is_netcdf(dataset: Any) -> bool:
+    marks = {"_Netcdf4Dimid", "_Netcdf4Coordinates"} & {*dataset.attrs}
+    scales = (axis[0] for axis in dataset.dims if len(axis))
+    return bool(marks) or any("_Netcdf4Dimid" in scale.attrs for scale in scales)
 
 
 def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def can_read(location: Location) -> bool:
+    """Whether h5py is there, with every filter that the file uses."""
+    try:
+        with open_hdf5(location) as handle:
+            for name, dataset, _ in datasets(handle, location):
+                if not isinstance(dataset, str):
+                    hdf5_gaps.require_filters(dataset, name)
+    except ResourceError:
+        return False
+    return True

@@ -1,43 +1,47 @@
 """MATLAB files. Axes count as MATLAB shows them, whatever the version."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.io
 
 from qmdask.arrays import Array
+from qmdask.boxes import Box
 from qmdask.location import Location
-from qmdask.snapshots.catalog import Catalog, Entry, page
-from qmdask.snapshots.files import File, open_binary
-from qmdask.snapshots.formats.hdf5 import datasets, open_hdf5
-from qmdask.snapshots.formats.parsed import scan_parsed
-from qmdask.snapshots.unfolding import Box
+from qmdask.memory import require_memory
+from qmdask.snapshots.formats import hdf5
+from qmdask.snapshots.formats.catalog import Catalog, Entry, File, check_depth, page
+from qmdask.snapshots.formats.objects import entry_of
 
 
 def scan_v5(location: Location) -> Catalog:
-    # The headers do not tell which variables are complex, nor what is inside a struct.
-    return scan_parsed(location, _parse_v5, _parse_v5(location))
+    """The headers do not tell which variables are complex, nor what is inside a struct."""
 
-
-def _parse_v5(location: Location) -> dict[str, Array]:
-    def numeric(key: str, value: Any) -> Iterator[tuple[str, Array]]:
+    def numeric(key: str, value: Any) -> Iterator[tuple[str, Entry]]:
+        check_depth(key, location)
         if not isinstance(value, np.ndarray):
             return
         if value.dtype.names and value.size == 1:
             for name in value.dtype.names:
                 yield from numeric(f"{key}/{name}", value[name].item())
-        elif value.dtype.kind in "fc":
-            yield key, value
-        elif value.dtype.kind in "iu":  # MATLAB stores doubles so when they happen to be whole
-            yield key, value.astype(np.float64)
+        elif value.dtype.kind in "fciu":  # MATLAB stores doubles as integers if they are whole
+            values = value.astype(np.float64) if value.dtype.kind in "iu" else value
+            yield key, entry_of(values, str(location), key=key)
 
-    with open_binary(location) as file:
+    with location.open() as file:
+        listed = sum(
+            math.prod(shape) for _, shape, kind in scipy.io.whosmat(file) if kind != "sparse"
+        )
+        needed = max(8 * listed, location.size())
+        require_memory(needed, f"Reading {location}", "Save it with -v7.3, which is read in parts.")
         variables = scipy.io.loadmat(file)
     named = (item for item in variables.items() if not item[0].startswith("__"))
-    return dict(pair for item in named for pair in numeric(*item))
+    entries = dict(pair for item in named for pair in numeric(*item))
+    return Catalog(str(location), entries, read_whole=True)
 
 
 @dataclass(frozen=True)
@@ -66,11 +70,12 @@ class _Variable:
 
 @contextmanager
 def _open_v73(location: Location) -> Iterator[dict[str, _Variable]]:
-    with open_hdf5(location) as handle:
-        named = {name: handle[name] for name in handle if not name.startswith("#")}
+    with hdf5.open_hdf5(location) as handle:
+        names = [name for name in handle if not name.startswith("#")]
         yield {
             key: _Variable(dataset)
-            for key, dataset in datasets(named)
+            for name in names
+            for key, dataset, _ in hdf5.datasets(handle[name], location, name)
             if (dataset.dtype.kind in "iuf" or dataset.dtype.names == ("real", "imag"))
             and dataset.attrs.get("MATLAB_class") not in (b"char", "char")
             and "MATLAB_empty" not in dataset.attrs
@@ -78,12 +83,11 @@ def _open_v73(location: Location) -> Iterator[dict[str, _Variable]]:
 
 
 def scan_v73(location: Location) -> Catalog:
-    container, entries = File(location, _open_v73), {}
+    container, entries = File(location, _open_v73, scan_v73), {}
     with container.open() as variables:
         for key, one in variables.items():
             stored = one.dataset.chunks
             chunks = stored[::-1] if stored else page(one.shape, one.dtype, "F", location.is_local)
-            entries[key] = Entry(
-                container, key, one.shape, one.dtype, chunks, contiguous=not stored
-            )
+            entry = Entry(container, key, one.shape, one.dtype, chunks, contiguous=not stored)
+            entries[key] = replace(entry, preallocated=True)
     return Catalog(str(location), entries)

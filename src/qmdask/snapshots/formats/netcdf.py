@@ -1,21 +1,20 @@
-"""NetCDF 3 and 4."""
+"""NetCDF 3, and NetCDF 4 where h5py cannot read it."""
 
 import math
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.io
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from qmdask.errors import InputError
 from qmdask.location import Location
-from qmdask.snapshots.catalog import Catalog, Entry, page, require
-from qmdask.snapshots.files import File
-from qmdask.snapshots.formats.conventions import labelled
-from qmdask.snapshots.packing import Packing
+from qmdask.memory import require_memory
+from qmdask.snapshots.formats.catalog import Catalog, Entry, File, check_depth, page, require
+from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.snapshots.formats.internals import NETCDF_LOCK
 
 
 @contextmanager
@@ -24,53 +23,64 @@ def open_netcdf(location: Location) -> Iterator[Any]:
     # The library takes no file objects, so a remote file has to be fetched whole.
     name, memory = (location.url, None) if location.is_local else ("remote", location.read())
     # It is not thread-safe either. Taking xarray's lock also keeps clear of the user's own reads.
-    with (
-        NETCDF4_PYTHON_LOCK,
-        library.Dataset(name, memory=memory, auto_complex=True) as dataset,
-    ):
+    with NETCDF_LOCK, library.Dataset(name, memory=memory, auto_complex=True) as dataset:
         dataset.set_auto_maskandscale(False)
         yield dataset
 
 
 def scan_netcdf(location: Location) -> Catalog:
-    container = File(location, open_netcdf, parsed=not location.is_local)
-    fills = require("netCDF4", "netcdf", location).default_fillvals
+    if not location.is_local:
+        require_memory(2 * location.size(), f"Fetching {location}", "Copy it to a disk.")
+    container = File(location, open_netcdf, scan_netcdf)
     entries, unlimited = {}, set()
     with container.open() as dataset:
-        for group in _groups(dataset):
+        for group in _groups(dataset, location):
             unlimited |= {name for name, dim in group.dimensions.items() if dim.isunlimited()}
             for name, variable in group.variables.items():
                 key = f"{group.path}/{name}".strip("/")
                 attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
                 shape, dtype = tuple(map(int, variable.shape)), np.dtype(variable.dtype)
-                if dtype.kind == "f" and variable.dimensions != (name,):
-                    attrs.setdefault("_FillValue", fills[dtype.str[1:]])  # marks the unwritten
                 contiguous = not isinstance(stored := variable.chunking(), list)
                 chunks = page(shape, dtype) if contiguous else tuple(map(min, stored, shape))
-                labels = variable.dimensions, attrs, Packing.of(attrs)
-                entries[key] = Entry(container, key, shape, dtype, chunks, *labels, contiguous)
+                labels = variable.dimensions, attrs, Decoder.of(attrs, dtype, netcdf=True)
+                entries[key] = Entry(
+                    container, key, shape, dtype, chunks, *labels, contiguous, True
+                )
         model = dataset.data_model
-    if model.startswith("NETCDF3") and location.is_local:
+    if model.startswith("NETCDF3"):
         _require_whole(location, model, list(entries.values()))
-    return labelled(str(location), entries, unlimited)
+    catalog = Catalog.by_cf_rules(str(location), entries, unlimited)
+    return replace(catalog, read_whole=not location.is_local)
 
 
-def _groups(group: Any) -> Iterator[Any]:
+def _groups(group: Any, location: Location) -> Iterator[Any]:
+    check_depth(group.path, location)
     yield group
     for child in group.groups.values():
-        yield from _groups(child)
+        yield from _groups(child, location)
 
 
 def _require_whole(location: Location, model: str, entries: list[Entry]) -> None:
-    """The library reads zeros past the end of a NetCDF 3 file, and says nothing."""
+    """The library reads zeros past the end of a NetCDF 3 file on a disk, and says nothing."""
     needed = sum(math.prod(entry.shape) * entry.stored_dtype.itemsize for entry in entries)
-    whole = os.path.getsize(location.url) > needed
-    if whole and model != "NETCDF3_64BIT_DATA":
+    whole = (location.size() or math.inf) > needed
+    if whole and location.is_local and model != "NETCDF3_64BIT_DATA":
         try:  # SciPy maps every variable, so it also notices a loss smaller than the header
             scipy.io.netcdf_file(location.url, mmap=True).close()
         except ValueError:
             whole = False
+    elif whole and location.is_local:  # SciPy lacks this format. From memory, netCDF4 notices.
+        whole = _ends_are_readable(location)
     if not whole:
         raise InputError(
             f"{location} is truncated: it ends before its data does. Write or copy it again."
         )
+
+
+def _ends_are_readable(location: Location) -> bool:
+    library, image = require("netCDF4", "netcdf", location), np.memmap(location.url, mode="r")
+    with suppress(OSError, RuntimeError), NETCDF_LOCK, library.Dataset("", memory=image) as file:
+        for variable in (one for one in file.variables.values() if one.size):
+            variable[(-1,) * variable.ndim]
+        return True
+    return False

@@ -6,7 +6,7 @@ import mmap
 import os
 import struct
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import IO, Any
@@ -14,11 +14,10 @@ from typing import IO, Any
 import numpy as np
 
 from qmdask.arrays import Array
+from qmdask.boxes import Box, extent
 from qmdask.errors import InputError
 from qmdask.location import Location
-from qmdask.snapshots.catalog import PAGE_BYTES, REQUEST_BYTES, Catalog, Entry, page
-from qmdask.snapshots.files import File, open_binary
-from qmdask.snapshots.unfolding import Box, extent
+from qmdask.snapshots.formats.catalog import PAGE_BYTES, REQUEST_BYTES, Catalog, Entry, File, page
 
 _BUFFER_BYTES = 2**23
 
@@ -72,34 +71,23 @@ class _Raw:
 
 
 def scan_npy(location: Location) -> Catalog:
-    with open_binary(location) as file:
-        raw = _header(file)
-        size = file.seek(0, os.SEEK_END)
+    with _open_npy(location) as raws:
+        raw, size = raws[""], raws[""].file.seek(0, os.SEEK_END)
     if raw.dtype.kind != "O" and size < raw.end:
         raise InputError(
             f"{location} is truncated: an array of shape {raw.shape} needs {raw.end:,} bytes, "
             f"and the file has {size:,}. Write or copy it again."
         )
-    return _catalog(location, {"": raw})
+    return _catalog(File(location, _open_npy, scan_npy), raws, preallocated=True)
 
 
 def scan_npz(location: Location) -> Catalog:
-    raws, compressed = {}, False
-    with open_binary(location) as file, zipfile.ZipFile(file) as archive:
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as stream:
-                    raw = _header(stream)
-                # The data follows a 30-byte header that ends with the lengths of two more fields.
-                file.seek(member.header_offset + 26)
-                start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-                raws[member.filename.removesuffix(".npy")] = replace(raw, offset=start + raw.offset)
-                compressed |= member.compress_type != zipfile.ZIP_STORED
-    if not compressed:
-        return _catalog(location, raws)
-    container = File(location, _open_compressed, parsed=True)
+    with _open_npz(location) as raws:
+        if not any(raw.offset < 0 for raw in raws.values()):
+            return _catalog(File(location, _open_npz, scan_npz), raws)
+    container = File(location, _open_compressed, None)
     entries = {key: Entry(container, key, r.shape, r.dtype, r.shape) for key, r in raws.items()}
-    return Catalog(str(location), entries)
+    return Catalog(str(location), entries, read_whole=True)
 
 
 def scan_memmap(array: Any) -> Catalog | None:
@@ -113,17 +101,31 @@ def scan_memmap(array: Any) -> Catalog | None:
         return None
     root.flush()
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    raw = _Raw(offset, array.shape, array.dtype, order)
-    return replace(_catalog(Location.of(root.filename), {"": raw}, repr(raw)), is_file=False)
+    raws = {"": _Raw(offset, array.shape, array.dtype, order)}
+    container = _Mapped(Location.of(root.filename), raws)
+    return replace(_catalog(container, raws, preallocated=True), is_file=False)
 
 
-def _catalog(location: Location, raws: Mapping[str, _Raw], version: str = "") -> Catalog:
-    container = File(location, functools.partial(_open_raw, raws), version=version)
-    entries = {}
+class _Mapped(File):
+    def __init__(self, location: Location, raws: Mapping[str, _Raw]) -> None:
+        self._raws = raws
+        super().__init__(location, functools.partial(_open_raw, self._headers), None)
+
+    def _headers(self, file: IO[bytes]) -> Mapping[str, _Raw]:
+        return self._raws
+
+    def stamp(self) -> object:
+        return super().stamp(), self._raws
+
+
+def _catalog(container: File, raws: Mapping[str, _Raw], preallocated: bool = False) -> Catalog:
+    entries, local = {}, container.location.is_local
     for key, raw in raws.items():
-        chunks = page(raw.shape, raw.dtype, raw.order, location.is_local)
-        entries[key] = Entry(container, key, raw.shape, raw.dtype, chunks, contiguous=True)
-    return Catalog(str(location), entries)
+        chunks = page(raw.shape, raw.dtype, raw.order, local)
+        entries[key] = Entry(
+            container, key, raw.shape, raw.dtype, chunks, contiguous=True, preallocated=preallocated
+        )
+    return Catalog(str(container), entries)
 
 
 def _header(file: IO[bytes]) -> _Raw:
@@ -134,11 +136,36 @@ def _header(file: IO[bytes]) -> _Raw:
     return _Raw(file.tell(), shape, dtype, "F" if fortran else "C")
 
 
+def _npy_header(file: IO[bytes]) -> dict[str, _Raw]:
+    return {"": _header(file)}
+
+
+def _npz_headers(file: IO[bytes]) -> dict[str, _Raw]:
+    """The offset of a compressed member is negative."""
+    raws = {}
+    with zipfile.ZipFile(file) as archive:
+        for member in (one for one in archive.infolist() if one.filename.endswith(".npy")):
+            with archive.open(member) as stream:
+                raw = _header(stream)
+            # The data follows a 30-byte header that ends with the lengths of two more fields.
+            file.seek(member.header_offset + 26)
+            start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+            offset = start + raw.offset if member.compress_type == zipfile.ZIP_STORED else -1
+            raws[member.filename.removesuffix(".npy")] = replace(raw, offset=offset)
+    return raws
+
+
 @contextmanager
-def _open_raw(raws: Mapping[str, _Raw], location: Location) -> Iterator[dict[str, _Raw]]:
-    page_bytes = PAGE_BYTES if location.is_local else REQUEST_BYTES
-    with open_binary(location) as file:
-        yield {key: replace(raw, file=file, page_bytes=page_bytes) for key, raw in raws.items()}
+def _open_raw(
+    headers: Callable[[IO[bytes]], Mapping[str, _Raw]], location: Location
+) -> Iterator[dict[str, _Raw]]:
+    size = PAGE_BYTES if location.is_local else REQUEST_BYTES
+    with location.open() as file:
+        yield {key: replace(raw, file=file, page_bytes=size) for key, raw in headers(file).items()}
+
+
+_open_npy = functools.partial(_open_raw, _npy_header)
+_open_npz = functools.partial(_open_raw, _npz_headers)
 
 
 class _Members(dict[str, Array]):
@@ -154,5 +181,5 @@ class _Members(dict[str, Array]):
 
 @contextmanager
 def _open_compressed(location: Location) -> Iterator[_Members]:
-    with open_binary(location) as file, np.load(file, allow_pickle=False) as archive:
+    with location.open() as file, np.load(file, allow_pickle=False) as archive:
         yield _Members(archive)

@@ -1,220 +1,159 @@
-"""CSV and other tables of text, as programs and spreadsheets save them."""
+"""CSV and other tables of text: which of their rows and columns are labels, and which data."""
 
-import codecs
-import csv
-import functools
-import io
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from qmdask.arrays import Array
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.location import Location
-from qmdask.snapshots.catalog import Catalog
-from qmdask.snapshots.formats.parsed import scan_parsed
+from qmdask.snapshots.formats import tecplot
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.objects import entry_of
+from qmdask.snapshots.formats.text_cells import NUMBER, Cells, read_lines
+from qmdask.snapshots.formats.vocabulary import is_position, is_time, without_units
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".vec", ".tec")
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or a fraction
-_POSITION = re.compile(
-    r"points[:_ ]?[012xyz]|[xyz]([-_ ]?coord(inate)?)?( ?[\[(].*)?", re.IGNORECASE
-)
 _UNIT = re.compile(r"[\[(].*[\])]|-|[a-zA-Z]{1,2}/[a-z].*")
-_MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null")
-_SAMPLE_LINES = 200
+_STEP = re.compile(r"(?:.*[^a-z])?(?:t|time|step|snap|snapshot)[ _=]*(-?\d[-+.e\d]*) ?[a-z]*", re.I)
 
 
-class _Columns(dict[str, Array]):
-    """The columns of numbers. One that holds something else is an error only if asked for."""
+def scan_table(location: Location, options: ReadOptions) -> Catalog:
+    """A table with names is one snapshot, with a variable a column. One without is a matrix."""
+    lines = read_lines(location)
+    if tecplot.is_tecplot(lines):
+        return tecplot.scan_tecplot(lines, location)
+    cells = Cells.of(lines, location, options.header_rows)
+    names, units = _header(cells, location)
+    if not names and options.header_rows is None and (labels := _numeric_header(cells)):
+        names, cells = labels, replace(cells, frame=cells.frame[1:], lines=cells.lines[1:])
 
-    def __init__(self, terminated: bool) -> None:
-        self.terminated = terminated  # whether the last line has a line end
-        self.faults: dict[str, str] = {}
-
-    def __missing__(self, key: str) -> Array:
-        raise InputError(self.faults[key])
-
-
-def scan_table(location: Location) -> Catalog:
-    """A table with a header is one snapshot, with a variable a column. One without is a matrix."""
-    columns = _parse(location)
-    positions = tuple(key for key in columns if _POSITION.fullmatch(key))
-    parse = functools.partial(_parse, terminated=columns.terminated)
-    catalog = scan_parsed(location, parse, columns, positions)
-    if "" in columns:
-        return catalog
-    entries = {key: replace(entry, dims=("point",)) for key, entry in catalog.entries.items()}
-    return replace(catalog, entries=entries, is_step=True, faults=columns.faults)
-
-
-def _parse(location: Location, terminated: bool = False) -> _Columns:
-    """``terminated`` says that the first step's last line has a line end, as this one's should."""
-    lines = re.split(r"\r\n|\r|\n", _decode(location.read(), location).replace("\u2212", "-"))
-    filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\xa0')]
-    body = [i for i in filled if not lines[i].lstrip().startswith(("#", "%"))]
-    separator, start = _dialect([lines[i] for i in body[:_SAMPLE_LINES]], location)
-    rows = {i + 1: lines[i] for i in body[start:]}
-    first = _cells(lines[body[start]], separator)
-    above = [lines[i].lstrip("#% ") for i in filled[: filled.index(body[start])]]
-    names = _header([_cells(line, separator) for line in above], first, location)
-    _require_width(rows, separator, max(len(first), len(names)), location)
-
-    columns = _Columns(terminated=len(lines) not in rows)
-    if not columns.terminated and (terminated or _ends_early(list(rows.values()), separator)):
-        raise InputError(
-            f"{location} stops in the middle of line {len(lines)}, so it may be truncated. If it "
-            "is whole, add a line end."
-        )
-    frame, decimal_comma = _frame(list(rows.values()), separator, location)
-    for i, (_, cells) in enumerate(frame.items()):
+    columns, faults = {}, {}
+    for i in cells.frame:
         name = names[i] if i < len(names) else ""
-        if not name and (names or (cells == "").all()):  # row numbers, or a closing separator
-            continue
-        name = name or str(i + 1)
-        try:
-            columns[name] = _numbers(cells, list(rows), decimal_comma)
-        except ValueError as error:
-            columns.faults[name] = f"{location}, column {name!r}, {error}"
-    if names:
-        return columns
-    if columns.faults:
-        raise InputError(next(iter(columns.faults.values())))
-    matrix = np.column_stack(list(columns.values()))
-    columns.clear()
-    columns[""] = matrix[:, 0] if matrix.shape[1] == 1 else matrix
-    return columns
+        if (name or not (cells.frame[i] == "").all()) and i >= (options.label_columns or 0):
+            try:
+                columns[i] = cells.numbers(i)
+            except ValueError as error:
+                faults[i] = f"{location}, column {name or str(i + 1)!r}, {error}"
+    numbered = sum(bool(NUMBER.fullmatch(name)) for name in names) > max(1, len(names) // 2)
+    if not names or numbered:
+        return _matrix(location, cells, columns, faults, names, options)
+
+    entries = {}
+    for i in (i for i in range(len(names)) if names[i] and i in columns):
+        unit = units[i] or without_units(names[i])[1]
+        entry = entry_of(columns[i], str(location), key=names[i], dims=("point",))
+        entries[names[i]] = replace(entry, attrs={"units": unit} if unit else {})
+    return Catalog(
+        str(location),
+        entries,
+        coordinates=frozenset(filter(is_position, entries)),
+        is_step=True,
+        read_whole=True,
+        faults={names[i]: fault for i, fault in faults.items() if i < len(names) and names[i]},
+        as_matrix=lambda: _matrix(location, cells, columns, faults, names, options),
+        witnesses=frozenset(entries),
+        terminated=len(lines) not in cells.lines[-1:],
+    )
 
 
-def _decode(data: bytes, location: Location) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    if 0 in data:
-        raise InputError(
-            f"{location} is not text, or is damaged. Pass reader= for a binary format."
-        )
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
-        return data.decode("cp1252", errors="replace")
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
-    return [cell.strip() for cell in cells]
-
-
-def _has_number(cells: list[str]) -> bool:
-    return any(_NUMBER.fullmatch(cell) for cell in cells)
-
-
-def _dialect(lines: list[str], location: Location) -> tuple[str, int]:
-    """The separator, and the index of the first line of data."""
-    for separator in _separators(lines):
-        rows = [_cells(line, separator) for line in lines]
-        numeric = [i for i, cells in enumerate(rows) if _has_number(cells)]
-        if not numeric:
-            continue
-        # A title may hold a number too ("time,0.2"). It lies above the names, and does not fit.
-        sizes = [sum(map(bool, cells)) for cells in rows]
-        width = sizes[numeric[len(numeric) // 2]]
-        header = next((i for i, size in enumerate(sizes) if i not in numeric and size == width), -1)
-        titled = header < numeric[-1] and all(sizes[i] != width for i in numeric if i < header)
-        return separator, next(i for i in numeric if i > header or not titled)
-    raise InputError(f"{location} has no lines of numbers. Check that it is a complete table.")
-
-
-def _separators(lines: list[str]) -> list[str]:
-    """Those that divide the data, the likeliest first. A single column gets one that does not."""
-    middle = lines[len(lines) // 2 :][:5]
-    found = [one for one in ";\t|, " if any(len(_cells(line, one)) > 1 for line in middle)]
-    words = [word for line in middle for word in line.split()]
-    if found[:1] == [","] and all(_NUMBER.fullmatch(word) and word[-1] != "," for word in words):
-        if " " in found:  # "1,5 2,5"
-            return [" "]
-        names = [line for line in lines if not _has_number(_cells(line, ","))]
-        if names and "," not in names[-1]:  # "1,5" under one name
-            return [";"]
-    return found or [";"]
-
-
-def _header(above: list[list[str]], first: list[str], location: Location) -> list[str]:
-    """The columns' names, from the lines above the data. Empty if no line has one for each."""
-    width = max(i for i, cell in enumerate(first, start=1) if cell)
-    fitting = [
-        cells for cells in above if all(cells[1:width]) and width <= len(cells) <= len(first)
+def _header(cells: Cells, location: Location) -> tuple[list[str], list[str]]:
+    """The columns' names and units, from the lines above the data. None if no line fits."""
+    first = cells.first
+    width = max(i for i, cell in enumerate(first, start=1) if cell or i == 1)
+    trimmed = [
+        line[: max([width, *(i + 1 for i, c in enumerate(line) if c)])] for line in cells.above
     ]
+    fitting = [line for line in trimmed if all(line[1:width]) and width <= len(line) <= len(first)]
     if not fitting:
-        return []
+        return [], []
     has_units = len(fitting) > 1 and any(_UNIT.fullmatch(cell) for cell in fitting[-1])
     names = fitting[-2 if has_units else -1]
-    if repeated := [name for name in names if name and names.count(name) > 1]:
-        raise InputError(f"{location} has several columns named {repeated[0]!r}. Rename them.")
-    return names
+    if len({*names} - {""}) < sum(map(bool, names)):
+        repeated = pd.Index(names)[pd.Index(names).duplicated()]
+        raise InputError(f"{location} has several columns named {max(repeated)!r}. Rename them.")
+    units = [cell.strip("[]()") for cell in fitting[-1]] if has_units else []
+    return names, units + [""] * len(names)
 
 
-def _require_width(rows: dict[int, str], separator: str, width: int, location: Location) -> None:
-    """pandas would pad a short line with NaN."""
-    for number, row in rows.items():
-        plain = separator != " " and '"' not in row
-        count = row.count(separator) + 1 if plain else len(_cells(row, separator))
-        if count != width:
-            raise InputError(
-                f"{location}, line {number}, has {count} cells where the table has {width}: "
-                f"{row[:60]!r}. The file may be truncated; complete or remove that line."
+def _numeric_header(cells: Cells) -> list[str]:
+    """The first row, if it labels the columns by numbers, as pandas does."""
+    if len(cells.frame) < 3 or cells.frame.shape[1] < 2:
+        return []
+    corner, *others = row = cells.first
+    counting = row == [str(i) for i in range(len(row))]
+    if counting and not all(np.array_equal(x, np.round(x)) for x in _numeric(cells.frame[1:])):
+        return row
+    numbers = [float(cell) for cell in others if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", cell)]
+    rising = len(numbers) == len(others) > 1 and bool(np.all(np.diff(numbers) > 0))
+    labelled = not NUMBER.fullmatch(corner) and (corner.lower() not in ("na", "n/a", "#n/a"))
+    return row if rising and labelled and (cells.frame[0][1:] != "").all() else []
+
+
+def _numeric(frame: pd.DataFrame) -> list[Array]:
+    return [pd.to_numeric(cells, errors="coerce").to_numpy(float) for _, cells in frame.items()]
+
+
+def _matrix(
+    location: Location,
+    cells: Cells,
+    columns: dict[int, Array],
+    faults: dict[int, str],
+    names: list[str],
+    options: ReadOptions,
+) -> Catalog:
+    """The table as one matrix, without the columns that label its rows."""
+    count = options.label_columns
+    if count is None:
+        texts = [not NUMBER.fullmatch(name) for name in names]
+        labels = [not name or is_position(name) or is_time(name) for name in names]
+        labels = texts if names and not texts[-1] else labels
+        count = next((i for i, is_label in enumerate(labels) if not is_label), 0)
+    if problems := [fault for i, fault in faults.items() if i >= count]:
+        raise InputError(f"{problems[0]} If the column labels the rows, pass label_columns=.")
+    data = {i: column for i, column in columns.items() if i >= count}
+    if not data:
+        raise InputError(f"{location} has no column left after label_columns={count}. Lower it.")
+    matrix, name = np.column_stack(list(data.values())), str(location)
+    if not names:
+        _warn_of_labels(matrix, location, options)
+
+    entries = {"": entry_of(matrix[:, 0] if len(data) == 1 else matrix, name)}
+    steps = [_STEP.fullmatch(names[i]) if i < len(names) else None for i in data]
+    clock = next((i for i, label in enumerate(names[:count]) if is_time(label)), None)
+    with suppress(ValueError):  # then the labels are no plain times
+        if len(data) > 1 and clock is not None:
+            entries[""] = replace(entries[""], dims=("time", "dim_0"))
+            entries["time"] = entry_of(cells.numbers(clock), name, key="time", dims=("time",))
+        elif len(data) > 1 and (all(steps) or any(map(is_position, names[:count]))):
+            entries[""] = replace(entries[""], dims=("dim_0", "time"))
+            times = [
+                float(step[1] if step else names[i]) for i, step in zip(data, steps, strict=True)
+            ]
+            entries["time"] = entry_of(times, name, key="time", dims=("time",))
+    return Catalog(name, entries, frozenset(entries.keys() - {""}), read_whole=True)
+
+
+def _warn_of_labels(matrix: Array, location: Location, options: ReadOptions) -> None:
+    """A first row or column that rises, and unlike the next one, may be the times or the grid."""
+    for lines, kind, option in (
+        (matrix.T, "column", "label_columns"),
+        (matrix, "row", "header_rows"),
+    ):
+        if getattr(options, option) is None and len(lines) > 1 and lines.shape[1] > 4:
+            first, second = np.diff(lines[:2, 1:])
+            even = np.ptp(first) <= 0.01 * abs(first[0]) and not np.ptp(second) <= 0.01 * abs(
+                second[0]
             )
-
-
-def _ends_early(rows: list[str], separator: str) -> bool:
-    """Whether the last number is shorter than those above it, which have one fixed format."""
-    *above, last = (len(_cells(row, separator)[-1].lstrip("+-")) for row in rows[-20:])
-    return len(above) > 2 and 5 < min(above) == max(above) > last
-
-
-def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.DataFrame, bool]:
-    """The cells, and whether commas in them are decimal: some could not group thousands."""
-
-    def read(dtype: type | None) -> pd.DataFrame:
-        return pd.read_csv(
-            io.StringIO("\n".join(rows)),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            dtype=dtype,
-            skipinitialspace=True,
-            low_memory=False,
-            keep_default_na=False,
-        )
-
-    frame = read(None)
-    if len(frame) != len(rows):
-        raise InputError(f"{location} has a quoted cell that spans lines. Remove the line break.")
-    texts = (cells for _, cells in frame.select_dtypes(exclude="number").items())
-    commas = (cell.strip() for cells in texts for cell in map(str, cells) if "," in cell)
-    if any(_NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell) for cell in commas):
-        return read(str), True
-    return frame, False
-
-
-def _numbers(cells: pd.Series, lines: list[int], decimal_comma: bool) -> Array:
-    if cells.dtype.kind in "iuf":
-        return cells.to_numpy(np.float64)
-    text = cells.astype(str).str.strip()
-    missing = text.str.lower().isin(_MISSING)
-    foreign = text.str.contains("." if decimal_comma else ",", regex=False)
-    wrong = (foreign | ~(missing | text.str.fullmatch(_NUMBER))).to_numpy()
-    if wrong.any():
-        raise ValueError(
-            f"line {lines[wrong.argmax()]}: {text.iloc[wrong.argmax()][:40]!r} is not a plain "
-            "number. Write numbers as -1234.5, with one decimal mark throughout the file."
-        )
-    text = text.mask(missing, "nan").str.replace(",", ".").str.replace("[dD]", "e", regex=True)
-    return np.array(text.tolist(), np.float64)
+            if abs(np.sign(first).sum()) == len(first) and (
+                even or (np.sign(second) != np.sign(first)).any()
+            ):
+                warn(
+                    f"The first {kind} of {location} looks like a grid or times, and is read as "
+                    f"data. Pass {option}=1 if it is a label, or {option}=0 if it is not."
+                )

@@ -10,7 +10,7 @@ from zarr.codecs import BytesCodec
 from zarr.storage import LocalStore
 
 from qmdask.arrays import Array
-from qmdask.snapshots.unfolding import Box, extent
+from qmdask.boxes import Box, extent
 
 
 def holds_plain_rows(array: Any) -> bool:
@@ -27,11 +27,11 @@ def holds_plain_rows(array: Any) -> bool:
 class PlainRows:
     """Reads rows straight into their place, in a third of the time of Zarr's two copies.
 
-    Anything irregular, such as a missing or short file, is left to Zarr's ``array``.
+    Anything irregular, such as a missing or short file, is left to ``fallback``.
     """
 
     array: Any
-    folder: str
+    fallback: Any
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,16 +40,16 @@ class PlainRows:
     def __getitem__(self, box: Box) -> Array:
         array, rows = self.array, box[0]
         if extent(box)[1:] != array.shape[1:] or rows.step not in (None, 1):
-            return array[box]
+            return self.fallback[box]
         out, height = np.empty(extent(box), array.dtype), array.chunks[0]
         for top in range(rows.start // height * height, rows.stop, height):
             key = array.metadata.encode_chunk_key((top // height, *[0] * (out.ndim - 1)))
-            first, path = max(top, rows.start), f"{self.folder}/{key}"
+            first, path = max(top, rows.start), f"{array.store.root}/{array.path}/{key}"
             if not os.path.isfile(path) or os.path.getsize(path) != height * out.strides[0]:
-                return array[box]
+                return self.fallback[box]
             target = out[first - rows.start : top + height - rows.start]
             with open(path, "rb") as file:
                 file.seek((first - top) * out.strides[0])
                 if file.readinto(target.reshape(-1).view(np.uint8).data) != target.nbytes:
-                    return array[box]
+                    return self.fallback[box]
         return out

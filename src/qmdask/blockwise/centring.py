@@ -22,6 +22,7 @@ class Centred:
         mean: (m,) what was subtracted; zero in masked rows.
         masked: (m,) rows that are NaN in every snapshot.
         constant: (m,) rows that are the same in every snapshot.
+        blank: (variables, k) whether each training snapshot was zero in all these rows.
         metric: (m,) the weight of each row in a squared norm, or None if all count alike.
     """
 
@@ -30,6 +31,7 @@ class Centred:
     mean: Array
     masked: Array
     constant: Array
+    blank: Array
     metric: Array | None
 
     def probe(self) -> Array:
@@ -41,7 +43,7 @@ class Centred:
 
 
 @dataclass(frozen=True)
-class Frame:
+class Centring:
     """The origin and the inner product of the snapshots' space.
 
     Attributes:
@@ -86,6 +88,9 @@ class Frame:
             average = train.mean(axis=1, dtype=dtype)
         masked = self._masked_rows(span, train, average)
         constant = _constant_rows(train, average)
+        blank = np.array(
+            [_blank_columns(train[rows], masked[rows]) for rows in self.layout.within(span)]
+        )
         if self.center is True:
             mean = np.where(constant, train[:, 0], average)
         else:
@@ -106,7 +111,7 @@ class Frame:
                 refuse(self.layout, span, validation, bad, "validation snapshot")
             np.subtract(validation, mean[:, None], out=values[:, k:])
         values[masked] = 0
-        return Centred(span, values, mean, masked, constant, self.metric(span))
+        return Centred(span, values, mean, masked, constant, blank, self.metric(span))
 
     def _masked_rows(self, span: slice, train: Array, average: Array) -> Array:
         masked = ~np.isfinite(average)
@@ -168,3 +173,11 @@ def _constant_rows(train: Array, average: Array) -> Array:
         constant = np.abs(average - first) <= train.shape[1] * _EPS * np.abs(average)
     constant[constant] = (train[constant] == first[constant, None]).all(axis=1)
     return constant
+
+
+def _blank_columns(values: Array, masked: Array) -> Array:
+    """Those that are zero in every row that is not masked. A few rows clear most columns."""
+    blank = np.ones(values.shape[1], bool)
+    for rows in (slice(None, None, 1 + len(values) // 16), slice(None)):
+        blank[blank] = ~values[rows][:, blank][~masked[rows]].any(axis=0)
+    return blank

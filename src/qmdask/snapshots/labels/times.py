@@ -7,36 +7,36 @@ import numpy as np
 import xarray as xr
 
 from qmdask.arrays import Array
-from qmdask.snapshots.catalog import Catalog, Entry
-from qmdask.snapshots.matrix import Part
+from qmdask.snapshots.formats.catalog import Catalog, Entry
+from qmdask.snapshots.labels.axes import leaf
 from qmdask.timeline import Timeline
 
-_NAMES = ("time", "times", "t", "tt", "timevalue", "time_value", "time_whole")
+_NAMES = ("time", "times", "t", "tt", "timevalue", "time_value", "time_whole", "sim_time")
 
 
-def timeline_of(catalog: Catalog, part: Part) -> Timeline:
-    *batch, steps = part.steps
-    entry, trajectories = _find(catalog, part), math.prod(batch)
+def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline:
+    *batch, steps = [field.shape[axis] for axis in axes] or [1]
+    dims = [field.dims[axis] for axis in axes] if field.dims else []
+    entry = _find(catalog, field, dims, steps)
     times = None if entry is None else _decoded(entry)
     if entry is not None and times is not None:
-        if entry.dims and part.entry.dims and entry.dims[0] == part.entry.dims[part.time[-1]]:
+        if entry.dims and dims and entry.dims[0] == dims[-1]:
             times = times.T
-        times = np.broadcast_to(times.reshape(-1, steps), (trajectories, steps)).ravel()
-    return Timeline.of(steps, trajectories, times)
+        times = np.broadcast_to(times.reshape(-1, steps), (math.prod(batch), steps)).ravel()
+    return Timeline.of(steps, math.prod(batch), times)
 
 
-def _find(catalog: Catalog, part: Part) -> Entry | None:
+def _find(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
     """The time dimension's coordinate, or else an array with a time's name and the right size."""
-    dims = [part.entry.dims[axis] for axis in part.time] if part.entry.dims else []
     for name in (*dims[-1:], *_NAMES):
         for key, entry in catalog.entries.items():
-            if key.rpartition("/")[2].lower() != name.lower() or entry.key == part.entry.key:
+            if leaf(key).lower() != name.lower() or entry.key == field.key:
                 continue
             if dims and entry.dims:
                 fits = dims[-1] in entry.dims and set(entry.dims) <= set(dims)
             else:
-                fits = math.prod(entry.shape) == max(entry.shape, default=1) == part.steps[-1]
-            if fits:
+                fits = math.prod(entry.shape) == max(entry.shape, default=1) == steps
+            if fits and (name != "t" or leaf(key) == "t" or key in catalog.coordinates):  # T is hot
                 return entry
     return None
 
@@ -45,7 +45,9 @@ def _decoded(entry: Entry) -> Array | None:
     """Numbers or dates. Those of a calendar that NumPy lacks become days since 1970."""
     values = np.asarray(entry)
     if " since " in str(entry.attrs.get("units")):
-        attrs = {name: entry.attrs[name] for name in ("units", "calendar") if name in entry.attrs}
+        attrs = {
+            name: str(entry.attrs[name]) for name in ("units", "calendar") if name in entry.attrs
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it falls back on cftime
             try:

@@ -71,19 +71,6 @@ def test_missing_zarr_chunks(tmp_path, options):
     assert_array_equal(values(open_snapshots(tmp_path)), MATRIX)
 
 
-def test_a_zarr_chunk_lost_after_opening(tmp_path):
-    zarr.create_array(tmp_path, data=MATRIX, chunks=(10, 6))
-    snapshots = open_snapshots(tmp_path)
-    (tmp_path / "c/3/1").unlink()
-    with pytest.raises(InputError, match="c/3/1 is missing"):
-        values(snapshots)
-
-
-def test_missing_zarr_chunks_of_nan_are_plain_to_see(tmp_path):
-    zarr.create_array(tmp_path, shape=(9, 2), dtype="f4", fill_value=np.nan)
-    assert np.isnan(values(open_snapshots(tmp_path))).all()
-
-
 @pytest.mark.parametrize("encoding", [{"dtype": "int16", "scale_factor": 1 / 64}, {"dtype": "f4"}])
 @pytest.mark.parametrize("name", ["s.nc", "s.h5", "2.zarr", "3.zarr"])
 def test_missing_values_become_nan(tmp_path, name, encoding):
@@ -207,8 +194,8 @@ def test_a_reader_may_give_fields_or_runs(tmp_path):
     ("second", "message"),
     [
         (lambda: 1 / 0, r"Cannot read .*part1 \(ZeroDivisionError"),
-        (lambda: np.ones(5), r"part1 has shape \(5,\) where \(4,\)"),
-        (lambda: np.ones(4) * 1j, "part1 holds complex128"),
+        (lambda: np.ones(5), "part1 has 5 rows where 4"),
+        (lambda: np.ones(4) * 1j, "part1 is complex"),
         (lambda: None, "returned NoneType for .*part1"),
     ],
 )

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.snapshots.catalog import PAGE_BYTES, Container, Entry, reading
-from qmdask.snapshots.unfolding import Box, boxes, extent
+from qmdask.boxes import Box, boxes, extent
+from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry, reading
 
 Index: TypeAlias = slice | Array
 
@@ -36,7 +36,7 @@ class Read:
 
 
 @dataclass(frozen=True)
-class Part:
+class ArrayRows:
     """An array seen as a matrix: ``space`` axes number its rows and ``time`` axes its columns."""
 
     entry: Entry
@@ -45,7 +45,7 @@ class Part:
     rows: range  # those in use
 
     @classmethod
-    def of(cls, entry: Entry, time: tuple[int, ...]) -> "Part":
+    def of(cls, entry: Entry, time: tuple[int, ...]) -> "ArrayRows":
         space = tuple(axis for axis in range(len(entry.shape)) if axis not in time)
         size = math.prod(entry.shape[axis] for axis in space)
         return cls(replace(entry, attrs={}, verify=None), space, time, range(size))
@@ -105,39 +105,43 @@ class Part:
                 yield box, inside, np.asarray(np.ravel_multi_index(local, extent(box)))
 
 
-Run: TypeAlias = tuple[Part, ...]  # consecutive snapshots: parts that stack to all n rows
+Stack: TypeAlias = tuple[ArrayRows, ...]  # consecutive snapshots: parts that stack to all n rows
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix:
-    """Chosen columns of runs that stand side by side."""
+class Patchwork:
+    """Chosen columns of stacks that stand side by side."""
 
-    runs: tuple[Run, ...]
+    stacks: tuple[Stack, ...]
     columns: range | Array
     dtype: np.dtype[Any]
 
     @classmethod
-    def of(cls, parts: Sequence[Part]) -> "Matrix":
+    def of(cls, parts: Sequence[ArrayRows]) -> "Patchwork":
         dtype = np.result_type(*(part.entry.dtype for part in parts))
         return cls((tuple(parts),), range(math.prod(parts[0].steps)), dtype)
 
     @classmethod
-    def joining(cls, matrices: Sequence["Matrix"]) -> "Matrix":
+    def joining(cls, matrices: Sequence["Patchwork"]) -> "Patchwork":
         columns, start = [], 0
         for matrix in matrices:
             columns.append(np.asarray(matrix.columns) + start)
             start += matrix._starts()[-1]
-        runs = tuple(run for matrix in matrices for run in matrix.runs)
+        stacks = tuple(stack for matrix in matrices for stack in matrix.stacks)
         dtype = np.result_type(*{matrix.dtype for matrix in matrices})
-        return cls(runs, _compact(np.concatenate(columns)), dtype)
+        return cls(stacks, _compact(np.concatenate(columns)), dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return sum(len(part.rows) for part in self.runs[0]), len(self.columns)
+        return sum(len(part.rows) for part in self.stacks[0]), len(self.columns)
 
     @property
-    def parts(self) -> list[Part]:
-        return [part for run in self.runs for part in run]
+    def has_time_axis(self) -> bool:
+        return bool(self.stacks[0][0].time)
+
+    @property
+    def parts(self) -> list[ArrayRows]:
+        return [part for stack in self.stacks for part in stack]
 
     @property
     def containers(self) -> list[Container]:
@@ -145,7 +149,7 @@ class Matrix:
 
     @property
     def chunk_rows(self) -> int:
-        if any(container.parsed for container in self.containers):
+        if any(container.read_whole for container in self.containers):
             return self.shape[0]
         return max(part.chunk_rows for part in self.parts)
 
@@ -153,57 +157,100 @@ class Matrix:
     def chunk_columns(self) -> int:
         """The most consecutive columns that have to be read together."""
         widest = 1
-        for run, columns, _ in self._by_run(np.asarray(self.columns)):
-            for part in run:
+        for stack, columns, _ in self._by_stack(np.asarray(self.columns)):
+            for part in stack:
                 # A chunk that spans trajectories ties all of their steps together.
                 batch, *steps = part.chunk_steps
                 width = batch if not steps else steps[0] if batch == 1 else batch * part.steps[1]
                 widest = max(widest, int(np.bincount(columns // width).max()))
         return widest
 
-    def select(self, index: Index) -> "Matrix":
+    def select(self, index: Index) -> "Patchwork":
         return replace(self, columns=_compact(np.asarray(self.columns)[index]))
 
+    def restacked(
+        self, picks: Sequence[tuple[slice, tuple[int, ...], tuple[int, ...]]]
+    ) -> "Patchwork | None":
+        """Stack anew the fields with these rows and shapes, each with its axes transposed.
+
+        None if that would transpose a field that is no array of its own.
+        """
+        stacks = []
+        for stack in self.stacks:
+            parts: list[ArrayRows] = []
+            for rows, shape, order in picks:
+                first, *_ = inside = window(stack, rows)
+                if order != tuple(range(len(order))):
+                    if first.shape != shape or len(first.rows) < math.prod(shape):
+                        return None
+                    inside = [replace(first, space=tuple(first.space[i] for i in order))]
+                parts += inside
+            stacks.append(_merged(parts))
+        return replace(self, stacks=tuple(stacks))
+
     def reads(self, rows: slice, columns: slice) -> Iterator[Read]:
-        for run, local, places in self._by_run(np.asarray(self.columns[columns])):
+        for stack, local, places in self._by_stack(np.asarray(self.columns[columns])):
             top = 0
-            for part in window(run, rows):
+            for part in window(stack, rows):
                 yield from part.reads(local, top, places)
                 top += len(part.rows)
 
     def read(self, rows: slice, columns: slice) -> Array:
         shape = rows.stop - rows.start, len(self.columns[columns])
-        return assemble(fetch(self.reads(rows, columns)), shape, self.dtype)
+        return fill_tile(fetch(self.reads(rows, columns)), shape, self.dtype)
+
+    def is_zero(self, rows: slice, column: int) -> bool:
+        """Whether these rows of a column are. Most that are not show it in a few samples."""
+        points = range(rows.start, rows.stop)
+        samples = [slice(top, top + 1) for top in points[:: 1 + len(points) // 8]]
+        height = max(self.chunk_rows, len(points) // 64, 1024)
+        pieces = samples + [slice(top, min(top + height, rows.stop)) for top in points[::height]]
+        return not any(self.read(piece, slice(column, column + 1)).any() for piece in pieces)
 
     def _starts(self) -> Array:
-        return np.cumsum([0, *(math.prod(run[0].steps) for run in self.runs)])
+        return np.cumsum([0, *(math.prod(stack[0].steps) for stack in self.stacks)])
 
-    def _by_run(self, columns: Array) -> Iterator[tuple[Run, Array, Array]]:
-        """Each run in use, its own numbers for the columns, and their places in ``columns``."""
+    def _by_stack(self, columns: Array) -> Iterator[tuple[Stack, Array, Array]]:
+        """Each stack in use, its own numbers for the columns, and their places in ``columns``."""
         starts = self._starts()
         owners = np.searchsorted(starts, columns, side="right") - 1
         for i in np.unique(owners):
             places = np.flatnonzero(owners == i)
-            yield self.runs[i], columns[places] - starts[i], places
+            yield self.stacks[i], columns[places] - starts[i], places
 
 
-def window(run: Run, rows: slice) -> list[Part]:
-    """The parts that make up some rows of a run."""
+def window(stack: Stack, rows: slice) -> list[ArrayRows]:
+    """The parts that make up some rows of a stack."""
     parts, top = [], 0
-    for part in run:
+    for part in stack:
         if inside := part.rows[max(rows.start - top, 0) : max(rows.stop - top, 0)]:
             parts.append(replace(part, rows=inside))
         top += len(part.rows)
     return parts
 
 
+def _merged(parts: Sequence[ArrayRows]) -> Stack:
+    """Join neighbouring rows of one array, so that they are still read in one piece."""
+    merged = [parts[0]]
+    for part in parts[1:]:
+        last = merged[-1]
+        if last.entry is part.entry and last.rows.stop == part.rows.start:
+            merged[-1] = replace(last, rows=range(last.rows.start, part.rows.stop))
+        else:
+            merged.append(part)
+    return tuple(merged)
+
+
 def fetch(reads: Iterable[Read]) -> Iterator[tuple[Patch, Array]]:
     """Carry out reads, opening each container once for all that follow one another."""
     for container, group in itertools.groupby(reads, lambda read: read.entry.container):
-        with reading(container), container.open() as opened:
-            for read in group:
-                data = read.entry.packing.unpack(read.entry.read(opened, read.box))
-                yield read.patch, data if container.fresh else read_only(data)
+        batch = list(group)
+        with reading(container):
+            container.confirm({read.entry for read in batch})
+            with container.open() as opened:
+                for read in batch:
+                    data = read.entry.read(opened, read.box)
+                    yield read.patch, data if container.fresh else read_only(data)
 
 
 def read_only(data: Array) -> Array:
@@ -212,7 +259,7 @@ def read_only(data: Array) -> Array:
     return view
 
 
-def assemble(
+def fill_tile(
     patches: Iterable[tuple[Patch, Array]], shape: tuple[int, int], dtype: np.dtype[Any]
 ) -> Array:
     """Put a tile together. One that was read in one piece is not copied."""

@@ -8,17 +8,17 @@ from dask.delayed import Delayed
 
 from qmdask import engine
 from qmdask.blockwise.blocking import Blocking
-from qmdask.blockwise.frame import Frame
+from qmdask.blockwise.centring import Centring
 from qmdask.snapshots import Snapshots, Tile
 
 
 @dataclass(frozen=True)
-class Matrix:
+class CentredBlocks:
     """Training snapshots, with any validation snapshots as further columns."""
 
     train: Snapshots
     validation: Snapshots | None
-    frame: Frame
+    centring: Centring
     blocking: Blocking
 
     @property
@@ -32,12 +32,12 @@ class Matrix:
         """One task a span, which calls ``kernel(centred block, *constants)``."""
         if not spans:
             return []
-        shared = engine.share((self.frame, kernel, constants))
+        shared = engine.share((self.centring, kernel, constants))
         parts = [self.train] if self.validation is None else [self.train, self.validation]
         blocks = zip(spans, *(part.blocks(spans) for part in parts), strict=True)
         return [engine.task(name, _centre_and_call, shared, *block) for block in blocks]
 
 
-def _centre_and_call(shared: tuple[Frame, Any, Any], span: slice, *tiles: Tile) -> Any:
-    frame, kernel, constants = shared
-    return kernel(frame.centre(span, *(tile.read() for tile in tiles)), *constants)
+def _centre_and_call(shared: tuple[Centring, Any, Any], span: slice, *tiles: Tile) -> Any:
+    centring, kernel, constants = shared
+    return kernel(centring.centre(span, *(tile.read() for tile in tiles)), *constants)

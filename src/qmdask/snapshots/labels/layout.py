@@ -1,6 +1,6 @@
 """Which variable and point each row of a snapshot matrix stands for."""
 
-import functools
+import json
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,8 @@ import xarray as xr
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
-from qmdask.snapshots.unfolding import unfold
+from qmdask.snapshots.labels.coordinates import Coordinate
+from qmdask.snapshots.labels.unfolding import unfold
 
 UNNAMED = "state"  # the variable of an array that came without a name
 
@@ -50,48 +51,18 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinate:
-    """Labels of points. ``values`` may be lazy, and ``array`` reads them."""
-
-    name: str
-    dims: tuple[str, ...]
-    values: Any
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-
-    @functools.cached_property
-    def array(self) -> Array:
-        return np.asarray(self.values)
-
-    def check(self, other: "Coordinate", what: str) -> None:
-        """Refuse another grid, or the same points in another order. A mesh may move."""
-        if sorted(self.dims) != sorted(other.dims):
-            return
-        ours = self.array
-        theirs = other.array.transpose([other.dims.index(d) for d in self.dims])
-        undecoded = (ours.dtype.kind in "Mm") != (theirs.dtype.kind in "Mm")  # dates as numbers
-        if ours.shape != theirs.shape or undecoded or _close(ours, theirs):
-            return
-        if _close(np.sort(ours, axis=None), np.sort(theirs, axis=None)):
-            how = "reversed" if _close(ours, np.flip(theirs)) else "in another order"
-            raise InputError(
-                f"Coordinate {self.name!r} of {what} is {how}. Put its points in the order of "
-                "the training data, with xarray's reindex or sortby for example."
-            )
-        if self.dims == (self.name,):
-            i = next(i for i in range(len(ours)) if not _close(ours[i], theirs[i], ours))
-            raise InputError(
-                f"Coordinate {self.name!r} of {what} differs: entry {i} is {theirs[i]}, not "
-                f"{ours[i]}. Interpolate to the same grid, or drop the coordinate if it is one."
-            )
-
-
-@dataclass(frozen=True, eq=False)
 class Layout:
-    """The variables that are stacked in a snapshot, with their coordinates."""
+    """The variables that are stacked in a snapshot, with their coordinates.
+
+    Attributes:
+        witnesses: for each column of a table that was not chosen, digests of its values as listed
+            and as sorted. They are not stored.
+    """
 
     fields: tuple[Field, ...]
     time: str = "snapshot"
     coordinates: tuple[Coordinate, ...] = ()
+    witnesses: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, size: int) -> "Layout":
@@ -115,6 +86,8 @@ class Layout:
         for one in fields:
             rows = slice(start, start := start + math.prod(one.shape))
             stacked.append(replace(one, rows=rows, dims=named(one.dims, one.shape)))
+        while time in {*names.values(), *(one.label for one in fields)}:
+            time += "_"
         axes, taken, kept = set(names), {time, *(one.label for one in fields)}, []
         for label in coordinates:
             shared = axes & set(zip(label.dims, label.values.shape, strict=True))
@@ -125,6 +98,18 @@ class Layout:
                     taken.add(name)
                     kept.append(replace(label, name=name, dims=dims))
         return cls(tuple(stacked), time, tuple(kept))
+
+    @classmethod
+    def common(cls, layouts: Sequence["Layout"]) -> "Layout":
+        """The first that has names, with a field complex if it is so in any of them."""
+        layout = next((one for one in layouts if not one.is_plain), layouts[0])
+        imaginary = {f.name for one in layouts for f in one.fields if f.is_complex}
+        fields = tuple(replace(one, is_complex=one.name in imaginary) for one in layout.fields)
+        return layout if fields == layout.fields else replace(layout, fields=fields)
+
+    @property
+    def coordinate_size(self) -> int:
+        return sum(math.prod(one.values.shape) for one in self.coordinates)
 
     @property
     def size(self) -> int:
@@ -138,13 +123,14 @@ class Layout:
 
     def bare(self) -> "Layout":
         """Without coordinates, and so small enough to send with every task."""
-        return replace(self, coordinates=())
+        return replace(self, coordinates=(), witnesses={})
 
     def loaded(self) -> "Layout":
         """With the coordinates in memory, so that it outlives the files that it came from."""
-        return replace(
-            self, coordinates=tuple(replace(c, values=c.array) for c in self.coordinates)
-        )
+        if all(isinstance(one.values, np.ndarray) for one in self.coordinates):
+            return self
+        coordinates = tuple(replace(one, values=one.array) for one in self.coordinates)
+        return replace(self, coordinates=coordinates)
 
     def within(self, span: slice) -> list[slice]:
         """Each variable's rows within a block. Those of one that lies outside it are empty."""
@@ -224,6 +210,17 @@ class Layout:
         }
         return xr.Dataset(variables, coordinates)
 
+    def require_storable(self, what: str) -> None:
+        """Find now the names and coordinates that would fail after the fit."""
+        try:
+            json.dumps(self.encode()[0], allow_nan=False)
+            self.to_dataset(da.empty((self.size, 1), chunks=-1))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The labels of {what} cannot be kept with a model ({error}). Rename or drop the "
+                "variable, dimension or coordinate."
+            ) from error
+
     def encode(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Strict JSON, and the numeric arrays that it names. This is part of the store's format."""
         variables = [
@@ -301,15 +298,3 @@ def _numbers(value: Any, what: str) -> Array:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{what} must be an array of numbers, not {type(value).__name__}.")
     return np.ma.filled(array.astype(np.result_type(array, np.float64), copy=False), np.nan)
-
-
-def _close(ours: Array, theirs: Array, whole: Array | None = None) -> bool:
-    """Equal but for the rounding of a grid that was saved in single precision."""
-    if ours.dtype.kind in "Mm":
-        return np.array_equal(ours, theirs, equal_nan=True)
-    if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
-        return np.array_equal(ours.astype(str), theirs.astype(str))
-    whole = ours if whole is None else whole
-    rounded = "f" in (ours.dtype.kind, theirs.dtype.kind)
-    tolerance = 2e-7 * float(np.abs(np.nan_to_num(whole)).max()) if rounded else 0.0
-    return np.allclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)

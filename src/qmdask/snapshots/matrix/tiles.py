@@ -13,11 +13,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.utils import ensure_dict
 
 from qmdask.arrays import Array
+from qmdask.boxes import Box, cuts, extent
 from qmdask.engine import current_client, share, task
-from qmdask.snapshots.formats.memory import Computed, Held
-from qmdask.snapshots.matrix import Matrix, Patch, Read, assemble, fetch, read_only
-from qmdask.snapshots.packing import Packing
-from qmdask.snapshots.unfolding import Box, cuts, extent
+from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.snapshots.formats.objects import DaskArray, InMemory
+from qmdask.snapshots.matrix.patchwork import Patch, Patchwork, Read, fetch, fill_tile, read_only
 
 # A longer list of files is sent once and shared, not repeated in every task.
 _INLINE_PARTS = 8
@@ -42,23 +42,24 @@ class Tile:
         return task("read", Tile.read, self)
 
 
-def tiles(matrix: Matrix, spans: Sequence[tuple[slice, slice]]) -> list[Tile]:
+def tiles(matrix: Patchwork, spans: Sequence[tuple[slice, slice]]) -> list[Tile]:
     """A tile for each pair of a row range and a column range."""
     # Files are opened by the task. Dask chunks, and the client's memory, have to be brought to it.
-    brought = (Computed, Held) if current_client() else (Computed,)
+    brought = (DaskArray, InMemory) if current_client() else (DaskArray,)
     if any(isinstance(container, brought) for container in matrix.containers):
         cells = functools.cache(lambda container: container.array.to_delayed())
         return [_gathering(matrix, *span, cells) for span in spans]
-    if len(matrix.parts) <= _INLINE_PARTS:
+    heavy = any(container.read_whole for container in matrix.containers)  # they hold coordinates
+    if len(matrix.parts) <= _INLINE_PARTS and not heavy:
         return [Tile(functools.partial(matrix.read, *span)) for span in spans]
     shared = share(matrix)
     return [
-        Tile(functools.partial(Matrix.read, rows=rows, columns=columns), [shared])
+        Tile(functools.partial(Patchwork.read, rows=rows, columns=columns), [shared])
         for rows, columns in spans
     ]
 
 
-def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
+def as_dask(matrix: Patchwork, height: int, width: int) -> da.Array:
     """The matrix as a Dask array with chunks of (height, width)."""
     chunks = da.core.normalize_chunks((height, width), matrix.shape)
     pieces: Any = [tile.delayed() for tile in tiles(matrix, da.core.slices_from_chunks(chunks))]
@@ -70,19 +71,23 @@ def as_dask(matrix: Matrix, height: int, width: int) -> da.Array:
     return da.Array(graph, name, chunks, dtype=matrix.dtype)
 
 
-def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[..., Any]) -> Tile:
+def _gathering(matrix: Patchwork, rows: slice, columns: slice, cells: Callable[..., Any]) -> Tile:
     stored, plans, inputs = [], [], []
     for read in matrix.reads(rows, columns):
         container = read.entry.container
-        if isinstance(container, Computed):
-            meetings = list(cuts(container.array.chunks, read.box))
+        if isinstance(container, DaskArray):
+            meetings = list(
+                cuts(
+                    [np.cumsum([0, *sizes]).tolist() for sizes in container.array.chunks], read.box
+                )
+            )
             inputs += [cells(container)[index] for index, _, _ in meetings]
             moves = [(source, target) for _, source, target in meetings]
-            plans.append((read.patch, extent(read.box), read.entry.packing, moves))
-        elif isinstance(container, Held):
+            plans.append((read.patch, extent(read.box), read.entry.decoder, moves))
+        elif isinstance(container, InMemory):
             [(patch, data)] = fetch([read])
             inputs.append(share(data))
-            plans.append((patch, data.shape, Packing(), [((), ())]))
+            plans.append((patch, data.shape, Decoder(), [((), ())]))
         else:
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
@@ -91,7 +96,7 @@ def _gathering(matrix: Matrix, rows: slice, columns: slice, cells: Callable[...,
 
 def _gather(
     stored: Sequence[Read],
-    plans: Sequence[tuple[Patch, tuple[int, ...], Packing, Sequence[tuple[Box, Box]]]],
+    plans: Sequence[tuple[Patch, tuple[int, ...], Decoder, Sequence[tuple[Box, Box]]]],
     shape: tuple[int, int],
     dtype: np.dtype[Any],
     *inputs: Array,
@@ -99,8 +104,8 @@ def _gather(
     def patches() -> Iterator[tuple[Patch, Array]]:
         yield from fetch(stored)
         remaining = iter(inputs)
-        for patch, sides, packing, moves in plans:
-            pieces = (packing.unpack(np.asanyarray(next(remaining)[cut])) for cut, _ in moves)
+        for patch, sides, decoder, moves in plans:
+            pieces = (decoder(np.asanyarray(next(remaining)[cut])) for cut, _ in moves)
             if len(moves) == 1:
                 yield patch, read_only(next(pieces))
                 continue
@@ -109,4 +114,4 @@ def _gather(
                 data[target] = piece
             yield patch, data
 
-    return assemble(patches(), shape, dtype)
+    return fill_tile(patches(), shape, dtype)

@@ -1,0 +1,83 @@
+"""Writing to a local file system so that a power cut leaves each file whole or absent."""
+
+import errno
+import os
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+
+def write_files(
+    files: Iterable[tuple[str, Iterable[Any]]], exclusive: bool = False, durable: bool = True
+) -> None:
+    """Write each path's buffers. The disk works on one file while the next is being made.
+
+    Args:
+        exclusive: an existing file is a FileExistsError.
+        durable: return only when the files and their names are on the disk.
+    """
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, buffers in files:
+            make_folder(Path(path).parent)
+            draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
+            with draft.open("wb") as file:
+                file.writelines(buffers)
+                if durable and hasattr(os, "posix_fadvise"):  # starts writing without waiting
+                    file.flush()
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for draft in drafts.values() if durable else ():
+            sync(draft)
+        for target, draft in drafts.items():
+            (_link if exclusive else os.replace)(draft, target)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    for folder in {target.parent for target in drafts} if durable else ():
+        sync(folder)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        with suppress(FileExistsError):
+            folder.mkdir()
+        sync(folder.parent)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file's contents, or a folder's names, are on the disk."""
+    is_folder = path.is_dir()
+    try:
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Windows and some network file systems cannot sync a folder.
+        if not (is_folder and error.errno in (errno.EACCES, errno.EINVAL, errno.ENOTSUP)):
+            raise
+
+
+def sync_tree(top: Path, files: bool = True) -> None:
+    """`sync` a file, or a folder with all folders and perhaps all files below it."""
+    for folder, _, names in os.walk(top, topdown=False):
+        for name in names if files else ():
+            sync(Path(folder, name))
+        sync(Path(folder))
+    if top.is_file():
+        sync(top)
+
+
+def _link(draft: Path, target: Path) -> None:
+    try:
+        os.link(draft, target)
+    except FileExistsError:
+        raise
+    except OSError:  # file systems without hard links give all sorts of codes
+        with target.open("xb") as file:
+            file.write(draft.read_bytes())
+        sync(target)

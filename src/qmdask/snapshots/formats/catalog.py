@@ -1,0 +1,265 @@
+"""What a source holds, in the same terms for every format."""
+
+import importlib
+import math
+import posixpath
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.boxes import Box, whole
+from qmdask.errors import InputError, QmdaskError, ResourceError, warn
+from qmdask.location import Location
+from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.text import without_credentials
+
+# A disk, and object storage, deliver this much for about the price of one byte.
+PAGE_BYTES = 2**15
+REQUEST_BYTES = 2**22
+_DEEPEST = 100  # groups within groups
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The options of `open_snapshots` that the formats need."""
+
+    reader: Callable[[str], Any] | None = None
+    allow_missing_chunks: bool = False
+    header_rows: int | None = None
+    label_columns: int | None = None
+
+
+class Container(ABC):
+    """Something that holds arrays. It can be pickled, and its ``str`` names it for the user."""
+
+    read_whole = False  # whether reading any of it costs as much as reading all of it
+    fresh = False  # whether every read gives a new array, which its reader may overwrite
+
+    @abstractmethod
+    def open(self) -> AbstractContextManager[Any]:
+        """Yields a mapping from keys to arrays that can be sliced."""
+
+    @abstractmethod
+    def stamp(self) -> object:
+        """A value whose repr changes when the contents do."""
+
+    def confirm(self, entries: Iterable["Entry"]) -> None:  # noqa: B027 (most cannot change)
+        """Raise if it was rewritten, so that these entries no longer describe it."""
+
+    def check(self) -> None:
+        """Raise unless this process can read it."""
+        with self.open():
+            pass
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """An array in a container, not read yet.
+
+    Attributes:
+        chunks: the box that has to be read to get one value.
+        contiguous: ``chunks`` describes a page, and has no fixed borders.
+        preallocated: what a stopped solver did not write may be zeros, with nothing to show it.
+        verify: checks that are worth their cost only if it is chosen. Gives the entry to read.
+    """
+
+    container: Container
+    key: str
+    shape: tuple[int, ...]
+    stored_dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+    dims: tuple[str, ...] | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    decoder: Decoder = field(default_factory=Decoder)
+    contiguous: bool = False
+    preallocated: bool = False
+    verify: Callable[["Entry"], "Entry"] | None = None
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.stored_dtype.kind in "biufc"
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.decoder.dtype(self.stored_dtype)
+
+    def verified(self) -> "Entry":
+        with reading(self.container):
+            return self.verify(self) if self.verify else self
+
+    def read(self, opened: Any, box: Box) -> Array:
+        """The decoded values in a box, given what ``container.open()`` yields."""
+        array = opened[self.key]
+        if tuple(array.shape) != self.shape:
+            raise rewritten(self, f"has shape {tuple(array.shape)} and not {self.shape}")
+        return self.decoder(np.asanyarray(array[box]))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        with reading(self.container), self.container.open() as opened:
+            return np.asarray(self.read(opened, whole(self.shape)), dtype)
+
+    def __str__(self) -> str:
+        return f"Variable {self.key!r} of {self.container}" if self.key else str(self.container)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """The arrays of one source, by name. A source that is a single array has the name "".
+
+    Attributes:
+        coordinates: the entries that label points or times.
+        time_dims: dimensions that the format marks as time.
+        is_step: the format keeps one snapshot in a file.
+        is_chosen: the user put it together, so all of its fields are meant.
+        read_whole: the file can only be read whole, and the entries may hold all of it.
+        faults: why some names cannot be read.
+        as_matrix: the other meaning of a table with named columns.
+        witnesses: names that may be positions under another name, if they are not chosen.
+        terminated: whether a text ends with a line end. If one step does, so should the others.
+    """
+
+    name: str
+    entries: Mapping[str, Entry]
+    coordinates: frozenset[str] = frozenset()
+    time_dims: frozenset[str] = frozenset()
+    is_file: bool = True
+    is_step: bool = False
+    is_chosen: bool = False
+    read_whole: bool = False
+    faults: Mapping[str, str] = field(default_factory=dict)
+    as_matrix: "Callable[[], Catalog] | None" = None
+    witnesses: frozenset[str] = frozenset()
+    terminated: bool | None = None
+
+    @classmethod
+    def by_cf_rules(
+        cls, name: str, entries: Mapping[str, Entry], unlimited: Iterable[str] = ()
+    ) -> "Catalog":
+        """With the coordinates that NetCDF, and the formats that imitate it, mark."""
+        coordinates = set()
+        for key, entry in entries.items():
+            group, leaf = posixpath.split(key)
+            # AMR-Wind keeps the positions of a sampler's points in a variable named "coordinates".
+            if entry.dims == (leaf,) or (entry.dims and leaf == "coordinates"):
+                coordinates.add(key)
+            for attribute in ("coordinates", "bounds"):
+                named = str(entry.attrs.get(attribute, "")).split()
+                coordinates |= {posixpath.join(group, one) for one in named} & entries.keys()
+        return cls(name, entries, frozenset(coordinates), frozenset(unlimited))
+
+
+class File(Container):
+    """A file that can be read in parts.
+
+    Args:
+        opener: yields its arrays.
+        scan: lists them again, should the file change.
+    """
+
+    fresh = True
+
+    def __init__(
+        self,
+        location: Location,
+        opener: Callable[[Location], AbstractContextManager[Any]],
+        scan: Callable[[Location], Catalog] | None,
+        parts: Iterable[Location] = (),
+    ) -> None:
+        self.location, self._opener, self._scan = location, opener, scan
+        self._parts = (location, *parts)  # with the files that it points to
+        self._seen = self.stamp()
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    def open(self) -> AbstractContextManager[Any]:
+        return self._opener(self.location)
+
+    def stamp(self) -> object:
+        return [(str(one), one.exists() and one.versions()) for one in self._parts]
+
+    def confirm(self, entries: Iterable[Entry]) -> None:
+        """A solver may go on writing other variables of the file, so a change alone is no fault."""
+        if self._scan is None or self.stamp() == self._seen:
+            return
+        now = {entry.key: entry for entry in self._scan(self.location).entries.values()}
+        for old in entries:
+            new = now.get(old.key)
+            if new is None or _form(new) != _form(old):
+                raise rewritten(old, "has another shape, type or packing")
+            new.verified()
+
+
+def _form(entry: Entry) -> object:
+    return entry.shape, entry.stored_dtype, entry.dims, entry.decoder
+
+
+def rewritten(what: object, how: str) -> InputError:
+    return InputError(
+        f"{what} has changed since it was opened: it now {how}. Open it again once it is complete."
+    )
+
+
+def report_gap(gap: str, fill: Any, decoder: Decoder) -> None:
+    """Data that was never written is an error, or a warning where it reads as missing values."""
+    message = f"{gap}, which would be read as"
+    advice = (
+        "It may be unfinished or partly copied. If that is meant, pass allow_missing_chunks=True."
+    )
+    if not np.isnan(decoder(np.array([fill or 0]))).all():
+        raise InputError(f"{message} {fill or 0}. Zarr and HDF5 also leave out zeros. {advice}")
+    warn(f"{message} NaN, and masked if that holds for all snapshots. {advice}")
+
+
+def check_depth(path: str, source: object) -> None:
+    if path.count("/") > _DEEPEST:
+        raise InputError(f"{source} has groups nested more than {_DEEPEST} deep. Flatten them.")
+
+
+def page(
+    shape: tuple[int, ...], dtype: np.dtype[Any], order: str = "C", local: bool = True
+) -> tuple[int, ...]:
+    """The box that one page of a contiguous array covers."""
+    if order == "F":
+        return page(shape[::-1], dtype, "C", local)[::-1]
+    room = (PAGE_BYTES if local else REQUEST_BYTES) // max(dtype.itemsize, 1)
+    return tuple(
+        max(1, min(size, room // max(1, math.prod(shape[axis + 1 :]))))
+        for axis, size in enumerate(shape)
+    )
+
+
+@contextmanager
+def reading(source: object) -> Iterator[None]:
+    """Turn whatever a format's library raises into an error that names the file."""
+    try:
+        yield
+    except (QmdaskError, Warning):
+        raise
+    except MemoryError as error:
+        raise ResourceError(
+            f"Reading {source} ran out of memory. Split it, or save it as Zarr, HDF5 or .npy."
+        ) from error
+    except Exception as error:
+        cause = without_credentials(f"{type(error).__name__}: {error}").strip().rstrip(".")
+        # A traceback would show the URL as the library saw it, credentials included.
+        raise InputError(
+            f"Cannot read {source} ({cause}). Check that it is complete and readable from here."
+        ) from (None if "://" in str(source) else error)
+
+
+def require(module: str, extra: str, source: object, package: str | None = None) -> Any:
+    """Import an optional package."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = package or module
+        raise ResourceError(
+            f'Reading {source} needs {package}. Install it with `pip install "{package}"`, or '
+            f"with qmdask's {extra!r} extra, here and on every worker."
+        ) from error

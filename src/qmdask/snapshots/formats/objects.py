@@ -1,0 +1,165 @@
+"""Arrays that the user hands over as objects: NumPy, Dask, xarray and pandas."""
+
+import hashlib
+import os
+from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from qmdask.errors import InputError, warn
+from qmdask.location import Location
+from qmdask.snapshots.formats.catalog import Catalog, Container, Entry, page
+from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.snapshots.formats.internals import is_loaded
+from qmdask.snapshots.formats.vocabulary import is_position, is_run, is_time
+
+
+@dataclass(frozen=True, eq=False)
+class _Object(Container):
+    array: Any
+    name: str
+    source: str = ""  # the file that xarray says it came from
+
+    def __str__(self) -> str:
+        return self.name
+
+    def open(self) -> AbstractContextManager[Any]:
+        return nullcontext(defaultdict(lambda: self.array))
+
+    def _source_stamp(self) -> object:
+        return Location.of(self.source).versions() if os.path.exists(self.source) else None
+
+
+class InMemory(_Object):
+    """An array in the memory of this process."""
+
+    def stamp(self) -> object:
+        digest, array = hashlib.sha256(), self.array
+        step = max(1, 2**21 * array.shape[0] // array.size)
+        for start in range(0, array.shape[0], step):
+            digest.update(Decoder()(array[start : start + step]).tobytes())
+        return digest.hexdigest(), str(array.dtype)
+
+
+class DaskArray(_Object):
+    """Tasks receive its chunks from the graph."""
+
+    def stamp(self) -> object:
+        return self.array.name, self._source_stamp()
+
+
+class _LazyVariable(_Object):
+    """An xarray Variable that reads from its file when sliced, on any worker."""
+
+    def stamp(self) -> object:
+        return self.array.chunk().data.name, self._source_stamp()
+
+    def check(self) -> None:
+        np.asarray(self.array[(0,) * self.array.ndim])
+
+
+def entry_of(array: Any, name: str = "", source: str = "", **labels: Any) -> Entry:
+    """That of an array in memory or of a Dask array. ``labels`` are further fields of it."""
+    if isinstance(array, da.Array):
+        if np.isnan(array.shape).any():
+            raise InputError(
+                "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
+            )
+        computed, chunks = DaskArray(array, name or "the Dask array", source), array.chunksize
+        return replace(
+            Entry(computed, "", array.shape, array.dtype, tuple(map(int, chunks))), **labels
+        )
+    if not np.ma.isMaskedArray(array):
+        array = np.asarray(array)
+    chunks = page(array.shape, array.dtype, "F" if array.flags.f_contiguous else "C")
+    held = InMemory(array, name or "the NumPy array")
+    return replace(Entry(held, "", array.shape, array.dtype, chunks, contiguous=True), **labels)
+
+
+def scan_array(array: Any, name: str = "") -> Catalog:
+    entry = entry_of(array, name)
+    return Catalog(str(entry.container), {"": entry}, is_file=False)
+
+
+def scan_xarray(source: xr.Dataset | xr.DataArray, name: str = "") -> Catalog:
+    name, origin = name or f"the xarray {type(source).__name__}", source.encoding.get("source", "")
+    if isinstance(source, xr.DataArray):
+        fields = {"" if source.name is None else str(source.name): source.variable}
+    else:
+        fields = {str(key): one.variable for key, one in source.data_vars.items()}
+    # The levels of a MultiIndex are coordinates too, and say all that its tuples do.
+    stacked = {
+        key for key, index in source.indexes.items() if index.nlevels > 1 and key in source.dims
+    }
+    coordinates = {
+        str(key): one.variable
+        for key, one in source.coords.items()
+        if str(key) not in fields and key not in stacked
+    }
+    entries = {
+        key: _variable(one, key, name, origin) for key, one in (fields | coordinates).items()
+    }
+    return Catalog(name, entries, frozenset(coordinates), is_file=False, is_chosen=True)
+
+
+def scan_pandas(source: pd.DataFrame | pd.Series, name: str = "") -> Catalog:
+    """A matrix, unless its index or its columns are times."""
+    name, frame = name or f"the pandas {type(source).__name__}", pd.DataFrame(source)
+    for column, dtype in frame.dtypes.items():
+        if not pd.api.types.is_numeric_dtype(dtype):
+            raise InputError(
+                f"Column {column!r} of {name} holds {dtype}, not numbers. Drop it, or make it the "
+                "index with set_index."
+            )
+    labelling = [column for column in frame.columns if is_time(column) or is_position(column)]
+    if 0 < len(labelling) < frame.shape[1]:
+        warn(f"Column {labelling[0]!r} of {name} is read as data. If it is a label, use set_index.")
+    plain = all(isinstance(dtype, np.dtype) for dtype in frame.dtypes)
+    values = frame.to_numpy() if plain else frame.to_numpy(float, na_value=np.nan)
+    values = values.astype(float) if values.dtype.kind == "O" else values
+    for axis, labels in enumerate(source.axes):
+        if (times := _times(labels, name)) is not None:
+            dims = ("time", "point") if axis == 0 else ("point", "time")
+            points = frame.axes[1 - axis].to_flat_index()
+            return scan_xarray(xr.DataArray(values, {"time": times, "point": points}, dims), name)
+    return scan_array(values.reshape(source.shape), name)
+
+
+def _times(labels: pd.Index, source: str) -> Any:
+    levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+    dated = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex, xr.CFTimeIndex)
+    timed = [one for one in levels if isinstance(one, dated) or is_time(one.name)]
+    if not timed:
+        return None
+    if others := [one.name for one in levels if one is not timed[0] and not is_run(one.name)]:
+        raise InputError(
+            f"The index of {source} mixes time with {others}. If those are points, unstack them "
+            "or pass its to_xarray(). If they count runs, name the level 'run'."
+        )
+    times = timed[0].to_timestamp() if isinstance(timed[0], pd.PeriodIndex) else timed[0]
+    return np.asarray(times.tz_convert(None) if getattr(times, "tz", None) else times)
+
+
+def _variable(variable: xr.Variable, key: str, name: str, origin: str) -> Entry:
+    origin = str(variable.encoding.get("source", origin))
+    if variable.chunks is not None or is_loaded(variable):
+        entry = entry_of(variable.data if variable.chunks else variable.values, name, origin)
+    else:
+        stored = variable.encoding.get("preferred_chunks", {})
+        sides = (
+            min(size, int(np.max(stored.get(d, 1))))
+            for d, size in zip(variable.dims, variable.shape, strict=True)
+        )
+        chunks = tuple(sides) if stored else page(variable.shape, variable.dtype)
+        lazy = _LazyVariable(variable, name, origin)
+        entry = Entry(lazy, "", variable.shape, variable.dtype, chunks, contiguous=not stored)
+    dims = tuple(map(str, variable.dims))
+    named = None if dims == tuple(f"dim_{i}" for i in range(len(dims))) else dims
+    decoder = Decoder.of_variable(variable) if entry.is_numeric else Decoder()
+    return replace(entry, key=key, dims=named, attrs=variable.attrs, decoder=decoder)

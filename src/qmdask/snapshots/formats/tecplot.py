@@ -1,0 +1,147 @@
+"""Tecplot's text format, which PIV software writes too."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.location import Location
+from qmdask.snapshots.formats.catalog import Catalog
+from qmdask.snapshots.formats.objects import entry_of
+from qmdask.snapshots.formats.vocabulary import is_position, without_units
+
+_VARIABLES = re.compile(
+    r'\bVARIABLES\s*=(.*?)(?=\b(?:ZONE|\w*AUXDATA|TITLE|FILETYPE)\b(?![^"\n]*",)|^\s*[-+.\d]|\Z)',
+    re.I | re.S | re.M,
+)
+_SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)')
+_DATA = re.compile(r"\s*([-+]?\.?\d|[-+]?(nan|inf)\b)", re.IGNORECASE)
+
+
+def is_tecplot(lines: Sequence[str]) -> bool:
+    head = (line for line in lines[:100] if not line.lstrip().startswith("#"))
+    return any(re.match(r"\s*(TITLE\s*=.*?)?\bVARIABLES\s*=", line, re.I) for line in head)
+
+
+def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
+    """Zones are parts of one snapshot, or steps where their SOLUTIONTIME differs."""
+    zones = _zones(lines)
+    heading = _VARIABLES.search(re.sub(r'TITLE\s*=\s*"[^"]*"', "", zones[0][0], flags=re.I))
+    names = (
+        [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,"]+)', heading[1])]
+        if heading
+        else []
+    )
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{location} needs a VARIABLES line with a different name for each.")
+
+    steps: dict[float | None, list[dict[str, Array]]] = {}
+    earlier: list[dict[str, Array]] = []
+    for header, data in zones:
+        settings = {
+            key.upper(): value.strip('"').upper() for key, value in _SETTING.findall(header)
+        }
+        earlier.append(_zone(settings, _words(data), names, earlier, location))
+        time = float(settings["SOLUTIONTIME"]) if "SOLUTIONTIME" in settings else None
+        steps.setdefault(time, []).append(earlier[-1])
+
+    entries, source, times = {}, str(location), [time for time in steps if time is not None]
+    for name in names:
+        series = [np.concatenate([zone[name] for zone in step]) for step in steps.values()]
+        place = (
+            "point"
+            if len(series[0]) == sum(len(zone[names[0]]) for zone in next(iter(steps.values())))
+            else "cell"
+        )
+        fixed = len(series) == 1 or is_position(name)
+        values, dims = (series[0], (place,)) if fixed else (np.stack(series), ("time", place))
+        attrs = {"units": units} if (units := without_units(name)[1]) else {}
+        entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
+    if len(times) == len(steps):
+        entries["time"] = entry_of(times, source, key="time", dims=("time",))
+    coordinates = frozenset(name for name in entries if is_position(name) or name == "time")
+    return Catalog(
+        source,
+        entries,
+        coordinates,
+        is_step=True,
+        read_whole=True,
+        witnesses=frozenset(names),
+        terminated=not lines[-1].strip(),
+    )
+
+
+def _zones(lines: Sequence[str]) -> list[tuple[str, list[str]]]:
+    """Each zone's header, with all the text above it, and its lines of numbers."""
+    zones: list[tuple[list[str], list[str]]] = [([], [])]
+    for line in lines:
+        if _DATA.match(line):
+            zones[-1][1].append(line)
+        elif line.strip() and not line.lstrip().startswith("#"):
+            if zones[-1][1]:
+                zones.append(([], []))
+            zones[-1][0].append(line)
+    return [
+        ("\n".join(header), data)
+        for header, data in zones
+        if data or len(zones) == 1 or "ZONE" in "".join(header).upper()
+    ]
+
+
+def _words(lines: Sequence[str]) -> list[str]:
+    return " ".join(lines).replace(",", " ").split()
+
+
+def _zone(
+    settings: dict[str, str],
+    words: list[str],
+    names: list[str],
+    earlier: list[dict[str, Array]],
+    location: Location,
+) -> dict[str, Array]:
+    zone: dict[str, Array] = {}
+    for numbers, source in re.findall(
+        r"\[([^]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", "")
+    ):
+        zone |= {names[i]: earlier[int(source or 0) - 1][names[i]] for i in _numbers(numbers)}
+    own = [name for name in names if name not in zone]
+    if any("*" in word for word in words):  # 3*0.5 stands for three values
+        pairs = (word.rpartition("*") for word in words)
+        words = [value for count, _, value in pairs for _ in range(min(int(count or 1), 10**8))]
+
+    nodes = int(settings.get("N") or settings.get("NODES") or 0)
+    cells = int(settings.get("E") or settings.get("ELEMENTS") or 0)
+    grid = math.prod(int(settings.get(axis, 1)) for axis in "IJK") if "I" in settings else 0
+    points = nodes or grid or len(words) // len(own)
+    centred = re.findall(r"\[([^]]*)\]\s*=\s*CELLCENTERED", settings.get("VARLOCATION", ""))
+    if centred and not cells:
+        cells = math.prod(max(int(settings.get(axis, 1)) - 1, 1) for axis in "IJK")
+    on_cells = {names[i] for numbers in centred for i in _numbers(numbers)}
+    sizes = [cells if name in on_cells else points for name in own]
+    if not points or len(words) < sum(sizes) or (len(words) > sum(sizes) and not nodes):
+        raise InputError(
+            f"{location} has {len(words):,} values in a zone that needs {sum(sizes):,}. It may "
+            "be truncated; write or copy it again."
+        )
+    values = np.array([word.lower().replace("d", "e") for word in words[: sum(sizes)]], float)
+    # Without a word of it, Tecplot has taken blocks since 2009. Older files have a point a line.
+    packing = (
+        settings.get("DATAPACKING")
+        or settings.get("F")
+        or ("BLOCK" if "ZONETYPE" in settings else "POINT")
+    )
+    parts = (
+        np.split(values, np.cumsum(sizes)[:-1])
+        if "BLOCK" in packing
+        else values.reshape(points, -1).T
+    )
+    return zone | dict(zip(own, parts, strict=True))
+
+
+def _numbers(text: str) -> list[int]:
+    """The variables in a list such as "1-3,5", from 0."""
+    ranges = [[int(end) for end in part.split("-")] for part in text.split(",")]
+    return [i for ends in ranges for i in range(ends[0] - 1, ends[-1])]

@@ -1,0 +1,194 @@
+"""The cells of a text table, in whatever encoding, separator and decimal mark it was saved."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.location import Location
+from qmdask.memory import require_memory
+
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or a fraction
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|NV\b|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!))", re.IGNORECASE)
+_MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null")
+_SAMPLE_LINES = 200
+_BYTES_PER_BYTE = 10  # that parsing takes
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table's lines of data, and those above them.
+
+    Attributes:
+        above: the cells of each line above the data, comments included.
+        first: the cells of the first line of data, as they are written.
+        frame: the data, as numbers where pandas could tell and else as text.
+        lines: the number of each row's line.
+    """
+
+    above: list[list[str]]
+    first: list[str]
+    frame: pd.DataFrame
+    lines: list[int]
+    decimal_comma: bool
+
+    @classmethod
+    def of(cls, lines: Sequence[str], location: Location, header_rows: int | None) -> "Cells":
+        """Find the data, or take it to begin below ``header_rows`` lines that are not blank."""
+        filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\xa0')]
+        body = [i for i in filled[header_rows:] if not _COMMENT.match(lines[i])]
+        separator, start = _dialect([lines[i] for i in body[:_SAMPLE_LINES]], location)
+        rows = {i + 1: lines[i] for i in body[start if header_rows is None else 0 :]}
+        heading = [lines[i].lstrip("#% ") for i in filled if i + 1 < next(iter(rows))]
+        _require_width(rows, separator, location)
+        if len(lines) in rows and _ends_early(list(rows.values()), separator):
+            raise cut_off(location, len(lines))
+        frame, decimal_comma = _frame(list(rows.values()), separator, location)
+        *above, first = (_cells(line, separator) for line in [*heading, next(iter(rows.values()))])
+        return cls(above, first, frame, list(rows), decimal_comma)
+
+    def numbers(self, column: int) -> Array:
+        """A column. If it holds something else, a ValueError names the line."""
+        return _numbers(self.frame[column], self.lines, self.decimal_comma)
+
+
+def read_lines(location: Location) -> list[str]:
+    advice = "Split it, or save it as .npy, HDF5 or Zarr."
+    require_memory(_BYTES_PER_BYTE * location.size(), f"Parsing {location}", advice)
+    return re.split(r"\r\n|\r|\n", _decode(location.read(), location).replace("\u2212", "-"))
+
+
+def cut_off(location: Location, line: int) -> InputError:
+    return InputError(
+        f"{location} stops in the middle of line {line}, so it may be truncated. If it is whole, "
+        "add a line end."
+    )
+
+
+def _decode(data: bytes, location: Location) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if 0 in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    if 0 in data:
+        raise InputError(
+            f"{location} is not text, or is damaged. Pass reader= for a binary format."
+        )
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
+        return data.decode("cp1252", errors="replace")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    cells = [cell.strip() for cell in cells]
+    if separator == " " and any(cell[:1] in ("[", "(") for cell in cells[1:]):  # "u [m/s] v [m/s]"
+        named = re.findall(r"[^\s\[(]+(?: *(?:\[.*?\]|\(.*?\)))?", line)
+        return named if not line.startswith(("[", "(")) and '"' not in line else cells
+    return cells
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _dialect(lines: list[str], location: Location) -> tuple[str, int]:
+    """The separator, and the index of the first line of data."""
+    for separator in _separators(lines):
+        rows = [_cells(line, separator) for line in lines]
+        numeric = [i for i, cells in enumerate(rows) if _has_number(cells)]
+        if not numeric:
+            continue
+        # A title may hold a number too ("time,0.2"). It lies above the names, and does not fit.
+        sizes = [sum(map(bool, cells)) for cells in rows]
+        width = sizes[numeric[len(numeric) // 2]]
+        header = next((i for i, size in enumerate(sizes) if i not in numeric and size == width), -1)
+        titled = header < numeric[-1] and all(sizes[i] != width for i in numeric if i < header)
+        return separator, next(i for i in numeric if i > header or not titled)
+    raise InputError(f"{location} has no lines of numbers. Check that it is a complete table.")
+
+
+def _separators(lines: list[str]) -> list[str]:
+    """Those that divide the data, the likeliest first. A single column gets one that does not."""
+    middle = lines[len(lines) // 2 :][:5]
+    found = [one for one in ";\t|, " if any(len(_cells(line, one)) > 1 for line in middle)]
+    words = [word for line in middle for word in line.split()]
+    if found[:1] == [","] and all(NUMBER.fullmatch(word) and word[-1] != "," for word in words):
+        if " " in found:  # "1,5 2,5"
+            return [" "]
+        names = [line for line in lines if not _has_number(_cells(line, ","))]
+        if names and "," not in names[-1]:  # "1,5" under one name
+            return [";"]
+    return found or [";"]
+
+
+def _require_width(rows: dict[int, str], separator: str, location: Location) -> None:
+    """pandas would pad a short line with NaN."""
+    width = len(_cells(next(iter(rows.values())), separator))
+    for number, row in rows.items():
+        plain = separator != " " and '"' not in row
+        count = row.count(separator) + 1 if plain else len(_cells(row, separator))
+        if count != width:
+            raise InputError(
+                f"{location}, line {number}, has {count} cells where the table has {width}: "
+                f"{row[:60]!r}. The file may be truncated; complete or remove that line."
+            )
+
+
+def _ends_early(rows: list[str], separator: str) -> bool:
+    """Whether the last number is shorter than those above it, which have one fixed format."""
+    *above, last = (len(_cells(row, separator)[-1].lstrip("+-")) for row in rows[-20:])
+    return len(above) > 2 and 5 < min(above) == max(above) > last
+
+
+def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.DataFrame, bool]:
+    """The cells, and whether commas in them are decimal: some could not group thousands."""
+
+    def read(dtype: type | None) -> pd.DataFrame:
+        return pd.read_csv(
+            io.StringIO("\n".join(rows)),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            dtype=dtype,
+            skipinitialspace=True,
+            low_memory=False,
+            keep_default_na=False,
+        )
+
+    frame = read(None)
+    if len(frame) != len(rows):
+        raise InputError(f"{location} has a quoted cell that spans lines. Remove the line break.")
+    texts = (cells for _, cells in frame.select_dtypes(exclude="number").items())
+    commas = (cell.strip() for cells in texts for cell in map(str, cells) if "," in cell)
+    if any(NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell) for cell in commas):
+        return read(str), True
+    return frame, False
+
+
+def _numbers(cells: pd.Series, lines: list[int], decimal_comma: bool) -> Array:
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(np.float64)
+    text = cells.astype(str).str.strip()
+    missing = text.str.lower().isin(_MISSING)
+    foreign = text.str.contains("." if decimal_comma else ",", regex=False)
+    wrong = (foreign | ~(missing | text.str.fullmatch(NUMBER))).to_numpy()
+    if wrong.any():
+        raise ValueError(
+            f"line {lines[wrong.argmax()]}: {text.iloc[wrong.argmax()][:40]!r} is not a plain "
+            "number. Write numbers as -1234.5, with one decimal mark throughout the file."
+        )
+    text = text.mask(missing, "nan").str.replace(",", ".").str.replace("[dD]", "e", regex=True)
+    return np.array(text.tolist(), np.float64)

@@ -1,0 +1,45 @@
+"""What people call times, runs and positions, and how they write units into names."""
+
+import re
+
+_TIME = re.compile(
+    r"n?tt?|(num_|n)?(time_?)?steps?|snapshots?|(.*[_ -])?[xn]?times?([_ -].*|value|stamp)?"
+    r"|dates?|datetime|iter(ations?)?|frames?|records?|cycles?|instants?"
+)
+_RUN = re.compile(
+    r"batch|trajector(y|ies)|(run|case|traj|sim|simulation|sample|member|param|mu|re)s?"
+)
+_POSITION = re.compile(
+    r"[xyz]|(points?|pos(ition)?|coord(inate)?s?|c|centroid|cell_?cent(er|re)s?)[:_ .-]?[012xyz]"
+    r"|[xyz][:_ .-]?(coord(inate)?|pos(ition)?)|lon(gitude)?|lat(itude)?"
+)
+_SPACE = re.compile(
+    r"(n|num_?|d)?([xyzijk][a-z]?|[rs]|eta|zeta|theta|phi|rho|(rad|row|col|height|width|depth|alt|rl"
+    r"|lon|lat|lev|layer|cell|point|node|vert|face|edge|elem|grid|mesh|dof|comp|channel|dim|var|spa"
+    r"|station|probe|sensor|south|west|bottom|index|value|constant|phony)[a-z]*)([^a-z].*)?"
+)
+_UNITS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))|(\S+) ((?:[µumck]?m|pixels?|px)(?:/[a-zµ]+)?)")
+
+
+def without_units(name: object) -> tuple[str, str | None]:
+    """Part "U [m/s]", "U(m/s)" or "U m/s" into the name and the units."""
+    match = _UNITS.fullmatch(str(name))
+    parts = [part for part in match.groups() if part is not None] if match else []
+    return (parts[0], parts[1]) if parts else (str(name), None)
+
+
+def is_time(name: object) -> bool:
+    return bool(_TIME.fullmatch(without_units(name)[0].lower()))
+
+
+def is_run(name: object) -> bool:
+    return bool(_RUN.fullmatch(str(name).lower()))
+
+
+def is_position(name: object) -> bool:
+    return bool(_POSITION.fullmatch(without_units(name)[0].lower()))
+
+
+def is_space(dim: str) -> bool:
+    """Whether a dimension's name is a usual one for points or components."""
+    return bool(_SPACE.fullmatch(dim.lower()))

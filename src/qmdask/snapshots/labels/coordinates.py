@@ -1,0 +1,74 @@
+"""Labels of points, and whether two sources have the same points."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """Labels of points. ``values`` may be lazy, and ``array`` reads them."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: Any
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def array(self) -> Array:
+        """Numbers, dates or text."""
+        values = np.asarray(self.values)
+        if values.dtype.kind in "iufMmU":
+            return values
+        words = [
+            x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values.flat
+        ]
+        return np.reshape(words, values.shape)
+
+    def check(self, other: "Coordinate", what: str) -> None:
+        """Refuse another grid, or the same points in another order. A mesh may move."""
+        if sorted(self.dims) != sorted(other.dims):
+            return
+        ours = self.array
+        theirs = other.array.transpose([other.dims.index(d) for d in self.dims])
+        undecoded = (ours.dtype.kind in "Mm") != (theirs.dtype.kind in "Mm")  # dates as numbers
+        if ours.shape != theirs.shape or undecoded or _close(ours, theirs):
+            return
+        if _close(np.sort(ours, axis=None), np.sort(theirs, axis=None)):
+            how = "in another order" + ", reversed" * _close(ours, np.flip(theirs))
+            raise InputError(
+                f"Coordinate {self.name!r} of {what} is {how}. Give all snapshots their points in "
+                "one order, with xarray's reindex or sortby, or in a function given as reader=."
+            )
+        if self.dims == (self.name,):
+            i = next(i for i in range(len(ours)) if not _close(ours[i], theirs[i], ours))
+            raise InputError(
+                f"Coordinate {self.name!r} of {what} differs: entry {i} is {theirs[i]}, not "
+                f"{ours[i]}. Interpolate to the same grid, or drop the coordinate if it is one."
+            )
+        # It names no file, so that a long series shows it once.
+        warn(
+            f"The positions {self.name!r} differ between these snapshots and the first ones. Each "
+            "row is taken to follow its moving point. If the meshes are different ones, "
+            "interpolate to one of them."
+        )
+
+
+def _close(ours: Array, theirs: Array, whole: Array | None = None) -> bool:
+    """Equal but for the rounding of a grid that was saved in single precision."""
+    if np.array_equal(ours, theirs):
+        return True
+    if ours.dtype.kind in "Mm":
+        return np.array_equal(ours, theirs, equal_nan=True)
+    if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+        return np.array_equal(ours.astype(str), theirs.astype(str))
+    whole = ours if whole is None else whole
+    rounded = "f" in (ours.dtype.kind, theirs.dtype.kind)
+    tolerance = 2e-7 * float(np.abs(np.nan_to_num(whole)).max()) if rounded else 0.0
+    return np.allclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)

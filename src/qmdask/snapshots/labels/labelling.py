@@ -1,0 +1,104 @@
+"""From the catalog of one source to its fields, axes, coordinates and times."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmdask.arrays import digest
+from qmdask.errors import InputError
+from qmdask.memory import require_memory
+from qmdask.snapshots.formats.catalog import Catalog, Entry
+from qmdask.snapshots.formats.decoding import descriptive
+from qmdask.snapshots.labels.axes import leaf, time_axes
+from qmdask.snapshots.labels.coordinates import Coordinate
+from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of
+from qmdask.snapshots.labels.request import Request
+from qmdask.snapshots.labels.times import timeline_of
+from qmdask.snapshots.labels.variables import choose, reading_meant
+from qmdask.timeline import Timeline
+
+_MOST_SNAPSHOTS = 10**8
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """``arrays`` has the entry of each field of the layout, and its axes that count snapshots."""
+
+    arrays: Sequence[tuple[Entry, tuple[int, ...]]]
+    layout: Layout
+    timeline: Timeline
+
+
+def label(catalog: Catalog, request: Request) -> Labelled:
+    catalog = reading_meant(catalog, request)
+    fields, arrays, time, counts = list[Field](), [], "snapshot", []
+    for name, entry in choose(catalog, request).items():
+        _require_readable(entry)
+        entry = replace(entry.verified(), dims=_distinct(entry.dims))
+        axes = time_axes(catalog, name, entry, request)
+        counts.append(math.prod(entry.shape[axis] for axis in axes))
+        if counts[-1] != counts[0] or counts[0] > _MOST_SNAPSHOTS:
+            other = f"{fields[0].name!r} has {counts[0]}" if fields else "the limit is 10⁸"
+            raise InputError(
+                f"{entry} has {counts[-1]} snapshots, but {other}. Check variables= and time_axis=."
+            )
+        fields.append(_field(name, entry, axes))
+        arrays.append((entry, axes))
+        time = entry.dims[axes[-1]] if entry.dims and axes else time
+
+    layout = Layout.stacking(fields, time, _coordinates(catalog, arrays))
+    unused = catalog.witnesses - catalog.coordinates - {entry.key for entry, _ in arrays}
+    columns = {key: np.asarray(catalog.entries[key]) for key in unused}
+    witnesses = {key: (digest(one), digest(np.sort(one))) for key, one in columns.items()}
+    return Labelled(arrays, replace(layout, witnesses=witnesses), timeline_of(catalog, *arrays[0]))
+
+
+def _require_readable(entry: Entry) -> None:
+    if not entry.is_numeric:
+        raise InputError(f"{entry} holds {entry.stored_dtype}, not numbers.")
+    if 0 in entry.shape or not (entry.shape or entry.key):
+        raise InputError(f"{entry} has shape {entry.shape}, so there are no snapshots in it.")
+    if entry.container.fresh:  # which an array in memory or of Dask is not
+        nbytes = math.prod(entry.chunks) * entry.stored_dtype.itemsize
+        advice = "Save it without compression, or in smaller chunks."
+        require_memory(nbytes, f"{entry} is read in pieces, each of which", advice)
+
+
+def _distinct(dims: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    """A second dimension of one name is "name.1", as pandas would call it."""
+    repeats = [dims[:i].count(dim) for i, dim in enumerate(dims)] if dims else []
+    return dims and tuple(f"{dim}.{i}" if i else dim for dim, i in zip(dims, repeats, strict=True))
+
+
+def _field(name: str, entry: Entry, time: tuple[int, ...]) -> Field:
+    space = [axis for axis in range(len(entry.shape)) if axis not in time]
+    dims = tuple(entry.dims[axis] if entry.dims else f"dim_{i}" for i, axis in enumerate(space))
+    if time:
+        position = sum(axis < time[-1] for axis in space)
+    else:
+        position = 1 if (name, dims) == (UNNAMED, ("dim_0",)) else 0
+    shape, is_complex = tuple(entry.shape[axis] for axis in space), entry.dtype.kind == "c"
+    return Field(name, slice(0), shape, dims, position, is_complex, descriptive(entry.attrs))
+
+
+def _coordinates(
+    catalog: Catalog, arrays: Sequence[tuple[Entry, tuple[int, ...]]]
+) -> list[Coordinate]:
+    """The coordinates in the fields' groups or above, the nearest first."""
+    times = {entry.dims[axis] for entry, axes in arrays if entry.dims for axis in axes}
+    found = []
+    for key in sorted(catalog.coordinates, key=lambda key: (-key.count("/"), key)):
+        entry = catalog.entries[key]
+        group = entry.key.removesuffix(leaf(entry.key)) if entry.container.fresh else ""
+        visible = any(field.key.startswith(group) for field, _ in arrays)
+        if (
+            visible
+            and entry.dims
+            and not times & set(entry.dims)
+            and entry.dims == _distinct(entry.dims)
+        ):
+            name = leaf(key) if entry.dims == (leaf(key),) else label_of(key)
+            found.append(Coordinate(name, entry.dims, entry, descriptive(entry.attrs)))
+    return found

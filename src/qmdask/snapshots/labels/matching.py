@@ -1,0 +1,131 @@
+"""Which rows of one layout make up another."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from qmdask.errors import InputError, warn
+from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of, show_shape
+
+# Fields to stack, each with the transposition of its axes.
+Picks: TypeAlias = Sequence[tuple[Field, tuple[int, ...]]]
+
+
+def match(own: Layout, layout: Layout, what: str) -> Picks | None:
+    """Pair variables and dimensions by name, and refuse what does not fit ``layout``.
+
+    None says that the rows are in order, as far as can be told. Coordinates are not compared.
+    """
+    if _is_stacked(own, layout):
+        if own.size != layout.size:
+            raise InputError(
+                f"{what} has {own.size} rows where {layout.size} are expected. All snapshots need "
+                "the same points, and are the columns of a bare matrix."
+            )
+        if any(f.is_complex for f in own.fields) and not any(f.is_complex for f in layout.fields):
+            raise InputError(f"{what} is complex, but the first snapshots are real.")
+        return None
+    picks = []
+    for target in layout.fields:
+        source = _counterpart(own, layout, target, what)
+        subject = what if source.name == UNNAMED else f"Variable {source.name!r} of {what}"
+        if source.is_complex and not target.is_complex:
+            raise InputError(f"{subject} is complex, but the first snapshots are real.")
+        picks.append((source, target.axes_in(source.dims, source.shape, subject)))
+        units = [one.attrs.get("units") for one in (source, target)]
+        if all(units) and _spelling(units[0]) != _spelling(units[1]):
+            warn(
+                f"Variable {target.name!r} is in {units[0]} here, and in {units[1]} in the first "
+                "snapshots. The values are used as they are. Convert them, or mend the attribute."
+            )
+    for name, (listed, ordered) in own.witnesses.items():
+        first = layout.witnesses.get(name, (listed, ordered))
+        if first[0] != listed and first[1] == ordered:
+            warn(
+                f"Column {name!r} of {what} has the first step's values in another order. If it "
+                "labels the points, sort by it in a function given as reader=."
+            )
+    return picks
+
+
+def some_variables(own: Layout, names: Sequence[str], what: str) -> tuple[Layout, Picks]:
+    """Keep some variables, in the order given."""
+    fields = [_named(own, name, what) for name in names]
+    picks = [(one, tuple(range(len(one.shape)))) for one in fields]
+    return Layout.stacking(fields, own.time, own.coordinates), picks
+
+
+def named_rows(own: Layout, ranges: Mapping[Any, Any], what: str) -> tuple[Layout, Picks]:
+    """Divide a stacked matrix into variables. They keep the order of their rows."""
+    [whole, *others] = own.fields
+    if others or len(whole.shape) != 1:
+        raise InputError(
+            f"Row ranges in variables= are for a stacked matrix, but {what} "
+            "has fields of its own. Give a list of their names."
+        )
+    fields = []
+    for name, value in ranges.items():
+        rows = _row_range(name, value, whole.shape[0])
+        shape = (rows.stop - rows.start,)
+        fields.append(replace(whole, name=str(name), rows=rows, shape=shape, dims=("dim_0",)))
+    fields.sort(key=lambda one: one.rows.start)
+    for above, below in itertools.pairwise(fields):
+        if above.rows.stop > below.rows.start:
+            raise InputError(
+                f"The rows of {above.name!r} and {below.name!r} in variables= overlap."
+            )
+    return Layout.stacking(fields, own.time), [(one, (0,)) for one in fields]
+
+
+def _row_range(name: str, value: Any, size: int) -> slice:
+    try:
+        if isinstance(value, slice | range):
+            start, stop, step = value.start, value.stop, value.step
+        else:
+            (start, stop), step = value, 1
+        rows = range(size)[start:stop:step]
+    except (TypeError, ValueError):
+        rows, stop = range(0), None
+    if not rows or rows.step != 1 or (stop or 0) > size:
+        raise InputError(
+            f"variables= gives {value!r} for {name!r}. Give a slice or a pair (start, stop) of "
+            f"consecutive rows between 0 and {size}."
+        )
+    return slice(rows.start, rows.stop)
+
+
+def _is_stacked(own: Layout, layout: Layout) -> bool:
+    """Whether one side is a bare matrix, so that only the number of rows can be compared."""
+    if own.is_plain or layout.is_plain:
+        return True
+    [first, *others] = own.fields
+    return (
+        not others
+        and len(layout.fields) > 1
+        and first.shape == (layout.size,)
+        and all(first.label != one.label for one in layout.fields)
+    )
+
+
+def _counterpart(own: Layout, layout: Layout, target: Field, what: str) -> Field:
+    if len(own.fields) == len(layout.fields) == 1 and UNNAMED in (own.fields[0].name, target.name):
+        return own.fields[0]
+    return _named(own, target.name, what)
+
+
+def _named(own: Layout, name: str, what: str) -> Field:
+    found = [one for one in own.fields if one.label == label_of(name)] or [
+        one for one in own.fields if one.name.endswith(f"/{name}") or name.endswith(f"/{one.name}")
+    ]
+    if len(found) != 1:
+        listing = ", ".join(f"{one.name} {show_shape(one.dims, one.shape)}" for one in own.fields)
+        raise InputError(f"{what} has no variable {name!r}. It has: {listing}.")
+    return found[0]
+
+
+def _spelling(units: object) -> str:
+    """The same for "m/s", "m s-1" and "m s**-1"."""
+    text = re.sub(r"/ *([A-Za-z]+)[*^]*(\d*)", lambda m: f"{m[1]}-{m[2] or 1}", str(units))
+    return re.sub(r"[\s*^.]", "", text)

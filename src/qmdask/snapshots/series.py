@@ -1,0 +1,215 @@
+"""The files that a folder, pattern or list stands for, and their order in time."""
+
+import fnmatch
+import glob
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from qmdask.errors import InputError, warn
+from qmdask.location import Location
+from qmdask.snapshots.formats.detection import SUFFIXES
+from qmdask.snapshots.formats.vocabulary import is_run
+from qmdask.timeline import Timeline
+
+# A minus is a sign at the start of a name or after "_" or "=". Elsewhere it is a hyphen.
+_DECIMAL = re.compile(r"((?:(?<![^/\\_=])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)")
+_INTEGER = re.compile(r"(\d+)")
+_KEEP = "Pass a list with keep_order=True to give the order yourself."
+
+
+def members(folder: Location, any_kind: bool) -> list[Location]:
+    """The steps in a folder."""
+    found = [folder / name for name in folder.names() if not name.startswith(".")]
+    if not any_kind:
+        found = [one for one in found if one.suffix in SUFFIXES]
+        # Notes and logs lie beside the data more often than data is kept as .txt.
+        found = [one for one in found if one.suffix not in (".txt", ".dat")] or found
+        if len(kinds := sorted({one.suffix for one in found})) > 1:
+            raise InputError(
+                f"{folder} holds files of several kinds: {', '.join(kinds)}. Give a pattern "
+                f"such as '{folder}/*{kinds[0]}'."
+            )
+    if not found:
+        raise InputError(
+            f"{folder} is no Zarr store, and holds no files of a known format. Check the path, "
+            "or pass reader= for a format of your own."
+        )
+    return found
+
+
+def matching(pattern: Location) -> list[Location]:
+    """What a pattern matches. A part of it that names something as it stands means just that."""
+    fixed, parts = pattern, list[str]()
+    while glob.has_magic(str(fixed)):
+        parts.insert(0, fixed.url.rpartition("/")[2])
+        fixed = fixed.parent
+    if not parts:
+        raise InputError(f"{pattern} does not exist. Check the path.")
+    if not (found := _below(fixed, parts)):
+        raise InputError(f"No file matches {pattern}. Check the folder and the pattern.")
+    return found
+
+
+def _below(folder: Location, parts: Sequence[str]) -> list[Location]:
+    if not parts:
+        return [folder]
+    part, *rest = parts
+    if (folder / part).exists():
+        return _below(folder / part, rest)
+    names = [name for name in folder.names() if part.startswith(".") or not name.startswith(".")]
+    if part == "**":
+        deeper = [one for name in names for one in _below(folder / name, parts)]
+        return (_below(folder, rest) if rest else [folder / name for name in names]) + deeper
+    literal = fnmatch.filter(names, part.replace("[", "[[]")) if "[" in part else []
+    return [
+        one
+        for name in literal or fnmatch.filter(names, part)
+        for one in _below(folder / name, rest)
+    ]
+
+
+def are_numbered(locations: Sequence[Location]) -> bool:
+    """Whether the names differ in their numbers only."""
+    return len({_DECIMAL.sub("#", str(one)) for one in locations}) == 1
+
+
+def in_numeric_order(locations: Sequence[Location], listed: bool = False) -> list[Location]:
+    """step2 before step10, and 0.25 before 0.3, unless what follows a dot is a counter.
+
+    Args:
+        listed: the order is the user's, who is told if it changes.
+    """
+    decimal, counted = (
+        sorted(locations, key=lambda one: _pieces(one, number)) for number in (_DECIMAL, _INTEGER)
+    )
+    # The order of the alphabet is a shell's or `sorted`'s, and says nothing.
+    listed = listed and list(locations) != sorted(locations, key=str)
+    if listed and list(locations) in (decimal, counted):
+        return list(locations)
+    ordered = decimal if decimal == counted or _are_fractions(decimal) else counted
+    if listed:
+        warn(
+            f"The listed files are taken in the order of their numbers, from {ordered[0]}. {_KEEP}"
+        )
+    return ordered
+
+
+def _pieces(location: Location, number: re.Pattern[str] = _DECIMAL) -> tuple[Any, ...]:
+    pieces = number.split(str(location))
+    return tuple(Decimal(piece) if i % 2 else piece for i, piece in enumerate(pieces))
+
+
+def _are_fractions(files: Sequence[Location]) -> bool:
+    """Whether a.5 is a half and not step 5 of a, for files in that order where it matters."""
+    if len({_pieces(one) for one in files}) < len({str(one) for one in files}):  # a.1 and a.10
+        return False
+    rows = [_DECIMAL.findall(str(one)) for one in files]
+    varying = [column for column in zip(*rows, strict=False) if len(set(column)) > 1]
+    wholes, _, tails = zip(*(text.partition(".") for text in varying[-1]), strict=True)
+    padded = any(re.fullmatch(r"0\d+", tail) for tail in tails)
+    if padded or not all(tail.isdecimal() for tail in tails):
+        return True
+    if any(re.fullmatch(r"\d+0", tail) for tail in tails):  # a fraction would not end so
+        return False
+    if len(set(wholes)) > 1 or _is_even([Decimal(text) for text in varying[-1]]):
+        return True
+    if _is_even(sorted({int(tail) for tail in tails})):
+        return False
+    warn(
+        f"The numbers in names such as {files[-1]} are read as fractions, not as counters. {_KEEP}"
+    )
+    return True
+
+
+def _is_even(numbers: Sequence[Any]) -> bool:
+    return len(numbers) > 2 and len(set(np.diff(numbers))) == 1
+
+
+def warn_of_mixture(files: Sequence[Location]) -> None:
+    """Files that hold other variables, or parts of the mesh, would be taken for further steps."""
+    names = [str(one).rpartition("/")[2] for one in files]
+    kinds = Counter(_DECIMAL.sub("*", name) for name in names)
+    advice = "Give a pattern for one of them, or read each step in a function given as reader=."
+    if len(kinds) > 1 and max(kinds.values()) > 1:
+        warn(f"Files named {' and '.join([*kinds][:3])} are all joined in time. {advice} {_KEEP}")
+    elif are_numbered(files) and len(varying := _varying(files)) > 1:
+        pieces = [_pieces(one) for one in files]
+        is_grid = np.prod([len({one[i] for one in pieces}) for i in varying]) == len(files)
+        labels = [
+            re.split(r"[^A-Za-z]+", f"/{pieces[0][i - 1]}".rstrip("_=-."))[-1] for i in varying
+        ]
+        in_folder = "/" in "".join(pieces[0][varying[0] + 1 :: 2])
+        parts = re.fullmatch(r"proc(essor)?|rank|part|block|domain|piece", labels[0], re.IGNORECASE)
+        if is_grid and (
+            parts or not (in_folder or is_run(labels[0]) or 1900 <= pieces[0][varying[0]] <= 2200)
+        ):
+            warn(
+                f"Two numbers vary in names such as {files[-1]}, and all files are joined in time. "
+                f"If one counts parts of the mesh, join those in a reader=. {_KEEP}"
+            )
+
+
+def _varying(files: Sequence[Location]) -> list[int]:
+    columns = zip(*map(_pieces, files), strict=True)
+    return [i for i, column in enumerate(columns) if len(set(column)) > 1]
+
+
+def groups_of(files: Sequence[Location]) -> list[int]:
+    """For each file, a number that it shares with those that its name puts in the same run."""
+    if are_numbered(files):
+        last = max(_varying(files), default=0)
+        keys = [_pieces(one)[:last] for one in files]
+    else:
+        keys = [
+            (
+                str(one.parent),
+                _DECIMAL.sub("#", str(one)) * any(map(str.isdigit, one.url.rpartition("/")[2])),
+            )
+            for one in files
+        ]
+    numbers: dict[Any, int] = {}
+    return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+
+def order_by_times(
+    files: Sequence[Location], timelines: Sequence[Timeline], listed: bool
+) -> list[int]:
+    """Sort each group by its times, unless its files are runs that cover the same ones."""
+    order, elapsed = list(range(len(files))), Timeline.joining(timelines).elapsed()
+    if elapsed is None:
+        return order
+    spans = np.split(elapsed, np.cumsum([len(one.pieces) for one in timelines])[:-1])
+    groups = defaultdict(list)
+    for i, group in enumerate(groups_of(files)):
+        groups[group].append(i)
+    for places in groups.values():
+        by_time = sorted(places, key=lambda i: spans[i][0])
+        if all(spans[b][0] > (spans[a][0] + spans[a][-1]) / 2 for a, b in pairwise(by_time)):
+            for place, i in zip(places, by_time, strict=True):
+                order[place] = i
+    moved = [files[i] for place, i in enumerate(order) if place != i]
+    if moved and (listed or are_numbered(files)):
+        warn(f"The files are taken in the order of their times, which moves {moved[0]}. {_KEEP}")
+    return order
+
+
+def report_steps_back(timeline: Timeline, what: str) -> None:
+    """Time may start again with a new run. Any other step back is worth a word."""
+    if (t := timeline.elapsed()) is None or timeline.times is None:
+        return
+    steps = np.diff(t)
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else -1
+    new_run = timeline.batched[1:] & (np.diff(timeline.pieces) != 0)
+    if (back := np.flatnonzero((steps < 0) & (t[1:] > 1.01 * usual) & ~new_run)).size:
+        i = int(back[0])
+        warn(
+            f"Time steps backwards in {what}: from {timeline.times[i]} to {timeline.times[i + 1]} "
+            f"at snapshot {i + 1}. All snapshots are used. If a restart overlaps, leave out the "
+            "repeated ones with snapshots[:, columns]."
+        )

@@ -1,0 +1,93 @@
+"""Files that can only be read whole. Each task takes its file through all steps again."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.boxes import Box
+from qmdask.errors import InputError, muted
+from qmdask.location import Location
+from qmdask.snapshots.formats.catalog import Container, Entry, ReadOptions
+from qmdask.snapshots.formats.custom import version_of
+from qmdask.snapshots.formats.detection import scan
+from qmdask.snapshots.labels.layout import Layout
+from qmdask.snapshots.labels.request import Request
+from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
+from qmdask.snapshots.snapshots import Snapshots
+from qmdask.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """How one file was opened and what it gave, which it and the steps like it must give again."""
+
+    options: ReadOptions
+    request: Request
+    layout: Layout
+    shape: tuple[int, ...]  # (n, k), or (n,) without a time axis
+    dtype: np.dtype[Any]
+    terminated: bool | None
+
+    def snapshots_in(self, location: Location, timeline: Timeline) -> Snapshots:
+        """Those of a file, without reading it or keeping what was read."""
+        entry = Entry(_WholeFile(location, self), "", self.shape, self.dtype, self.shape)
+        matrix = Patchwork.of([ArrayRows.of(entry, time=(1,)[: len(self.shape) - 1])])
+        return Snapshots(matrix, self.layout, str(location), timeline)
+
+    def times_in(self, location: Location) -> Timeline:
+        with muted():
+            return Snapshots.of(scan(location, self.options), self.request).timeline
+
+    def read(self, location: Location) -> Patchwork:
+        with muted():  # the first file has given the warnings about its form
+            catalog = scan(location, self.options)
+            found = Snapshots.of(catalog, self.request)
+        if self.terminated and catalog.terminated is False:
+            raise InputError(
+                f"{location} stops in the middle of a line, so it may be truncated. If it is "
+                "whole, add a line end."
+            )
+        matrix, k = found.conformed(self.layout).matrix, (*self.shape, 1)[1]
+        if matrix.shape[1] != k or not np.can_cast(matrix.dtype, self.dtype):
+            raise InputError(
+                f"{location} holds {matrix.shape[1]} snapshots of {matrix.dtype} where {k} of "
+                f"{self.dtype} are expected. Give every step the same form."
+            )
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class _WholeFile(Container):
+    location: Location
+    expected: Expectation
+    read_whole = True
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        yield {"": _Sliced(self.expected.read(self.location), self.expected.shape)}
+
+    def stamp(self) -> object:
+        options, request = self.expected.options, replace(self.expected.request, like=None)
+        how = replace(options, reader=None), version_of(options.reader), request
+        return str(self), how, self.location.versions()
+
+    def check(self) -> None:
+        if not self.location.is_folder():
+            self.location.open().close()
+
+
+@dataclass(frozen=True)
+class _Sliced:
+    matrix: Patchwork
+    shape: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> Array:
+        tile = self.matrix.read(box[0], box[1] if len(box) > 1 else slice(None))
+        return tile if len(box) > 1 else tile[:, 0]

@@ -1,0 +1,86 @@
+"""Whether a path may be written, and how an output takes the place of an older one."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from qmdask.errors import StoreError
+from qmdask.location import Location
+from qmdask.text import without_credentials
+
+
+def group_attributes(location: Location) -> dict[str, Any]:
+    """Those of the Zarr group here, by which qmdask knows what it wrote. Empty if there is none."""
+    try:
+        return dict(json.loads((location / "zarr.json").read())["attributes"])
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError, KeyError):
+        return {}
+    except OSError as error:
+        raise StoreError(f"Cannot read {location}: {without_credentials(str(error))}") from error
+
+
+def write_group(location: Location, attributes: Mapping[str, Any], exclusive: bool = False) -> None:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    (location / "zarr.json").write(
+        json.dumps(document, indent=2, allow_nan=False).encode(), exclusive
+    )
+
+
+def check_output(location: Location, what: str, *, is_ours: bool, overwrite: bool) -> None:
+    """Refuse a path unless it is vacant, or holds an earlier output that the user gives up.
+
+    Args:
+        what: the kind of output, such as "a qmdask store".
+        is_ours: whether the path holds such an output.
+    """
+    if is_ours and not overwrite:
+        raise StoreError(
+            f"{location} already holds {what}. Pass overwrite=True to replace it, or choose "
+            "another path."
+        )
+    if not is_ours and location.exists() and not _is_vacant_folder(location):
+        raise StoreError(
+            f"{location} exists and is not {what}, so it is never replaced. Choose another path, "
+            "or remove it yourself."
+        )
+
+
+@contextmanager
+def replacing(location: Location) -> Iterator[Location]:
+    """Yields where to write a file or folder, which takes ``location`` once it is durable.
+
+    Object storage cannot rename. There the path is written in place, and has to be vacant.
+    """
+    if not location.is_local and location.names():
+        raise StoreError(f"{location} exists, and cannot be replaced safely. Remove it first.")
+    if location.is_local:  # a link keeps pointing at the output
+        location = Location.of(os.path.realpath(location.url))
+    draft, old = (
+        Location(f"{location.url}.{uuid.uuid4().hex}.{end}") for end in ("partial", "old")
+    )
+    draft = draft if location.is_local else location
+    try:
+        with draft.writing():
+            yield draft
+        draft.sync()
+    except BaseException:
+        draft.remove()
+        raise
+    if location.is_local:
+        with location.writing():
+            if location.is_folder():  # no system swaps two folders in one step
+                os.rename(location.url, old.url)
+            os.replace(draft.url, location.url)
+        location.sync(files=False)
+        old.remove()
+
+
+def _is_vacant_folder(location: Location) -> bool:
+    """It may hold what a writer left that was stopped before its first file was whole."""
+    return location.is_folder() and all(
+        name.endswith(".partial") or (name == "zarr.json" and not (location / name).size())
+        for name in location.names()
+    )

@@ -1,0 +1,198 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from qmdask.errors import InputError, QmdaskWarning
+from qmdask.snapshots import open_snapshots
+from tests.snapshots.forms import MATRIX, values
+
+CLEAN = '"u","p","x"\n1.5,-2e-3,0\n0.1,1250.25,1\n3,4,2\n'
+EXPECTED = np.array([[1.5, 0.1, 3, -2e-3, 1250.25, 4]]).T
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, variables=("u", "p")):
+    path = tmp_path / "step.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return values(open_snapshots(path, variables=variables))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        ("Température\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\n\n,,\n"),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " , ").replace('"', ""),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace("e-", "D-"),
+        CLEAN.replace("-", "\u2212"),
+        CLEAN.replace("1.5", '"1.5"'),
+        CLEAN.rstrip(),
+        "# " + CLEAN + "# end\n",
+        "Wake, run 3\n\n" + CLEAN,
+        "time,0.2\n" + CLEAN,
+        "Wake,,\n" + CLEAN,
+        CLEAN.replace('"x"\n', '"x"\n[m/s],[Pa],[m]\n'),
+        CLEAN.replace('"x"\n', '"x",\n'),
+        CLEAN.replace('"u","p","x"', "u [m/s],p (Pa),x [m]"),
+        CLEAN.replace('"u","p","x"', "u [m/s] p [Pa] x [m]").replace(",", " "),
+        'TITLE = "run"\nVARIABLES = "u", "p"\n"x"\nZONE I=3, F=POINT\n' + CLEAN[12:],
+        "VARIABLES=u,p,x\nZONE I=3 DATAPACKING=BLOCK\n1.5 0.1\n3 -2D-3 1250.25 4\n3*0\n",
+        "VARIABLES=u p\nZONE I=2\n1.5 -2e-3\n0.1 1250.25\nZONE I=1\n3 4\n",
+        "VARIABLES=u p\nZONE N=3, E=1, F=FEPOINT\n1.5 -2e-3\n0.1 1250.25\n3 4\n1 2 3\n",
+        GERMAN,
+        "sep=;\n" + GERMAN,
+        GERMAN.replace(";", "\t"),
+        GERMAN.replace(";", " "),
+        'u,p\n"1,5","-0,002"\n"0,1","1250,25"\n3,4\n',
+        "zone,name,kind,u,p\nin,a,b,1.5,-2e-3\nin,a,b,0.1,1250.25\nout,a,b,3,4\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content):
+    assert_array_equal(read(tmp_path, content), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN[:-4], "line 4, has 2 cells"),
+        (CLEAN.replace("0.1,", "0,1,"), "line 3, has 4 cells"),
+        (CLEAN.replace("0.1", "0.1 m/s"), "column 'u', line 3: '0.1 m/s'"),
+        (CLEAN.replace("1.5,-2e-3", "x,y"), "line 2"),
+        (CLEAN.replace("1250.25", '"1,250.25"'), "line 3: '1,250.25'"),
+        ('u,p\n1,"1,250"\n2,4\n', "line 2: '1,250'"),
+        (GERMAN.replace("1250,25", "1.250"), "line 3: '1.250'"),
+        (CLEAN.replace('"x"', '"u"'), "several columns named 'u'"),
+        (CLEAN.replace('"p"', '"q"'), "no variable 'p'"),
+        ("u,p\n", "no lines of numbers"),
+        ("", "is empty"),
+        (CLEAN.replace("0.1", "#DIV/0!"), "line 3: '#DIV/0!'"),
+        ("VARIABLES=u p\nZONE I=3\n1 2\n3 4\n", "4 values in a zone that needs 6"),
+        (b"\x01\x02\x03\x00\x04", "not text"),
+    ],
+)
+def test_doubtful_tables_name_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=rf"step\.csv.*{message}"):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("1,5\n2,6\n3,7\n", [[1, 5], [2, 6], [3, 7]]),
+        ("# written by savetxt\n1 5\n2 6\n", [[1, 5], [2, 6]]),
+        ("p\n1,5\n2,25\n", [[1.5], [2.25]]),
+        ("1.5\n2\n", [[1.5], [2]]),
+        ("x,p\n0,\n1,NaN\n2,3\n", [[np.nan], [np.nan], [3]]),
+        ("1,2\n#N/A,3\n4,5\n", [[1, 2], [np.nan, 3], [4, 5]]),
+        (",p\n0,5\n1,6\n", [[5], [6]]),
+    ],
+)
+def test_tables_that_need_no_variables(tmp_path, content, expected):
+    assert_array_equal(read(tmp_path, content, None), expected)
+
+
+def test_steps_that_list_their_points_in_another_order(tmp_path):
+    (tmp_path / "s0.csv").write_text("x,p\n0,5\n1,6\n")
+    (tmp_path / "s1.csv").write_text("x,p\n0.1,5\n1.1,7\n")
+    with pytest.warns(QmdaskWarning, match="positions 'x' differ"):
+        assert_array_equal(values(open_snapshots(tmp_path)), [[5, 5], [6, 7]])
+    (tmp_path / "s1.csv").unlink()
+    (tmp_path / "s2.csv").write_text("x,p\n1,6\n0,5\n")
+    with pytest.raises(InputError, match=r"s2\.csv .* another order"):
+        values(open_snapshots(tmp_path))
+
+
+@pytest.mark.parametrize("name", ["lon", "CoordinateX", "X Position [mm]", "s"])
+def test_another_order_is_noticed_whatever_the_positions_are_called(tmp_path, name):
+    (tmp_path / "s0.csv").write_text(f"{name},p\n0,5\n1,6\n2,7\n")
+    (tmp_path / "s1.csv").write_text(f"{name},p\n1,6\n0,5\n2,7\n")
+    noticed = pytest.warns(QmdaskWarning) if name == "s" else pytest.raises(InputError)
+    with noticed as caught:
+        values(open_snapshots(tmp_path, variables="p"))
+    assert "another order" in str(caught[0].message if name == "s" else caught.value)
+
+
+X, TIMES = np.linspace(0, 1, 70), np.arange(12) / 4
+NAMED = pd.DataFrame(MATRIX, columns=[f"t={t}" for t in TIMES])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "options", "timed"),
+    [
+        (pd.DataFrame(MATRIX).to_csv(index=False), {}, False),
+        (pd.DataFrame(MATRIX).to_csv(), {}, False),
+        (pd.DataFrame(MATRIX, pd.Index(X, name="x"), TIMES).to_csv(), {}, True),
+        (pd.DataFrame(MATRIX.T, pd.Index(TIMES, name="time")).to_csv(), {}, True),
+        (
+            pd.DataFrame(MATRIX.T, pd.Index(TIMES, name="t [s]")).add_prefix("probe").to_csv(),
+            {},
+            True,
+        ),
+        (NAMED.to_csv(index=False), {}, True),
+        (NAMED.add_suffix("!").to_csv(), {"time_axis": 1}, False),
+        (pd.DataFrame(MATRIX, X).to_csv(header=False), {"label_columns": 1}, False),
+        (pd.DataFrame(MATRIX, None, TIMES).to_csv(index=False), {"header_rows": 1}, False),
+        (
+            pd.DataFrame(MATRIX, [f"n{i}" for i in X]).to_csv(header=False),
+            {"label_columns": 1},
+            False,
+        ),
+    ],
+    ids=range(10),
+)
+def test_matrices_with_labels(tmp_path, text, options, timed):
+    (tmp_path / "s.csv").write_text(text)
+    snapshots = open_snapshots(tmp_path / "s.csv", **options)
+    assert_array_equal(values(snapshots), MATRIX)
+    assert_array_equal(snapshots.times, TIMES if timed else None)
+
+
+@pytest.mark.parametrize(
+    ("table", "option"),
+    [(np.c_[X**2, MATRIX], "label_columns"), (np.r_[[TIMES], MATRIX], "header_rows")],
+)
+def test_what_may_be_a_label_is_read_as_data_with_a_warning(tmp_path, table, option):
+    np.savetxt(tmp_path / "s.txt", table)
+    with pytest.warns(QmdaskWarning, match=f"{option}=1"):
+        assert open_snapshots(tmp_path / "s.txt").shape == table.shape
+
+
+def test_tecplot_zones_with_times_are_steps(tmp_path):
+    (tmp_path / "s.dat").write_text(
+        'VARIABLES="X","U"\nZONE I=2, SOLUTIONTIME=0.5, F=POINT\n0 1\n1 2\n'
+        "ZONE I=2, SOLUTIONTIME=1.5, F=POINT, VARSHARELIST=([1]=1)\n3\n4\n"
+    )
+    snapshots = open_snapshots(tmp_path / "s.dat")
+    assert (values(snapshots).tolist(), snapshots.times.tolist()) == ([[1, 3], [2, 4]], [0.5, 1.5])
+
+
+WORDS = ["1", "-2.5", "3,5", "1e400", "x", "t", "u [m]", "#N/A", "#", '"', "", "nan", "٣", "\ufeff"]
+WORDS += [",", ";", "\t", " ", "\n", "\n", "\r", "VARIABLES=", "ZONE I=", "9*", "(", "time"]
+
+
+@pytest.mark.filterwarnings("ignore::qmdask.QmdaskWarning")
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from(WORDS) | st.text(max_size=3), max_size=40).map("".join))
+def test_any_text_gives_values_or_an_input_error(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_bytes(text.encode())
+    try:
+        snapshots = open_snapshots(path)
+        found = values(snapshots)
+    except InputError as error:
+        assert "any.csv" in str(error)  # noqa: PT017
+    else:
+        assert (found.shape, found.dtype) == (snapshots.shape, float)
