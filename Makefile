@@ -4,7 +4,7 @@ NEWEST ?= $(shell for minor in 19 18 17 16 15 14 13 12 11; do \
 SIZE ?= quick
 BIN := .venv/bin
 
-.PHONY: demo test lint test-wheel test-oldest test-newest test-cluster bench
+.PHONY: demo test lint test-wheel test-oldest test-newest test-cluster test-solvers bench
 
 demo: .venv/.core
 	$(BIN)/qmdask demo
@@ -29,6 +29,9 @@ test-newest:
 
 test-cluster: .venv/.test .venv/.mpi
 	tests/cluster/run
+
+test-solvers: .venv/.test
+	$(BIN)/pytest tests/solvers
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks --size $(SIZE)

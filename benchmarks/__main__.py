@@ -15,6 +15,7 @@ SUITES = (
     "decomposition",
     "many_snapshots",
     "time_chunked",
+    "mesh_series",
     "syncing",
     "scaling",
     "latency",

@@ -1,62 +1,49 @@
-"""Fit files in a format of your own, here OpenFOAM's text fields, through ``reader=``.
+"""Fit files in a format of your own, here a solver's raw binary dumps, through ``reader=``.
 
 A reader takes the path of one step and returns its fields. qmdask finds the steps, puts them in
-numeric order and calls the reader on its workers. This script writes a small synthetic case
-first, so it runs anywhere: python examples/custom_reader.py
+order and calls the reader on its workers. This script writes a small synthetic run first, so it
+works anywhere: python examples/custom_reader.py
 """
 
-import re
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import qmdask as qm
 
-CELLS = np.linspace(0, 1, 400)
+X, Y = np.linspace(0, 2, 80), np.linspace(0, 1, 10)
 TIMES = np.arange(1, 121) / 20
 
 
-def read_time_folder(path):
-    """The cell values in one time folder of a case: U (cells, 3) and p (cells,)."""
-    return {name: read_internal_field(Path(path, name)) for name in ("U", "p")}
-
-
-def read_internal_field(path):
-    """A nonuniform field of scalars or vectors, written with ``writeFormat ascii``."""
-    pattern = r"internalField\s+nonuniform\s+List<(\w+)>\s*(\d+)\s*\((.*?)\)\s*;"
-    match = re.search(pattern, path.read_text(), re.DOTALL)
-    if match is None:
-        raise ValueError(f"{path.name} has no nonuniform internalField")
-    kind, count, body = match.groups()
-    values = np.array(body.replace("(", " ").replace(")", " ").split(), float)
-    return values.reshape(int(count) if kind == "scalar" else (int(count), -1))
+def read_dump(path):
+    """A dump holds the time, then u and p on the grid. With labels, the plots know the axes."""
+    time, fields = np.split(np.fromfile(path, "<f8"), [1])
+    u, p = fields.reshape(2, len(Y), len(X))
+    return xr.Dataset(
+        {"u": (("y", "x"), u, {"units": "m/s"}), "p": (("y", "x"), p, {"units": "Pa"})},
+        {"x": X, "y": Y, "time": time[0]},
+    )
 
 
 def synthetic_fields(time):
-    """A pulse that travels through the cells."""
-    pulse = np.exp(-(((CELLS - 0.2 - time / 10) / 0.04) ** 2))
-    return {"U": np.outer(pulse, [10.0, 1.0, 0.0]), "p": 300 * pulse**2}
+    """A pulse that travels along the grid."""
+    pulse = np.outer(1 + Y, np.exp(-(((X - 0.4 - time / 5) / 0.1) ** 2)))
+    return np.array([10 * pulse, 300 * pulse**2])
 
 
-def write_synthetic_case(case):
-    for time in TIMES:
-        folder = Path(case, f"{time:g}")
-        folder.mkdir()
-        for name, values in synthetic_fields(time).items():
-            kind, line = (
-                ("scalar", "{:.10g}") if name == "p" else ("vector", "({:.10g} {:.10g} {:.10g})")
-            )
-            body = "\n".join(line.format(*np.atleast_1d(cell)) for cell in values)
-            field = f"internalField nonuniform List<{kind}>\n{len(values)}\n(\n{body}\n)\n;\n"
-            (folder / name).write_text(field)
+def write_synthetic_run(folder):
+    for step, time in enumerate(TIMES):
+        np.append(time, synthetic_fields(time)).astype("<f8").tofile(
+            Path(folder, f"dump{step}.bin")
+        )
 
 
 def main():
-    with tempfile.TemporaryDirectory() as case:
-        write_synthetic_case(case)
-        # The pattern passes over a real case's constant/ and system/ folders.
-        snapshots = qm.open_snapshots(f"{case}/[0-9]*", reader=read_time_folder)
+    with tempfile.TemporaryDirectory() as folder:
+        write_synthetic_run(folder)
+        snapshots = qm.open_snapshots(f"{folder}/dump*.bin", reader=read_dump)
         print(snapshots)
 
         train, validation, test = snapshots.split()

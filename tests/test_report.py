@@ -39,11 +39,11 @@ def test_a_stored_model_gives_a_self_contained_page(tmp_path):
     model = qm.fit(DATA.train, r=4, validation=DATA.validation, store=tmp_path / "model.zarr")
     assert main(["report", str(tmp_path / "model.zarr"), "-o", str(tmp_path / "r.html")]) == 0
     page = Page((tmp_path / "r.html").read_bytes())
-    assert [image.std() > 0.05 for image in page.images()] == [True] * 4
+    assert [image.std() > 0.05 for image in page.images()] == [True] * 6
     assert f"{model.history['validation_error'][-1]:.3e}" in page.text
 
 
-@pytest.mark.parametrize(("method", "pictures"), [("pod", 5), ("alternating", 6)])
+@pytest.mark.parametrize(("method", "pictures"), [("pod", 7), ("alternating", 8)])
 def test_only_the_plots_that_apply_are_drawn(method, pictures):
     options = {"gamma": 1e-3, "iterations": 2} if method == "alternating" else {}
     model = qm.fit(DATA.train, r=3, method=method, **options)

@@ -2,15 +2,15 @@
 # Runs `qmdask fit` across a Slurm allocation. From a folder on shared storage, with qmdask and its
 # extra "jobqueue" in the active Python environment:
 #
-#     sbatch [SBATCH OPTIONS] fit.sbatch snapshots.zarr -r 20 -o model.zarr
+#     sbatch --mem-per-cpu=2G [SBATCH OPTIONS] fit.sbatch snapshots.zarr -r 20 -o model.zarr
 #
 # Task 0 is the scheduler, task 1 the client, and every other task a worker. Set QMDASK_INTERFACE
 # to the fast network, such as ib0. Near its time limit the job requeues itself, and then resumes.
+# The script asks for no memory itself, since sbatch would then refuse --mem.
 #
 #SBATCH --job-name=qmdask
 #SBATCH --ntasks=10
 #SBATCH --cpus-per-task=4
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --requeue

@@ -151,7 +151,8 @@ def decompose(
         validation: snapshots to judge by. They are read in the same pass.
         scale: "std" divides each variable by the root mean square of its fluctuations, which
             takes one more pass.
-        inner_product: a positive weight for each point, such as its cell volume.
+        inner_product: a positive weight for each point, or "volume" for the volumes of a mesh's
+            cells, or those around the points of a mesh or grid.
         center: True for the mean over time, False for none, or a reference state.
         svd: "tsqr" is exact and takes one pass. "randomized" takes ``power_iterations + 1``.
             "auto" takes it, with a warning, only where TSQR cannot fit or is far slower.

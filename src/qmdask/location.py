@@ -177,6 +177,11 @@ class Location:
             joined = [(name, b"".join(buffers)) for name, buffers in files]
             self.each(lambda file: (self / file[0]).write(file[1]), joined)
 
+    def upload(self, file: str) -> None:
+        with self.writing():
+            fs, path = self._remote()
+            fs.put_file(file, path)
+
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """Map a function that accesses this storage; several at a time if that takes requests."""
         if self.is_local:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from qmdask import export
 from qmdask.arrays import Array
 from qmdask.blockwise.decoding import combine, combine_lazily
 from qmdask.blockwise.rows import Rows, Source, row_index
@@ -22,6 +23,7 @@ from qmdask.model_info import ModelInfo, read_model
 from qmdask.progress import showing
 from qmdask.reduced.features import FeatureMap, feature_map, signature
 from qmdask.reduced.residuals import check_encoder
+from qmdask.snapshots import open_like
 from qmdask.storage.arrays import StoredArray
 from qmdask.verdict import verdict
 
@@ -188,6 +190,36 @@ class QuadraticManifold(Tabular):
     def decode_fields(self, z: Any) -> xr.Dataset:
         """`decode` as a lazy Dataset with the variables, shapes and coordinates of the data."""
         return self._info.layout.to_dataset(self.decode(z))
+
+    def write_fields(
+        self,
+        z: Any,
+        path: PathLike | Location,
+        *,
+        times: Any = None,
+        original: Any = None,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Decode into a file, in bounded memory. It appears only once it is whole.
+
+        Args:
+            path: its suffix says the format: .pvd, or .vtu for one snapshot, both for ParaView;
+                .nc; .npy for the bare (n, k) matrix; or else Zarr.
+            times: one for each column of z. By default those of ``original``, or else 0, 1, ….
+            original: snapshots to write beside the decoded ones, with the difference.
+        """
+        location = Location.of(path, storage_options)
+        export.check_path(location, overwrite)
+        z, layout = self._coordinates(z), self._info.layout
+        columns, count = z.reshape(self.r, -1), z.shape[1] if z.ndim == 2 else None
+        if original is not None:
+            original, _ = open_like(original, layout, storage_options=storage_options)
+        fields = export.Fields(
+            layout, lambda steps: {"": self.decode(columns[:, steps])}, count, original=original
+        )
+        export.write(fields.with_times(times), location, overwrite)
+        warn_if_outside(self._info, self._features, columns)
 
     def save(
         self,

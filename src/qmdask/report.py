@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 
 from qmdask import plotting
 from qmdask.display import html_table
+from qmdask.errors import InputError, ResourceError
+from qmdask.job.evaluation import Errors
 from qmdask.manifold import QuadraticManifold
-from qmdask.snapshots import open_like
+from qmdask.plotting.fields import Figure, panels, view
 
 _MOST_VARIABLES = 12
 
@@ -36,28 +39,32 @@ figure { margin: 0 }
 figcaption { color: #555; font-size: 14px }
 img { width: 100%; max-width: 34rem }
 .wide { grid-column: 1 / -1 }
-.wide img { max-width: none }
+.wide img { width: auto; max-width: 100% }
 </style>
 <h1>qmdask report</h1>
 """
 
 
-def render_report(model: QuadraticManifold, data: Any = None) -> bytes:
+def render_report(
+    model: QuadraticManifold, data: Any = None, component: int | None = None
+) -> bytes:
     """A model's summary, settings and plots as one page that loads nothing else.
 
     Args:
         data: snapshots, whose errors are drawn, and of which the middle one is shown beside its
-            reconstruction. Without them, nothing of size n is read.
+            reconstruction.
+        component: which one of each vector to draw, in place of its magnitude.
     """
     settings = {
         name: f"{value:.3g}" if isinstance(value, float) else value
         for name, value in model.settings.items()
         if value is not None
     }
+    errors = None if data is None else model._errors(data, "linear", weighted=True)
     sections = [
         [html_table("Model", model._table()[1]), html_table("Settings", settings)],
-        list(_diagnostics(model)),
-        [] if data is None else list(_reconstructions(model, data)),
+        [*_diagnostics(model), *(_errors(errors) if errors else ())],
+        list(_fields(model, errors, component)),
     ]
     body = "".join(f"<section>\n{''.join(parts)}\n</section>\n" for parts in sections if parts)
     return f"{_HEAD}{body}</html>\n".encode(errors="replace")
@@ -66,65 +73,79 @@ def render_report(model: QuadraticManifold, data: Any = None) -> bytes:
 def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     history = model.history
     yield _figure(
-        lambda ax: plotting.errors(model, ax=ax),
+        partial(plotting.errors, model),
         "Errors of the first r basis vectors, with the weights refitted for each r. No manifold "
         "can have a training error below the bound.",
     )
     yield _figure(
-        lambda ax: plotting.singular_values(model, ax=ax),
+        partial(plotting.singular_values, model),
         "Singular values of the centred training data.",
     )
+    if "training_z" in history:
+        yield _figure(
+            partial(plotting.coordinates, model), "The first coordinates of the training snapshots."
+        )
     if "gamma_grid" in history:
         yield _figure(
-            lambda ax: plotting.gamma_search(model, ax=ax),
+            partial(plotting.gamma_search, model),
             "The search for the ridge parameter γ, judged on snapshots that were not fitted. The "
             "largest γ is chosen that only noise sets apart from the best.",
         )
     if np.size(history.get("correlation", ())):
         yield _figure(
-            lambda ax: plotting.correlation(model, ax=ax),
+            partial(plotting.correlation, model),
             "Correlation of the features with the modes outside the basis. The correction can "
             "supply only the modes whose rows are bright.",
         )
 
 
-def _reconstructions(model: QuadraticManifold, data: Any) -> Iterator[str]:
-    layout = model._info.layout
-    snapshots, _ = open_like(data, layout)
-    errors = model._errors(snapshots, "linear", weighted=True)
+def _errors(errors: Errors) -> Iterator[str]:
+    table, source = errors.by_snapshot(), errors.snapshots.description
     for centered, norm in ((False, "its size"), (True, "its distance from the mean")):
         yield _figure(
-            lambda ax, c=centered: plotting.errors_over_time(
-                errors.by_snapshot(), centered=c, ax=ax
-            ),
-            f"The error of each snapshot of {snapshots.description}, relative to {norm}.",
+            partial(plotting.errors_over_time, table, centered=centered),
+            f"The error of each snapshot of {source}, relative to {norm}.",
         )
-    middle = snapshots.shape[1] // 2
-    z = errors.z[:, middle]
-    fields = [field for field in layout.fields if field.shape]
-    for field in fields[:_MOST_VARIABLES]:
-        options: dict[str, Any] = {"snapshot": middle, "variable": field.name, "z": z}
+
+
+def _fields(
+    model: QuadraticManifold, errors: Errors | None, component: int | None
+) -> Iterator[str]:
+    fields = [field for field in model._info.layout.fields if field.shape]
+    for name in [field.name for field in fields[:_MOST_VARIABLES]]:
+        try:
+            _, picture = view(model, name, None)
+        except (InputError, ResourceError) as error:
+            yield f"<p>Variable {escape(name)} is not drawn. {escape(str(error))}</p>"
+            continue
+        is_vector = picture.arrange(np.zeros(len(picture.rows))).shape[-1] > 1
+        shown: dict[str, Any] = {"variable": name, "component": component if is_vector else None}
+        if errors:
+            data, middle = errors.snapshots, errors.z.shape[1] // 2
+            options = {"snapshot": middle, "z": errors.z[:, middle], **shown}
+            yield _figure(
+                partial(plotting.reconstruction, model, data, **options),
+                f"Variable {name} of {data.description}: snapshot {middle}, its reconstruction and "
+                "their difference.",
+                panels(picture, 3, Figure),
+            )
         yield _figure(
-            lambda ax, options=options: plotting.reconstruction(model, snapshots, ax=ax, **options),
-            f"Variable {field.name} of {snapshots.description}: snapshot {middle}, its "
-            "reconstruction and their difference.",
-            panels=3,
+            partial(plotting.modes, model, **shown),
+            f"Variable {name} in the first basis vectors.",
+            panels(picture, min(3, model.r), Figure),
         )
     if len(fields) > _MOST_VARIABLES:
         yield f"<p>These are the first {_MOST_VARIABLES} of {len(fields)} variables.</p>"
 
 
-def _figure(draw: Callable[..., object], caption: str, panels: int = 1) -> str:
-    # Imported late, so that a missing matplotlib is reported by qmdask.plotting. A bare Figure
-    # needs no display, and leaves the user's pyplot alone.
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 3.4) if panels > 1 else (5.6, 3.8), layout="constrained")
-    draw(figure.subplots(1, panels))
+def _figure(draw: Callable[..., object], caption: str, wide: Sequence[Any] = ()) -> str:
+    """On one small panel, or on the ``wide`` ones. A bare Figure leaves the user's pyplot alone."""
+    ax: Any = wide[0] if wide else Figure(figsize=(5.6, 3.8), layout="constrained").subplots()
+    draw(ax=wide or ax)
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=130)
+    ax.figure.savefig(png, format="png", dpi=130, bbox_inches="tight" if wide else None)
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    kind = ' class="wide"' if panels > 1 else ""
+    kind = ' class="wide"' if wide else ""
     return (
         f'<figure{kind}><img alt="{escape(caption)}" src="{source}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"

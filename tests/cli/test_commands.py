@@ -66,7 +66,7 @@ def test_from_fields_to_a_model_and_back(run, fields):
     np.testing.assert_allclose(decoded.u.values.reshape(60, 300).T, stacked[300:])
 
     run("report m.zarr -o r.html --data flow.zarr")
-    assert Path("r.html").read_text("utf-8").count("<img") == 8
+    assert Path("r.html").read_text("utf-8").count("<img") == 11
     run("ingest flow.zarr -o rows.zarr --variable p --variable u")
     assert json.loads(run("evaluate m.zarr rows.zarr --json"))["relative_error"] == pytest.approx(
         error

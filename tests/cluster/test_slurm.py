@@ -66,7 +66,7 @@ def _slurm(tmp_path_factory):
 class Job:
     """The shipped script, made small by sbatch's flags alone."""
 
-    def __init__(self, start, tasks, arguments, env=None, more=()):
+    def __init__(self, start, tasks, arguments, env=None, more=("--mem-per-cpu=2G",)):
         flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1", *more]
         env = {"QMDASK_INTERFACE": "lo", **(env or {})}
         submission = start("sbatch", *flags, DEPLOY / "slurm/fit.sbatch", *arguments, env=env)

@@ -5,6 +5,7 @@ import xarray as xr
 
 import qmdask as qm
 from qmdask import plotting
+from tests import meshes
 
 NAME = r"$\broken{$"
 
@@ -87,3 +88,54 @@ def test_complex_and_masked_fields_are_drawn():
 def test_bad_options_are_named(model, data, options, message):
     with pytest.raises(qm.InputError, match=message):
         plotting.reconstruction(model, data, **options)
+
+
+def test_longitude_runs_across_in_true_proportion():
+    values = np.random.default_rng(0).random((6, 4, 9))
+    axes = {"lat": np.linspace(60, -60, 4), "lon": 40.0 * np.arange(9)}
+    data = xr.DataArray(values, axes, ("time", "lat", "lon"))
+    ax, *_ = plotting.reconstruction(qm.fit(data, r=2, method="pod"), data)
+    assert (ax.get_xlabel(), ax.get_aspect()) == ("lon", 1)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), values[0])
+
+
+@pytest.mark.parametrize("place", ["point", "cell"])
+@pytest.mark.parametrize("component", [None, 1])
+def test_a_slice_of_a_solid_mesh_shows_the_values_at_their_places(place, component):
+    mesh = meshes.box()
+    xyz = meshes.positions(mesh, place)
+    values = np.array([(1 + t) * xyz[:, :2] + t**2 * xyz[:, 2:] for t in range(4)])
+    data = qm.open_snapshots(values, time_axis=0, mesh=mesh)
+    model = qm.fit(data, r=2, method="pod")
+    ax, *_ = plotting.reconstruction(model, data, component=component, at={"z": 0.7})
+    drawn = ax.collections[0]
+    if place == "cell":  # the centre of the cell that each triangle lies in
+        x, y = np.transpose(
+            [np.floor(one.vertices[:3].mean(axis=0)) + 0.5 for one in drawn.get_paths()]
+        )
+    else:
+        x, y = drawn._triangulation.x, drawn._triangulation.y
+    np.testing.assert_allclose(drawn.get_array(), y if component else np.hypot(x, y), atol=1e-6)
+    assert (ax.get_xlim(), ax.get_ylim(), ax.get_aspect()) == ((0, 4), (0, 3), 1)
+
+
+def test_modes_on_scattered_points():
+    rng = np.random.default_rng(0)
+    points, values = rng.random((30, 2)), rng.random((30, 6))
+    data = xr.Dataset(
+        {"u": (("point", "t"), values)},
+        {"X mm": ("point", points[:, 0]), "Y mm": ("point", points[:, 1])},
+    )
+    model = qm.fit(data, r=2, method="pod")
+    axes = plotting.modes(model)
+    np.testing.assert_allclose([ax.collections[0].get_array() for ax in axes], model.basis.T)
+    np.testing.assert_allclose(axes[0].collections[0]._triangulation.y, points[:, 1])
+
+
+def test_coordinates_against_time(fields):
+    timed = fields.p.assign_coords(time=np.arange(9) / 2)
+    model = qm.fit(timed, r=2, method="pod")
+    lines = plotting.coordinates(model).lines
+    np.testing.assert_allclose(
+        lines[1].get_data(), [timed.time, model.encode(timed)[1]], atol=1e-12
+    )

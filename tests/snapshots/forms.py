@@ -4,6 +4,8 @@ Each function writes the fields u and p, of shape (time, x, y), into a folder. I
 source and its options, which must then give MATRIX.
 """
 
+import json
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -199,6 +201,14 @@ def hdf5_group_per_step(folder):
 
 
 @form
+def hdf5_dataset_per_step(folder):
+    with pytest.importorskip("h5py").File(folder / "s.h5", "w") as file:
+        for i in range(K):
+            file[f"fields/step{i}/u"], file[f"fields/step{i}/p"] = U[i], P[i]
+    return folder / "s.h5", BOTH
+
+
+@form
 def netcdf_3(folder):
     pytest.importorskip("netCDF4")
     dataset().to_netcdf(folder / "s.nc", engine="scipy", unlimited_dims=["time"])
@@ -254,6 +264,14 @@ def vtk_steps(folder):
     for i in range(K):
         write_vtk(folder / f"step_{i}.vtk", {"p": P[i], "u": U[i]})
     return folder, BOTH
+
+
+@form
+def vtk_series(folder):
+    vtk_steps(folder)
+    files = [{"name": f"step_{i}.vtk", "time": i / 10} for i in range(K)]
+    (folder / "s.vtk.series").write_text(json.dumps({"files": files[::-1]}))
+    return folder / "s.vtk.series", BOTH
 
 
 @form

@@ -4,7 +4,6 @@ import runpy
 from pathlib import Path
 
 import dask
-import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -43,11 +42,10 @@ def test_fields_come_back_as_they_went_in(tmp_path, store):
 
 def test_the_example_of_a_reader(tmp_path):
     example = runpy.run_path(Path(__file__).parents[2] / "examples" / "custom_reader.py")
-    example["write_synthetic_case"](tmp_path)
-    snapshots = qm.open_snapshots(tmp_path / "[0-9]*", reader=example["read_time_folder"])
-    fields = snapshots.to_xarray()
+    example["write_synthetic_run"](tmp_path)
+    snapshots = qm.open_snapshots(tmp_path / "dump*.bin", reader=example["read_dump"])
+    assert_allclose(snapshots.times, example["TIMES"])
     for i in (0, 1, 30):
         expected = example["synthetic_fields"](example["TIMES"][i])
-        assert np.allclose(fields.U[i], expected["U"], atol=1e-7)
-        assert np.allclose(fields.p[i], expected["p"], atol=1e-7)
+        assert_allclose([snapshots.to_xarray()[name][i] for name in ("u", "p")], expected)
     example["main"]()

@@ -59,6 +59,7 @@ def web(tmp_path):
         "matlab_73",
         "csv_steps",
         "vtk_steps",
+        "vtk_series",
     ],
 )
 def test_forms_on_object_storage(tmp_path, bucket, s3_options, name):

@@ -112,7 +112,7 @@ def test_a_warning_from_a_worker_reaches_the_client(tmp_path, client):
         warnings.simplefilter("always")
         values(open_snapshots(tmp_path))
         client.submit(int).result()  # events come in order with results
-    assert any("positions 'x' differ" in str(one.message) for one in caught)
+    assert any("positions differ" in str(one.message) for one in caught)
 
 
 def labelled(part):

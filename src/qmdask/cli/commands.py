@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from qmdask import datasets, snapshots
+from qmdask import datasets, export, snapshots
 from qmdask.cli import demonstration
-from qmdask.cli.files import read_array, vacant_file, write_fields, write_table
+from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.display import format_size, text_table
 from qmdask.errors import InputError
 from qmdask.fitting import prepare_fit, run_fit
-from qmdask.job.evaluation import warn_if_outside
 from qmdask.job.inputs import Output, Preparation
 from qmdask.location import Location
 from qmdask.manifold import QuadraticManifold, load, load_for_display
@@ -24,6 +23,7 @@ from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
 
 _READ = (
+    "mesh",
     "time_axis",
     "batch_axis",
     "header_rows",
@@ -43,7 +43,7 @@ def fit(args: Namespace) -> None:
         raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(
         validation=args.validation and _pick(_open(args.validation, args), args.validation_steps),
-        inner_product=args.inner_product and read_array(args.inner_product, args.storage_options),
+        inner_product=_inner_product(args),
         center=_center(args),
         **{name: getattr(args, name) for name in _PREPARE},
     )
@@ -97,12 +97,29 @@ def encode(args: Namespace) -> None:
 
 def decode(args: Namespace) -> None:
     model = load(args.model, storage_options=args.storage_options)
-    z = read_array(args.coordinates, args.storage_options)
-    fields = model.decode_fields(z)
-    warn_if_outside(model._info, model._features, z.reshape(model.r, -1).astype(float))
-    output = Location.of(args.output, args.storage_options)
-    write_fields(fields, output, args.overwrite)
-    print(f"wrote {format_size(fields.nbytes)} of fields to {output}")
+    z, output = (
+        read_array(args.coordinates, args.storage_options),
+        Location.of(args.output, args.storage_options),
+    )
+    original = args.original and _pick(_open_for(model, args.original, args), args.steps)
+    times = args.times
+    if isinstance(times, str):
+        times = read_array(times, args.storage_options)
+    elif times is not None:
+        times = times[0] + times[1] * np.arange(z.size // model.r)
+    model.write_fields(z, output, times=times, original=original, overwrite=args.overwrite)
+    print(f"wrote {output}")
+
+
+def modes(args: Namespace) -> None:
+    model = load_for_display(Location.of(args.model, args.storage_options))
+    mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
+    basis = model.basis + 0 * mean  # NaN at masked points
+    versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
+    export.write(
+        export.Fields(model._info.layout, lambda _: versions, None), output, args.overwrite
+    )
+    print(f"wrote the mean and {model.r} modes to {output}")
 
 
 def report(args: Namespace) -> None:
@@ -111,9 +128,10 @@ def report(args: Namespace) -> None:
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     if args.data:
         model = load(args.model, storage_options=args.storage_options)
-        page = render_report(model, _pick(_open_for(model, args.data, args), args.steps))
+        data = _pick(_open_for(model, args.data, args), args.steps)
     else:
-        page = render_report(load_for_display(Location.of(args.model, args.storage_options)))
+        model, data = load_for_display(Location.of(args.model, args.storage_options)), None
+    page = render_report(model, data, args.component)
     output.write(page)
     print(f"wrote {output}")
 
@@ -182,6 +200,12 @@ def _variables(flags: list[str] | None) -> list[str] | dict[str, slice] | None:
     if len(named) < len(ranges):
         raise InputError("Give every --variable as NAME=START:STOP, each name once, or none so.")
     return named
+
+
+def _inner_product(args: Namespace) -> Any:
+    if args.inner_product in (None, "volume"):
+        return args.inner_product
+    return read_array(args.inner_product, args.storage_options)
 
 
 def _center(args: Namespace) -> Any:

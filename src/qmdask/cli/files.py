@@ -2,23 +2,17 @@
 
 import csv
 import io
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.errors import InputError
-from qmdask.job.workers import check_shared
 from qmdask.location import Location
-from qmdask.storage.outputs import check_output, group_attributes, replacing
+from qmdask.storage.outputs import check_output
 from qmdask.text import printable
-
-_MARK = "qmdask_decoded"
 
 
 def read_array(path: str, storage_options: Mapping[str, Any] | None) -> Array:
@@ -47,20 +41,3 @@ def write_table(table: pd.DataFrame, location: Location) -> None:
     names = table["variable"].map(printable).str.replace(r"^(?=\s*[-+=@])", "'", regex=True)
     text = table.assign(variable=names).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
     location.write(text.encode())
-
-
-def write_fields(fields: xr.Dataset, location: Location, overwrite: bool) -> None:
-    """Write a Zarr store that xarray opens."""
-    is_ours = _MARK in group_attributes(location)
-    check_output(location, "the output of decode", is_ours=is_ours, overwrite=overwrite)
-    location.require_space(fields.nbytes, "the decoded fields")
-    with replacing(location) as draft, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        store: Any = draft.store()
-        # Chunks that a killed job never wrote to object storage then read as NaN.
-        encoding = {name: {"fill_value": np.nan} for name in fields.data_vars}
-        writes = fields.assign_attrs({_MARK: 1}).to_zarr(
-            store, mode="w-", encoding=encoding, write_empty_chunks=True, compute=False
-        )
-        check_shared(draft, "--output")
-        engine.compute([writes], "decode")

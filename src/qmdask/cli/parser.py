@@ -9,6 +9,7 @@ from qmdask.version import __version__
 
 _DATA_SETS = ("parabola", "advecting-wave", "burgers", "acoustic-pulse", "synthetic-channel")
 _ENCODERS = ("linear", "gauss-newton")
+_FIELDS = "the file to write: .pvd or .vtu for ParaView, .nc, .npy, or else a Zarr store"
 _STEPS = "START:STOP:STEP"
 
 
@@ -50,10 +51,17 @@ def build_parser() -> ArgumentParser:
 
     decode = command("decode", "write the fields of coordinates", _model, _storage, _cluster)
     decode.add_argument("coordinates", metavar="Z.npy", help="(r, k) or (r,) coordinates")
-    _output(decode, "FIELDS.zarr", "the Zarr store to write, which xarray can open")
+    _output(decode, "FIELDS", _FIELDS)
+    decode.add_argument("--times", type=_times, metavar="TIMES", help="a .npy file, or START:STEP")
+    decode.add_argument("--original", nargs="+", metavar="INPUT", help="add these, and the error")
+    _input_options(decode)
+
+    modes = command("modes", "write the mean and the basis as fields", _model, _storage, _cluster)
+    _output(modes, "FIELDS", _FIELDS)
 
     report = command("report", "write a model's plots as one HTML page", _model, _storage)
     report.add_argument("--data", nargs="+", metavar="INPUT", help="snapshots to show a fit of")
+    report.add_argument("--component", type=int, metavar="N", help="draw it, not the magnitude")
     _input_options(report)
     _output(report, "REPORT.html", "the page to write")
 
@@ -121,6 +129,7 @@ def _input_options(parser: ArgumentParser) -> None:
         help="a number, a name, or 'files' for one step a file",
     )
     add("--batch-axis", type=_axis, metavar="AXIS", help="an axis that counts trajectories")
+    add("--mesh", metavar="FILE", help="where the values of bare arrays lie, such as mesh.vtu")
     add("--header-rows", type=int, metavar="N", help="lines of a table above its data")
     add("--label-columns", type=int, metavar="N", help="columns of a table in front of its data")
     add("--keep-order", action="store_true", help="take the files in the order given")
@@ -161,7 +170,7 @@ def _prepare(parser: ArgumentParser) -> None:
     add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge gamma and --tol")
     add("--validation-steps", type=_steps, metavar=_STEPS, help="as --steps, for those")
     add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
-    add("--inner-product", metavar="WEIGHTS.npy", help="a positive weight for each point")
+    add("--inner-product", metavar="WEIGHTS", help="volume, or a .npy file with one for each point")
     add("--center", default="mean", metavar="HOW", help="mean (default), none, or a STATE.npy")
     add("--svd", choices=("auto", "tsqr", "randomized"), default="auto")
     add("--rank", type=int, metavar="N", help="modes that the randomized SVD keeps")
@@ -194,6 +203,14 @@ def _steps(text: str) -> slice:
     if len(parts) not in (2, 3) or parts[2:] == [0]:
         raise ArgumentTypeError(f"{text!r} is not {_STEPS}, as in 40:, :150 or 1::2")
     return slice(*parts)
+
+
+def _times(text: str) -> str | tuple[float, float]:
+    try:
+        start, step = map(float, text.split(":"))
+    except ValueError:
+        return text
+    return start, step
 
 
 def _gamma(text: str) -> str | list[float]:

@@ -12,6 +12,7 @@ from qmdask.blockwise.centring import Centring
 from qmdask.errors import InputError
 from qmdask.location import Location, PathLike
 from qmdask.snapshots import Layout, Snapshots, open_like, open_snapshots
+from qmdask.snapshots.labels.volumes import volumes
 
 _SKETCH_OPTIONS = {"rank": 1, "oversampling": 0, "power_iterations": 0, "seed": 0}  # least values
 
@@ -150,6 +151,12 @@ def _center(center: Any, train: Snapshots) -> bool | Array:
 def _inner_product(weights: Any, layout: Layout) -> Array | None:
     if weights is None:
         return None
+    if isinstance(weights, str):
+        if weights != "volume":
+            raise InputError(
+                f"inner_product= takes 'volume' or an array of weights, not {weights!r}."
+            )
+        return volumes(layout)
     flat = layout.flatten(weights, what="inner_product=")
     # NaN may stand for a masked point, which only the data can tell.
     bad = np.flatnonzero((flat.imag != 0) | (flat.real <= 0) | np.isinf(flat))

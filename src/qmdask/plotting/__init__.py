@@ -10,19 +10,22 @@ if find_spec("matplotlib") is None:
     )
 
 from qmdask.plotting.diagnostics import (
+    coordinates,
     correlation,
     errors,
     errors_over_time,
     gamma_search,
     singular_values,
 )
-from qmdask.plotting.fields import reconstruction
+from qmdask.plotting.fields import modes, reconstruction
 
 __all__ = [
+    "coordinates",
     "correlation",
     "errors",
     "errors_over_time",
     "gamma_search",
+    "modes",
     "reconstruction",
     "singular_values",
 ]

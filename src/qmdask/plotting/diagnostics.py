@@ -94,6 +94,28 @@ def errors_over_time(
     return ax
 
 
+def coordinates(
+    source: QuadraticManifold | Array, *, times: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The first coordinates against time: those of a model's training snapshots, or (r, k) ones.
+
+    Where the times are unknown or start again, they are drawn against the snapshots' numbers.
+    """
+    z = source if isinstance(source, np.ndarray) else _recorded(source, "training_z")
+    if isinstance(source, QuadraticManifold) and times is None:
+        times = source.history.get("training_times")
+    if z.ndim != 2 or (times is not None and np.shape(times) != z.shape[1:]):
+        raise InputError(
+            f"Give z as (r, k), and k times. Their shapes are {z.shape} and {np.shape(times)}."
+        )
+    timed = times is not None and pd.Index(times).is_monotonic_increasing
+    ax = _axes(ax, "time" if timed else "snapshot", "coordinate")
+    for i, row in enumerate(z[:6]):
+        ax.plot(times if timed else np.arange(len(row)), row, lw=1, label=f"z[{i}]")
+    ax.legend(fontsize="small", ncols=3)
+    return ax
+
+
 def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
     """The held-out error at each γ that was tried, with the chosen one marked."""
     fix = "Fit with gamma='auto' or with a list of values."

@@ -1,23 +1,20 @@
-"""A snapshot beside its reconstruction, along a line or over a plane."""
+"""Snapshots beside their reconstructions, and a model's modes, in space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from qmdask.arrays import Array
 from qmdask.engine import compute, task
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
-from qmdask.snapshots import Snapshots, open_like
-from qmdask.snapshots.labels.layout import Field, Layout
-
-# Names come from users' files. Matplotlib would typeset what stands between dollar signs.
-_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+from qmdask.plotting.pictures import VERBATIM, GridSlice, Picture, picture_of, titled
+from qmdask.snapshots import Field, Snapshots, open_like
 
 
 def reconstruction(
@@ -26,7 +23,8 @@ def reconstruction(
     *,
     snapshot: int = 0,
     variable: str | None = None,
-    at: Mapping[str, int] | None = None,
+    component: int | None = None,
+    at: Mapping[str, Any] | None = None,
     z: Array | None = None,
     ax: Sequence[Axes] | None = None,
 ) -> tuple[Axes, ...]:
@@ -36,75 +34,136 @@ def reconstruction(
         data: whatever `open_snapshots` takes.
         snapshot: which column of ``data``.
         variable: which field; the first by default.
-        at: the index at which to cut each named dimension, such as ``{"z": 16}``. If more than
-            two dimensions remain, the shortest are cut in the middle.
-        z: the snapshot's (r,) coordinates. With them only the slice is read, of both model and
-            data. Without them the whole snapshot is read once, to encode it.
+        component: which one of a vector. By default its magnitude, and that of the difference.
+        at: on a grid, the index at which to cut each named dimension, such as ``{"z": 16}``. If
+            more than two remain, the shortest are cut in the middle. On a mesh, the position of
+            the slice, such as ``{"z": 0.5}``; by default the middle of its thinnest side.
+        z: the snapshot's (r,) coordinates. With them only the rows of the picture are read, of
+            both model and data. Without them the whole snapshot is read once, to encode it.
         ax: three axes.
     """
-    if not isinstance(model, QuadraticManifold):
-        raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
+    field, picture = view(model, variable, at)
     if ax is not None and not (np.iterable(ax) and len(ax) == 3):
         raise InputError("ax= takes three axes, as matplotlib.pyplot.subplots(1, 3) makes them.")
     if not isinstance(snapshot, Integral):
         raise InputError(f"snapshot= takes the number of one column, not {snapshot!r}.")
     if z is not None and np.shape(z) != (model.r,):
         raise InputError(f"z= must have shape ({model.r},), not {np.shape(z)}. Pass one column.")
-    layout = model._info.layout
-    field = _field(layout, variable)
-    cut = _cut(field, at or {})
-    column = open_like(data, layout)[0][:, [snapshot]]
-    labels = column.to_xarray()[field.label].isel({layout.time: 0, **cut})
-    rows = _rows(field, cut)
-    original = _read(column, rows).reshape(labels.shape)
+    column = open_like(data, model._info.layout)[0][:, [snapshot]]
     z = model.encode(column)[:, 0] if z is None else z
-    decoded = model.decode(z, rows=rows, lazy=False).reshape(labels.shape)
+    original = picture.arrange(_read(column, picture.rows).real)
+    decoded = picture.arrange(model.decode(z, rows=picture.rows, lazy=False).real)
+    name = _name(field, original.shape[-1], component)
+    signed = original.shape[-1] == 1 or component is not None
+    original, decoded, error = (
+        _scalar(one, component) for one in (original, decoded, decoded - original)
+    )
 
-    if ax is None:
-        ax = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")[1]
-    draw = _draw_planes if labels.ndim == 2 else _draw_lines
-    draw(ax, labels, original.real, decoded.real)
-    name = f"Re {_label(labels)}" if field.is_complex else _label(labels)
-    where = "".join(f", {dim}[{index}]" for dim, index in cut.items())
-    titles = (f"{name}, snapshot {snapshot}{where}", "reconstruction", "error")
+    ax = panels(picture, 3, plt.figure) if ax is None else ax
+    if isinstance(picture, GridSlice) and picture.is_curve:
+        picture.draw(ax[0], original, color="k", lw=1)
+        picture.draw(ax[1], original, color="#BBBBBB", lw=3)
+        picture.draw(ax[1], decoded, color="#0072B2", lw=1)
+        ax[0].set_ylim(ax[1].get_ylim())
+        picture.draw(ax[2], error, color="#D55E00", lw=1)
+    else:
+        known = np.ma.masked_invalid(original)
+        shared = {"vmin": known.min(), "vmax": known.max()} if known.count() else {}
+        styles = shared, shared, _about_zero(error, signed)
+        for panel, values, style in zip(ax, (original, decoded, error), styles, strict=True):
+            _colour(picture, panel, values, style)
+    titles = (f"{name}, snapshot {snapshot}{picture.where}", "reconstruction", "error")
     for panel, title in zip(ax, titles, strict=True):
-        panel.set_title(title, **_VERBATIM)
+        panel.set_title(title, **VERBATIM)
     return tuple(ax)
 
 
-def _field(layout: Layout, variable: str | None) -> Field:
+def modes(
+    model: QuadraticManifold,
+    *,
+    count: int = 3,
+    variable: str | None = None,
+    component: int | None = None,
+    at: Mapping[str, Any] | None = None,
+    ax: Sequence[Axes] | None = None,
+) -> tuple[Axes, ...]:
+    """The first ``count`` columns of the basis, or one for each of ``ax``. See `reconstruction`."""
+    field, picture = view(model, variable, at)
+    if not isinstance(count, Integral) or count < 1:
+        raise InputError(f"count= must be a whole number of at least 1, not {count!r}.")
+    ax = (
+        panels(picture, min(count, model.r), plt.figure)
+        if ax is None
+        else np.ravel(ax)[: model.r].tolist()
+    )
+    rows = model._rows.only("basis", "mean").take(picture.rows).load()
+    for i, panel in enumerate(ax):
+        values = picture.arrange((rows["basis"][:, i] + 0 * rows["mean"]).real)  # NaN where masked
+        shown = _scalar(values, component)
+        if isinstance(picture, GridSlice) and picture.is_curve:
+            picture.draw(panel, shown, color="#0072B2", lw=1)
+        else:
+            _colour(
+                picture,
+                panel,
+                shown,
+                _about_zero(shown, values.shape[-1] == 1 or component is not None),
+            )
+        panel.set_title(
+            f"{_name(field, values.shape[-1], component)}, basis vector {i}{picture.where}",
+            **VERBATIM,
+        )
+    return tuple(ax)
+
+
+def view(
+    model: QuadraticManifold, variable: str | None, at: Mapping[str, Any] | None
+) -> tuple[Field, Picture]:
+    if not isinstance(model, QuadraticManifold):
+        raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
+    layout = model._info.layout
     for field in layout.fields:
         if variable in (None, field.name, field.label):
-            return field
+            return field, picture_of(layout, field, at or {})
     names = [field.name for field in layout.fields]
     raise InputError(f"The model has no variable {variable!r}. Choose from {names}.")
 
 
-def _cut(field: Field, at: Mapping[str, int]) -> dict[str, int]:
-    """An index for all dimensions but one or two."""
-    sizes = dict(zip(field.dims, field.shape, strict=True))
-    for dim, index in at.items():
-        if (
-            dim not in sizes
-            or not isinstance(index, Integral)
-            or not -sizes[dim] <= index < sizes[dim]
-        ):
-            raise InputError(
-                f"at= cannot cut {dim!r} at {index!r}. Give indices into the dimensions {sizes}."
-            )
-    free = sorted((dim for dim in sizes if dim not in at), key=lambda dim: -sizes[dim])
-    if not free:
-        raise InputError(f"A single point of {field.name!r} makes no picture. Leave an axis uncut.")
-    middle = {
-        dim: sizes[dim] // 2 for i, dim in enumerate(free) if i > 1 or (i and sizes[dim] == 1)
-    }
-    return {dim: int(index) % sizes[dim] for dim, index in {**at, **middle}.items()}
+def panels(picture: Picture, count: int, figure: Callable[..., Figure]) -> list[Axes]:
+    """Axes on a new figure: one above another for a wide picture, and else side by side."""
+    proportion = picture.proportion or 0.85
+    if proportion < 0.4:
+        size, shape = (10, count * (0.9 + 8.4 * proportion)), (count, 1)
+    else:
+        size, shape = (4 * count, 0.9 + 3 * min(proportion, 2)), (1, count)
+    return (
+        figure(figsize=size, layout="compressed").subplots(*shape, squeeze=False).ravel().tolist()
+    )
 
 
-def _rows(field: Field, cut: Mapping[str, int]) -> Array:
-    sides = zip(field.dims, field.shape, strict=True)
-    mesh = np.ix_(*([cut[dim]] if dim in cut else np.arange(size) for dim, size in sides))
-    return field.rows.start + np.ravel_multi_index(mesh, field.shape).ravel()
+def _scalar(values: Array, component: int | None) -> Array:
+    count = values.shape[-1]
+    if component is None:
+        return values[..., 0] if count == 1 else np.linalg.norm(values, axis=-1)
+    if not isinstance(component, Integral) or not -count <= component < count:
+        raise InputError(f"component= takes a number from 0 to {count - 1}, not {component!r}.")
+    return values[..., component]
+
+
+def _name(field: Field, count: int, component: int | None) -> str:
+    name = f"Re {field.name}" if field.is_complex else field.name
+    if count > 1:
+        name = f"|{name}|" if component is None else f"{name}[{component}]"
+    return titled(name, field.attrs.get("units"))
+
+
+def _about_zero(values: Array, signed: bool) -> dict[str, Any]:
+    largest = np.abs(np.nan_to_num(values)).max() or 1.0
+    return {"vmin": -largest * signed, "vmax": largest, "cmap": "RdBu_r" if signed else "Reds"}
+
+
+def _colour(picture: Picture, ax: Axes, values: Array, style: Mapping[str, Any]) -> None:
+    ax.figure.colorbar(picture.draw(ax, values, **style), ax=ax, pad=0.02)
 
 
 def _read(column: Snapshots, rows: Array) -> Array:
@@ -116,41 +175,3 @@ def _read(column: Snapshots, rows: Array) -> Array:
         task("slice", np.take, b.delayed(), g - g[0]) for b, g in zip(blocks, groups, strict=True)
     ]
     return np.concatenate(compute(picks, "reading the slice"))
-
-
-def _label(array: xr.DataArray) -> str:
-    return f"{array.name} ({array.attrs['units']})" if "units" in array.attrs else str(array.name)
-
-
-def _axis(array: xr.DataArray, position: int) -> tuple[Array, str]:
-    """Positions along one dimension, and their label. Indices stand in for unordered labels."""
-    coordinate = array[array.dims[position]]
-    values = coordinate.values
-    if values.dtype.kind in "iuf" and abs(np.sign(np.diff(values * 1.0)).sum()) == len(values) - 1:
-        return values, _label(coordinate)
-    return np.arange(len(values)), f"index along {coordinate.name}"
-
-
-def _draw_lines(ax: Sequence[Axes], array: xr.DataArray, original: Array, decoded: Array) -> None:
-    x, label = _axis(array, 0)
-    ax[0].plot(x, original, color="k", lw=1)
-    ax[1].plot(x, original, color="#BBBBBB", lw=3)
-    ax[1].plot(x, decoded, color="#0072B2", lw=1)
-    ax[0].set_ylim(ax[1].get_ylim())
-    ax[2].plot(x, decoded - original, color="#D55E00", lw=1)
-    for panel in ax:
-        panel.set_xlabel(label, **_VERBATIM)
-
-
-def _draw_planes(ax: Sequence[Axes], array: xr.DataArray, original: Array, decoded: Array) -> None:
-    (x, xlabel), (y, ylabel) = _axis(array, 0), _axis(array, 1)
-    error = decoded - original
-    known = np.ma.masked_invalid(original)
-    largest = np.abs(np.nan_to_num(error)).max() or 1.0
-    shared: dict[str, Any] = {"vmin": known.min(), "vmax": known.max()} if known.count() else {}
-    colours = shared, shared, {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
-    for panel, values, colour in zip(ax, (original, decoded, error), colours, strict=True):
-        mesh = panel.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **colour)
-        panel.figure.colorbar(mesh, ax=panel)
-        panel.set_xlabel(xlabel, **_VERBATIM)
-    ax[0].set_ylabel(ylabel, **_VERBATIM)

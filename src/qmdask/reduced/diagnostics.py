@@ -76,6 +76,8 @@ def summary(
             weights refitted at the solution's γ. The last entry is that of the solution itself.
         "pod_error", "lower_bound": (r,) on the training data.
         "correlation": the first min(p, ρ − r) rows of `correlation`.
+        "training_z": the first six coordinates of each training snapshot.
+        "training_times": their times, if those are numbers.
     """
     dimensions = range(1, solution.basis.shape[1] + 1)
     size, outside = squares(training.values), training.outside.sum()
@@ -84,6 +86,10 @@ def summary(
         "lower_bound": np.array([lower_bound(training, i, features) for i in dimensions]),
         "correlation": correlation(solution, features, training, solution.weights.shape[1]),
     }
+    out["training_z"] = solution.basis[:, :6].T @ training.values
+    times = training.timeline.times if training.timeline else None
+    if times is not None and times.dtype.kind in "iuf":
+        out["training_times"] = times
     sets = {"training_error": training} | ({"validation_error": validation} if validation else {})
     shorter = _shorter_errors(solution, features, training.values, list(sets.values()))
     for (name, data), squared in zip(sets.items(), shorter, strict=True):

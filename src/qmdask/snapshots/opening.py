@@ -13,11 +13,14 @@ from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.snapshots import series
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading
-from qmdask.snapshots.formats.detection import is_zarr, scan
+from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, is_zarr, mesh_from, scan
+from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.axes import time_by_vectors
+from qmdask.snapshots.labels.geometry import with_mesh
 from qmdask.snapshots.labels.layout import UNNAMED, Layout
-from qmdask.snapshots.labels.matching import named_rows, some_variables
+from qmdask.snapshots.labels.matching import check_mesh, named_rows, some_variables
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
+from qmdask.snapshots.labels.step_arrays import split_steps
 from qmdask.snapshots.labels.variables import choose, reading_meant
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.staging import open_copy
@@ -40,6 +43,7 @@ def open_snapshots(
     variables: str | Sequence[str] | Mapping[str, Any] | None = None,
     time_axis: int | str | None = None,
     batch_axis: int | str | None = None,
+    mesh: Any = None,
     header_rows: int | None = None,
     label_columns: int | None = None,
     keep_order: bool = False,
@@ -58,6 +62,8 @@ def open_snapshots(
         time_axis: the number or name of the axis that counts snapshots, where dimension names
             do not tell. "files" says that each file is one snapshot.
         batch_axis: the number or name of an axis that counts trajectories.
+        mesh: where the values of bare arrays lie: a file such as mesh.vtu, a VTK or meshio object,
+            or (N, 2) or (N, 3) points. A solver's own files bring theirs.
         header_rows: how many lines of a table, blank ones aside, stand above its data.
         label_columns: how many columns of a table stand in front of its data.
         keep_order: take a list of files in the order given, and all of them as steps.
@@ -85,8 +91,12 @@ def open_snapshots(
     if not (keep_order or isinstance(source, Snapshots)):
         series.report_steps_back(snapshots.timeline, snapshots.description)
     if isinstance(variables, Mapping):
-        return snapshots.restacked(*named_rows(snapshots.layout, variables, snapshots.description))
-    return snapshots
+        snapshots = snapshots.restacked(
+            *named_rows(snapshots.layout, variables, snapshots.description)
+        )
+    if mesh is None:
+        return snapshots
+    return replace(snapshots, layout=with_mesh(snapshots.layout, mesh_from(mesh, storage_options)))
 
 
 def open_like(
@@ -117,9 +127,10 @@ def _is_list(source: Any) -> bool:
 
 
 def _open(source: Any, request: Request, access: Access) -> Snapshots:
-    first, *later = sources = _expand(source, access)
-    request, options = replace(request, in_series=bool(later)), access.options
-    found = _scan(first, options)
+    like = request.like and tuple(one.name for one in request.like.fields if one.name != UNNAMED)
+    options = replace(access.options, variables=request.names or like or None)
+    first, *later = sources = _expand(source, replace(access, options=options))
+    request, found = replace(request, in_series=bool(later)), _scan(first, options)
     if later and isinstance(found, Catalog):
         request = _settle_series(found, later[-1], request, options, listed=_is_list(source))
     opened, expected = _open_one(first, found, request, options)
@@ -127,32 +138,52 @@ def _open(source: Any, request: Request, access: Access) -> Snapshots:
         return opened
     del found  # it may hold a whole file
 
-    are_files = all(isinstance(one, Location) for one in sources)
-    if expected and are_files and len(expected.shape) == 1 and series.are_numbered(sources):
+    are_files, are_steps = (
+        all(isinstance(one, kind) for one in sources) for kind in (Location, Step)
+    )
+    is_series = are_steps or (are_files and series.are_numbered(sources))
+    if expected and len(expected.shape) == 1 and is_series:
         # Single steps that are costly to look into are left to the tasks that read them.
-        timed = opened.times is not None
-        timelines = (
-            engine.spread(expected.times_in, later, "times")
-            if timed
-            else [Timeline.of(1)] * len(later)
-        )
-        parts = [opened, *map(expected.snapshots_in, later, timelines)]
+        timelines = [_timeline(one) for one in later]
+        if opened.times is not None and are_files:
+            timelines = engine.spread(expected.times_in, later, "times")
+        parts = [
+            opened,
+            *(
+                expected.snapshots_in(*pair, opened.layout)
+                for pair in zip(later, timelines, strict=True)
+            ),
+        ]
     else:
         parts = [
             opened,
             *(_open_one(one, _scan(one, options), request, options)[0] for one in later),
         ]
+    if are_steps:
+        cases = [*dict.fromkeys(one.collection for one in sources)]
+        joined = _in_pieces(
+            Snapshots.joining(parts, request.like, "steps"),
+            [cases.index(one.collection) for one in sources],
+        )
+        return replace(joined, description=", ".join(str(case.location) for case in cases))
     if not are_files:
         return Snapshots.joining(parts, request.like, "sources")
     if not access.keep_order:
         order = series.order_by_times(sources, [one.timeline for one in parts], _is_list(source))
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
-    joined = Snapshots.joining(parts, request.like, "files")
-    if joined.shape[1] > len(parts):
-        return joined
-    return replace(
-        joined, timeline=replace(joined.timeline, pieces=np.array(series.groups_of(sources)))
-    )
+    return _in_pieces(Snapshots.joining(parts, request.like, "files"), series.groups_of(sources))
+
+
+def _timeline(source: Location | Step) -> Timeline:
+    time = source.time if isinstance(source, Step) else None
+    return Timeline.of(1, times=None if time is None else np.array([time]))
+
+
+def _in_pieces(snapshots: Snapshots, groups: Sequence[int]) -> Snapshots:
+    """Single steps of one case or folder make one piece, whose end may be that of a run."""
+    if snapshots.shape[1] > len(groups):
+        return snapshots
+    return replace(snapshots, timeline=replace(snapshots.timeline, pieces=np.array(groups)))
 
 
 def _expand(source: Any, access: Access, listed: bool = False) -> list[Any]:
@@ -177,6 +208,8 @@ def _expand(source: Any, access: Access, listed: bool = False) -> list[Any]:
     with reading(location):
         if reader is None and is_zarr(location):
             return [location]
+        if reader is None and (collection := collection_at(location, access.options)):
+            return collection.steps()
         # For a reader, a folder in a list is one step, as AMReX writes them.
         if location.is_folder() and not (listed and reader):
             found = series.members(location, any_kind=reader is not None)
@@ -185,7 +218,8 @@ def _expand(source: Any, access: Access, listed: bool = False) -> list[Any]:
         else:
             found = series.matching(location)
         found = series.in_numeric_order(found)
-        if reader is None and found[0].is_folder() and not is_zarr(found[0]):  # one for each run
+        runs = found[0].suffix in COLLECTIONS or (found[0].is_folder() and not is_zarr(found[0]))
+        if reader is None and runs:  # a folder or a collection for each
             return [one for folder in found for one in _expand(folder, access)]
     if not access.keep_order:
         series.warn_of_mixture(found)
@@ -213,8 +247,9 @@ def _open_one(
             found = found.restacked(*some_variables(found.layout, request.names, found.description))
         return found.conformed(request.like or found.layout), None
 
-    own = Snapshots.of(found, request)
+    own = _labelled(found, request)
     own.warn_if_unfinished()
+    check_mesh(own.layout, request.like or own.layout, found.name, in_series=False)
     snapshots = own.conformed(request.like or own.layout)
     if not found.read_whole:
         return snapshots, None
@@ -224,8 +259,24 @@ def _open_one(
         request = replace(request, names=names)
     shape = snapshots.shape[: 1 + own.matrix.has_time_axis]
     layout = request.like or own.layout.loaded()
-    expected = Expectation(options, request, layout, shape, snapshots.dtype, found.terminated)
-    return expected.snapshots_in(source, own.timeline), expected
+    light = replace(layout, mesh=layout.mesh and layout.mesh.without_arrays())
+    request, options = (
+        replace(request, like=request.like and light),
+        replace(options, with_mesh=False),
+    )
+    expected = Expectation(options, request, light, shape, snapshots.dtype, found.terminated)
+    timeline = _timeline(source) if isinstance(source, Step) else own.timeline
+    return expected.snapshots_in(source, timeline, layout), expected
+
+
+def _labelled(catalog: Catalog, request: Request) -> Snapshots:
+    if not (steps := split_steps(catalog, request)):
+        return Snapshots.of(catalog, request)
+    parts = [Snapshots.of(step, replace(request, in_series=True)) for step in steps]
+    if all(one.times is not None and one.shape[1] == 1 for one in parts):
+        parts.sort(key=lambda one: one.timeline.times[0])  # type: ignore[index]
+    joined = Snapshots.joining(parts, None, "arrays")
+    return replace(_in_pieces(joined, [0] * len(parts)), description=catalog.name)
 
 
 def _settle_series(
@@ -233,6 +284,8 @@ def _settle_series(
 ) -> Request:
     """Decide whether files without dimension names hold a step each or a run of steps."""
     if request.time_axis is not None or request.like is not None:
+        return request
+    if split_steps(first, request):
         return request
     entry = next(iter(choose(first := reading_meant(first, request), request).values()))
     if entry.dims or not first.is_file or first.is_step or len(entry.shape) < 2:

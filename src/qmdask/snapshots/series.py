@@ -13,7 +13,7 @@ import numpy as np
 
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
-from qmdask.snapshots.formats.detection import SUFFIXES
+from qmdask.snapshots.formats.detection import COLLECTIONS, SUFFIXES
 from qmdask.snapshots.formats.vocabulary import is_run
 from qmdask.timeline import Timeline
 
@@ -27,7 +27,8 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
     """The steps in a folder."""
     found = [folder / name for name in folder.names() if not name.startswith(".")]
     if not any_kind:
-        found = [one for one in found if one.suffix in SUFFIXES]
+        collections = [one for one in found if one.suffix in COLLECTIONS]
+        found = [one for one in found if one.suffix in SUFFIXES] or collections
         # Notes and logs lie beside the data more often than data is kept as .txt.
         found = [one for one in found if one.suffix not in (".txt", ".dat")] or found
         if len(kinds := sorted({one.suffix for one in found})) > 1:

@@ -19,7 +19,7 @@ from qmdask.snapshots.formats.catalog import Catalog, Container, reading
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
 from qmdask.snapshots.labels.labelling import label
 from qmdask.snapshots.labels.layout import Layout, show_shape
-from qmdask.snapshots.labels.matching import Picks, match
+from qmdask.snapshots.labels.matching import Picks, check_mesh, match
 from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
 from qmdask.snapshots.matrix.tiles import Tile, as_dask, tiles
@@ -52,7 +52,10 @@ class Snapshots(Tabular):
     @classmethod
     def joining(cls, parts: Sequence["Snapshots"], layout: Layout | None, kind: str) -> "Snapshots":
         """One after another, in the rows of ``layout`` or else of the first part that has names."""
-        layout = layout or Layout.common([one.layout for one in parts])
+        if layout is None:
+            layout = Layout.common([one.layout for one in parts])
+            for one in parts:
+                check_mesh(one.layout, layout, one.description, in_series=True)
         others = [one for one in parts if one.layout is not layout and one.layout.coordinates]
         # Positions with a value for every point are as large as the data, so workers compare them.
         large = [one for one in others if one.layout.coordinate_size > _CHUNK_BYTES // 32]
@@ -140,6 +143,8 @@ class Snapshots(Tabular):
         state.update(digest(*self.timeline.to_arrays().values()).encode())
         fields = [(one.name, one.shape, one.dims) for one in self.layout.fields]
         state.update(ascii((fields, self.dtype.name)).encode())
+        if self.layout.mesh:
+            state.update(ascii(self.layout.mesh.marks).encode())
         stamps = {}
         for container in self.matrix.containers:
             with reading(container):
@@ -183,7 +188,7 @@ class Snapshots(Tabular):
     def warn_if_unfinished(self) -> None:
         """A solver that stops early leaves zeros at the end of a file that it made in advance."""
         k = self.shape[1]
-        for one, part in zip(self.layout.fields, self.matrix.parts, strict=True):
+        for one, part in zip(self.layout.fields, self.matrix.stacks[-1], strict=False):
             if k > 1 and part.entry.preallocated and self.matrix.is_zero(one.rows, k - 1):
                 return warn(
                     f"The last snapshot of {part.entry} is wholly zero, as if it had never been "
@@ -199,6 +204,10 @@ class Snapshots(Tabular):
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
             rows[f"variable {one.name}"] = show_shape(one.dims, one.shape) + units
+        if mesh := self.layout.mesh:
+            rows["mesh"] = f"{mesh.count('point'):,} points, {mesh.count('cell'):,} cells"
+        if self.times is not None:
+            rows["times"] = f"{self.times[0]} to {self.times[-1]}"
         return "Snapshots", rows
 
 

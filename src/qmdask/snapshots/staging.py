@@ -100,6 +100,7 @@ def open_copy(location: Location) -> Snapshots | None:
 def _opened(location: Location, record: dict[str, Any]) -> Snapshots:
     folder = location / record["folder"]
     names = [one["array"] for one in record["layout"]["coordinates"] if "array" in one]
+    names += record["layout"].get("mesh", {}).values()
     layout = Layout.decode(record["layout"], {name: stored_entry(folder / name) for name in names})
     labels = {
         name: np.asarray(stored_entry(folder / f"timeline_{name}"))

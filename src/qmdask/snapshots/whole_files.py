@@ -14,7 +14,9 @@ from qmdask.location import Location
 from qmdask.snapshots.formats.catalog import Container, Entry, ReadOptions
 from qmdask.snapshots.formats.custom import version_of
 from qmdask.snapshots.formats.detection import scan
+from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.layout import Layout
+from qmdask.snapshots.labels.matching import check_mesh
 from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
 from qmdask.snapshots.snapshots import Snapshots
@@ -32,29 +34,32 @@ class Expectation:
     dtype: np.dtype[Any]
     terminated: bool | None
 
-    def snapshots_in(self, location: Location, timeline: Timeline) -> Snapshots:
+    def snapshots_in(
+        self, source: Location | Step, timeline: Timeline, layout: Layout
+    ) -> Snapshots:
         """Those of a file, without reading it or keeping what was read."""
-        entry = Entry(_WholeFile(location, self), "", self.shape, self.dtype, self.shape)
+        entry = Entry(_WholeFile(source, self), "", self.shape, self.dtype, self.shape)
         matrix = Patchwork.of([ArrayRows.of(entry, time=(1,)[: len(self.shape) - 1])])
-        return Snapshots(matrix, self.layout, str(location), timeline)
+        return Snapshots(matrix, layout, str(source), timeline)
 
-    def times_in(self, location: Location) -> Timeline:
+    def times_in(self, source: Location | Step) -> Timeline:
         with muted():
-            return Snapshots.of(scan(location, self.options), self.request).timeline
+            return Snapshots.of(scan(source, self.options), self.request).timeline
 
-    def read(self, location: Location) -> Patchwork:
+    def read(self, source: Location | Step) -> Patchwork:
         with muted():  # the first file has given the warnings about its form
-            catalog = scan(location, self.options)
+            catalog = scan(source, self.options)
             found = Snapshots.of(catalog, self.request)
         if self.terminated and catalog.terminated is False:
             raise InputError(
-                f"{location} stops in the middle of a line, so it may be truncated. If it is "
+                f"{source} stops in the middle of a line, so it may be truncated. If it is "
                 "whole, add a line end."
             )
+        check_mesh(found.layout, self.layout, str(source), in_series=self.request.like is None)
         matrix, k = found.conformed(self.layout).matrix, (*self.shape, 1)[1]
         if matrix.shape[1] != k or not np.can_cast(matrix.dtype, self.dtype):
             raise InputError(
-                f"{location} holds {matrix.shape[1]} snapshots of {matrix.dtype} where {k} of "
+                f"{source} holds {matrix.shape[1]} snapshots of {matrix.dtype} where {k} of "
                 f"{self.dtype} are expected. Give every step the same form."
             )
         return matrix
@@ -62,25 +67,30 @@ class Expectation:
 
 @dataclass(frozen=True, eq=False)
 class _WholeFile(Container):
-    location: Location
+    source: Location | Step
     expected: Expectation
     read_whole = True
 
     def __str__(self) -> str:
-        return str(self.location)
+        return str(self.source)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        yield {"": _Sliced(self.expected.read(self.location), self.expected.shape)}
+        yield {"": _Sliced(self.expected.read(self.source), self.expected.shape)}
 
     def stamp(self) -> object:
         options, request = self.expected.options, replace(self.expected.request, like=None)
         how = replace(options, reader=None), version_of(options.reader), request
-        return str(self), how, self.location.versions()
+        return str(self), how, [file.versions() for file in self._files()]
 
     def check(self) -> None:
-        if not self.location.is_folder():
-            self.location.open().close()
+        for file in self._files():
+            if not file.is_folder():
+                file.open().close()
+
+    def _files(self) -> list[Location]:
+        source = self.source
+        return source.collection.files(source.index) if isinstance(source, Step) else [source]
 
 
 @dataclass(frozen=True)

@@ -103,8 +103,16 @@ class StoredArray:
         return out
 
     def __setitem__(self, key: Box | slice, values: Array) -> None:
-        """Write a box that begins and ends where files do, and wait until it is durable."""
-        self.location.write_files(self.files(key, values))
+        self.write(key, values)
+
+    def write(self, key: Box | slice, values: Array, durable: bool = True) -> None:
+        """Write a box that begins and ends where files do."""
+        if self.location.is_local and not self.location.exists():
+            raise StoreError(
+                f"{self.location} is not there. Every worker must see the same file system at that "
+                "path. Use shared storage, and run the same command again."
+            )
+        self.location.write_files(self.files(key, values), durable)
 
     def files(self, key: Box | slice, values: Array) -> Iterator[tuple[str, list[Any]]]:
         """The name and the buffers of each file of such a box, made one at a time."""

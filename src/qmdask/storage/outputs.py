@@ -2,11 +2,14 @@
 
 import json
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+from qmdask import disk
 from qmdask.errors import StoreError
 from qmdask.location import Location
 from qmdask.text import without_credentials
@@ -76,6 +79,19 @@ def replacing(location: Location) -> Iterator[Location]:
             os.replace(draft.url, location.url)
         location.sync(files=False)
         old.remove()
+
+
+@contextmanager
+def replacing_file(location: Location) -> Iterator[str]:
+    """`replacing` for a library that writes one file to a disk. For a URL it is then uploaded."""
+    if location.is_local:
+        with replacing(location) as draft:
+            disk.make_folder(Path(draft.url).parent)
+            yield draft.url
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            yield f"{folder}/output"
+            location.upload(f"{folder}/output")
 
 
 def _is_vacant_folder(location: Location) -> bool:

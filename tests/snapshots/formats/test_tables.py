@@ -106,7 +106,7 @@ def test_tables_that_need_no_variables(tmp_path, content, expected):
 def test_steps_that_list_their_points_in_another_order(tmp_path):
     (tmp_path / "s0.csv").write_text("x,p\n0,5\n1,6\n")
     (tmp_path / "s1.csv").write_text("x,p\n0.1,5\n1.1,7\n")
-    with pytest.warns(QmdaskWarning, match="positions 'x' differ"):
+    with pytest.warns(QmdaskWarning, match="positions differ"):
         assert_array_equal(values(open_snapshots(tmp_path)), [[5, 5], [6, 7]])
     (tmp_path / "s1.csv").unlink()
     (tmp_path / "s2.csv").write_text("x,p\n1,6\n0,5\n")

@@ -5,42 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qmdask import InputError, QmdaskWarning, open_snapshots
+from tests.meshes import add, image, unstructured, write
 from tests.snapshots.forms import MATRIX, values
-
-vtk = pytest.importorskip("vtk")
-
-
-def add(data, name, array):
-    from vtkmodules.util.numpy_support import numpy_to_vtk
-
-    column = numpy_to_vtk(np.atleast_1d(array), deep=True)
-    column.SetName(name)
-    data.AddArray(column)
-
-
-def image(column):
-    mesh = vtk.vtkImageData()
-    mesh.SetDimensions(10, 7, 1)
-    add(mesh.GetPointData(), "u", column.copy())
-    return mesh
-
-
-def unstructured(mesh):
-    convert = vtk.vtkAppendFilter()
-    convert.SetInputData(mesh)
-    convert.Update()
-    return convert.GetOutput()
-
-
-def write(mesh, path, raw=False):
-    writer = vtk.vtkXMLDataSetWriter()
-    writer.SetFileName(str(path))
-    writer.SetInputData(mesh)
-    if raw:
-        writer.SetEncodeAppendedData(False)
-        writer.SetCompressorTypeToNone()
-    writer.Write()
-    return path
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from qmdask.boxes import Box, whole
 from qmdask.errors import InputError, QmdaskError, ResourceError, warn
 from qmdask.location import Location
 from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.text import without_credentials
 
 # A disk, and object storage, deliver this much for about the price of one byte.
@@ -32,6 +33,8 @@ class ReadOptions:
     allow_missing_chunks: bool = False
     header_rows: int | None = None
     label_columns: int | None = None
+    variables: tuple[str, ...] | None = None  # a format may leave out the others
+    with_mesh: bool = True  # if False, a format may leave it out where it cannot have changed
 
 
 class Container(ABC):
@@ -135,6 +138,7 @@ class Catalog:
     as_matrix: "Callable[[], Catalog] | None" = None
     witnesses: frozenset[str] = frozenset()
     terminated: bool | None = None
+    mesh: Mesh | None = None
 
     @classmethod
     def by_cf_rules(
@@ -253,13 +257,15 @@ def reading(source: object) -> Iterator[None]:
         ) from (None if "://" in str(source) else error)
 
 
-def require(module: str, extra: str, source: object, package: str | None = None) -> Any:
+def require(
+    module: str, extra: str, source: object, package: str | None = None, verb: str = "Reading"
+) -> Any:
     """Import an optional package."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = package or module
         raise ResourceError(
-            f'Reading {source} needs {package}. Install it with `pip install "{package}"`, or '
+            f'{verb} {source} needs {package}. Install it with `pip install "{package}"`, or '
             f"with qmdask's {extra!r} extra, here and on every worker."
         ) from error

@@ -1,5 +1,8 @@
 """Tells formats apart, by their first bytes where they have a signature."""
 
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -11,12 +14,40 @@ from zarr.abc.store import Store
 
 from qmdask.errors import InputError
 from qmdask.location import Location
-from qmdask.snapshots.formats import custom, hdf5, matlab, netcdf, npy, objects, tables, vtk, zarrs
+from qmdask.snapshots.formats import (
+    custom,
+    hdf5,
+    matlab,
+    nek5000,
+    netcdf,
+    npy,
+    objects,
+    openfoam,
+    tables,
+    vtk,
+    vtk_objects,
+    vtk_readers,
+    xdmf,
+    zarrs,
+)
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading
+from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.steps import Collection, Step
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 SUFFIXES = (".npy", ".npz", ".mat", ".zarr", *_NETCDF, *_HDF5, *vtk.SUFFIXES, *tables.SUFFIXES)
+COLLECTIONS: dict[str, Callable[[Location], Collection]] = {
+    ".foam": lambda location: openfoam.Case(location, None),
+    **dict.fromkeys((".pvd", ".series"), vtk_readers.FileList),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii"), vtk_readers.Exodus),
+    **dict.fromkeys((".xdmf", ".xmf"), xdmf.open_xdmf),
+    ".vtkhdf": partial(vtk_readers.Transient, module="vtkIOHDF", reader="vtkHDFReader"),
+    ".case": partial(
+        vtk_readers.Transient, module="vtkIOEnSight", reader="vtkGenericEnSightReader"
+    ),
+    ".nek5000": nek5000.Nek5000,
+}
 
 
 def is_zarr(location: Location) -> bool:
@@ -25,8 +56,19 @@ def is_zarr(location: Location) -> bool:
     return (unlisted or location.is_folder()) and any(one.exists() for one in markers)
 
 
+def collection_at(location: Location, options: ReadOptions) -> Collection | None:
+    """That of a file or folder which stands for many steps."""
+    suffix = location.suffix
+    if suffix == ".foam" or (location.is_folder() and openfoam.is_case(location)):
+        return openfoam.Case(location, options.variables)
+    return COLLECTIONS[suffix](location) if suffix in COLLECTIONS and location.exists() else None
+
+
 def scan(source: Any, options: ReadOptions) -> Catalog:
     """List the arrays of a file or an object, reading as little as its format allows."""
+    if isinstance(source, Step):
+        with reading(source):
+            return source.collection.read(source.index, options)
     if not isinstance(source, Location):
         with reading(f"the {type(source).__name__}"):
             return _scan_object(source, options)
@@ -58,12 +100,13 @@ def _scan_file(location: Location, options: ReadOptions) -> Catalog:
     if head.startswith(b"MATLAB") or suffix == ".mat":
         return matlab.scan_v5(location)
     if suffix in vtk.SUFFIXES:
-        return vtk.scan_vtk(location)
+        return vtk.scan_vtk(location, options)
     if suffix in tables.SUFFIXES:
         return tables.scan_table(location, options)
     raise InputError(
         f"The format of {location} is not known. Open it with xarray and pass the object, or pass "
-        f"reader=, a function from a path to an array. The known ones are {', '.join(SUFFIXES)}."
+        f"reader=, a function from a path to an array. The known ones are "
+        f"{', '.join([*SUFFIXES, *COLLECTIONS])}."
     )
 
 
@@ -92,3 +135,27 @@ def _scan_object(source: Any, options: ReadOptions) -> Catalog:
         f"Cannot take snapshots from {type(source).__name__}. Pass a path, pattern or URL, a "
         "NumPy, Dask, Zarr, h5py, xarray or pandas object, or a list of those."
     )
+
+
+def mesh_from(source: Any, storage_options: Mapping[str, Any] | None) -> Mesh:
+    """From a file with a mesh, an object of VTK or meshio, or (N, 2) or (N, 3) points."""
+    if isinstance(source, str | os.PathLike):
+        location = Location.of(source, storage_options)
+        with reading(location):
+            collection = collection_at(location, ReadOptions())
+        catalog = scan(collection.steps()[0] if collection else location, ReadOptions())
+        if catalog.mesh:
+            return catalog.mesh
+        source = catalog.entries.get("", location)
+    if hasattr(source, "IsA"):
+        return vtk_objects.mesh_of(vtk_objects.joined([source], "mesh="))
+    if hasattr(source, "cells") and hasattr(source, "points"):
+        return xdmf.mesh_of(source.points, source.cells)
+    points = np.asarray(source)
+    if points.dtype.kind not in "iuf" or points.shape[1:] not in ((2,), (3,)):
+        given = source if isinstance(source, Location) else type(source).__name__
+        raise InputError(
+            f"mesh= found no mesh in {given}. Give a file such as mesh.vtu, a VTK or meshio "
+            "object, or points of shape (N, 2) or (N, 3)."
+        )
+    return Mesh.of_points(points.astype(float))

@@ -26,6 +26,7 @@ from qmdask.snapshots.formats.catalog import (
     require,
 )
 from qmdask.snapshots.formats.decoding import Decoder
+from qmdask.snapshots.formats.objects import entry_of
 
 _MOST_VISITS = 32  # of one group, through links
 
@@ -139,6 +140,7 @@ def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
                 file = File(home, open_hdf5, functools.partial(scan_hdf5, options=options), parts)
                 files[f"{home}{name if parts else ''}"] = file
             entries[name] = _entry(dataset, files[f"{home}{name if parts else ''}"], options)
+            entries |= _time_stamps(name, dataset, str(home))
             if _is_netcdf(dataset) and dataset.maxshape[:1] == (None,) and len(dataset.dims[0]):
                 unlimited[name] = dimension = dataset.dims[0][0].name
                 records[dimension] = max(records[dimension], len(dataset), len(dataset.dims[0][0]))
@@ -180,6 +182,18 @@ def _entry(dataset: Any, container: File, options: ReadOptions) -> Entry:
         preallocated=not options.allow_missing_chunks,
         verify=functools.partial(verify, container.location, options),
     )
+
+
+def _time_stamps(name: str, dataset: Any, source: str) -> dict[str, Entry]:
+    """The attribute that gives the time of a dataset or of its group, as an array "time" in it."""
+    stamps = {}
+    for path, node in ((posixpath.dirname(name), dataset.parent), (name, dataset)):
+        for attribute in ("t", "Time", "time"):
+            value = np.asarray(node.attrs.get(attribute, "")).ravel()
+            if value.size == 1 and value.dtype.kind in "iuf" and "time" not in dataset.parent:
+                key = posixpath.join(path, "time")
+                stamps[key] = entry_of(value[0], source, key=key)
+    return stamps
 
 
 def verify(location: Location, options: ReadOptions, entry: Entry) -> Entry:

@@ -10,14 +10,16 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.location import Location
 from qmdask.snapshots.formats.catalog import Catalog
+from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.objects import entry_of
-from qmdask.snapshots.formats.vocabulary import is_position, without_units
+from qmdask.snapshots.formats.vocabulary import direction_of, is_position, without_units
 
 _VARIABLES = re.compile(
     r'\bVARIABLES\s*=(.*?)(?=\b(?:ZONE|\w*AUXDATA|TITLE|FILETYPE)\b(?![^"\n]*",)|^\s*[-+.\d]|\Z)',
     re.I | re.S | re.M,
 )
 _SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)')
+_ELEMENTS = {"TRIANGLE": (5, 3), "QUADRILATERAL": (9, 4), "TETRAHEDRON": (10, 4), "BRICK": (12, 8)}
 _DATA = re.compile(r"\s*([-+]?\.?\d|[-+]?(nan|inf)\b)", re.IGNORECASE)
 
 
@@ -40,11 +42,13 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
 
     steps: dict[float | None, list[dict[str, Array]]] = {}
     earlier: list[dict[str, Array]] = []
+    meshes = []
     for header, data in zones:
         settings = {
             key.upper(): value.strip('"').upper() for key, value in _SETTING.findall(header)
         }
         earlier.append(_zone(settings, _words(data), names, earlier, location))
+        meshes.append((settings, data))
         time = float(settings["SOLUTIONTIME"]) if "SOLUTIONTIME" in settings else None
         steps.setdefault(time, []).append(earlier[-1])
 
@@ -62,16 +66,36 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
         entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
     if len(times) == len(steps):
         entries["time"] = entry_of(times, source, key="time", dims=("time",))
+    single = len(next(iter(steps.values()))) == 1 and location.suffix != ".vec"
+    mesh = _mesh(*meshes[0], earlier[0]) if single else None
     coordinates = frozenset(name for name in entries if is_position(name) or name == "time")
     return Catalog(
         source,
         entries,
         coordinates,
         is_step=True,
+        mesh=mesh,
         read_whole=True,
         witnesses=frozenset(names),
         terminated=not lines[-1].strip(),
     )
+
+
+def _mesh(settings: dict[str, str], data: list[str], zone: dict[str, Array]) -> Mesh | None:
+    """That of one zone: its elements, or its ordered grid."""
+    columns = {direction_of(name): values for name, values in zone.items() if is_position(name)}
+    if len(columns) < 2:
+        return None
+    points = np.column_stack(
+        [columns.get(axis, 0 * min(columns.values(), key=len)) for axis in "xyz"]
+    )
+    kind = (settings.get("ZONETYPE") or settings.get("ET") or "").removeprefix("FE")
+    if kind in _ELEMENTS:
+        (number, corners), count = _ELEMENTS[kind], int(settings.get("E") or settings["ELEMENTS"])
+        cells = np.array(_words(data)[-count * corners :], int).reshape(count, corners)
+        return Mesh.of_cells(points, [(number, cells - 1)])
+    shape = [int(settings.get(axis, 1)) for axis in "KJI"]
+    return Mesh.of({"points": points.reshape(*shape, 3)}) if shape[1] > 1 else None
 
 
 def _zones(lines: Sequence[str]) -> list[tuple[str, list[str]]]:

@@ -40,6 +40,17 @@ def is_position(name: object) -> bool:
     return bool(_POSITION.fullmatch(without_units(name)[0].lower()))
 
 
+def direction_of(name: str) -> str:
+    """The letter x, y or z for a position or a dimension whose name tells, and else nothing."""
+    word = without_units(name)[0].lower()
+    if word.startswith(("lon", "lat")):
+        return "x" if word.startswith("lon") else "y"
+    found = re.fullmatch(r"([xyz])(?:[a-z]?|[^a-z].*|coord.*|pos.*)|.*[^a-z]([xyz])", word)
+    if is_position(name) and not found:
+        return dict(zip("012", "xyz", strict=True)).get(word[-1], word[-1])
+    return (found[1] or found[2]) if found else ""
+
+
 def is_space(dim: str) -> bool:
     """Whether a dimension's name is a usual one for points or components."""
     return bool(_SPACE.fullmatch(dim.lower()))

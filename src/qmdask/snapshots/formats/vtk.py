@@ -1,24 +1,20 @@
 """VTK files, legacy and XML, with one step each."""
 
-import math
 import os
 import re
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-
-from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.location import Location
 from qmdask.memory import require_memory
-from qmdask.snapshots.formats.catalog import Catalog, require
-from qmdask.snapshots.formats.objects import entry_of
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.vtk_objects import joined, scan_object, vtk_module
 
 _XML = {
     "vtu": "UnstructuredGrid",
@@ -27,165 +23,113 @@ _XML = {
     "vtr": "RectilinearGrid",
     "vti": "ImageData",
 }
-SUFFIXES = (".vtk", *(f".{kind}" for kind in _XML), *(f".p{kind}" for kind in _XML))
+_READERS = {f".{kind}": name for kind, name in _XML.items()}
+_READERS |= {f".p{kind}": f"P{name}" for kind, name in _XML.items()} | {".vtm": "MultiBlockData"}
+SUFFIXES = (".vtk", *_READERS)
 
-_AXES = ("z", "y", "x")  # VTK numbers the points of a grid with x running fastest
-_HIDDEN = {"point": 2, "cell": 32}  # bits of vtkGhostType, in which 1 marks a duplicate
-_LOCK = threading.Lock()
-
-
-def scan_vtk(location: Location) -> Catalog:
-    mesh, name = _load(location), str(location)
-    variables, labels = _variables(mesh)
-    entries = {
-        key: entry_of(values, name, key=key, dims=dims)
-        for key, (dims, values) in (variables | labels).items()
-    }
-    return Catalog(name, entries, frozenset(labels), is_step=True, read_whole=True)
+_LOCK = threading.RLock()
 
 
-def _load(location: Location) -> Any:
-    require("vtkmodules", "vtk", location, package="vtk")
-    from vtkmodules import vtkIOLegacy, vtkIOXML
+def scan_vtk(location: Location, options: ReadOptions) -> Catalog:
+    whole = load(location, options.variables)
+    data = joined([whole], str(location), options.variables)
+    data.GetFieldData().PassData(whole.GetFieldData())  # the time of all blocks
+    return scan_object(data, str(location))
 
-    kind = location.suffix[1:]
-    if kind == "vtk":
-        reader: Any = vtkIOLegacy.vtkDataSetReader()
+
+def load(location: Location, variables: Sequence[str] | None = None) -> Any:
+    """VTK's data object, with at least these variables if it has them all, and else with all."""
+    if location.suffix == ".vtk":
+        reader = vtk_module("vtkIOLegacy", location).vtkDataSetReader()
         for what in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{what}On")()
+    elif location.suffix in _READERS:
+        reader = getattr(
+            vtk_module("vtkIOXML", location), f"vtkXML{_READERS[location.suffix]}Reader"
+        )()
     else:
-        parallel = "P" if len(kind) == 4 else ""
-        reader = getattr(vtkIOXML, f"vtkXML{parallel}{_XML[kind[-3:]]}Reader")()
-    with _on_disk(location) as path, _complaints() as complaints:
+        raise InputError(
+            f"{location} is none of {', '.join(SUFFIXES)}. Open such files by a pattern."
+        )
+    with _on_disk(location) as path, complaints_raised(location):
+        _require_end(Location(path), location)
         reader.SetFileName(path)
-        if kind != "vtk":
-            _require_ends(Location(path), location)
+        if variables and location.suffix in _READERS:
+            reader.UpdateInformation()
+            _select(
+                reader, {name.removeprefix("point/").removeprefix("cell/") for name in variables}
+            )
         reader.Update()
-        mesh = reader.GetOutputDataObject(0)
-        if kind == "vtk" and _ends_in_a_line(path):
-            complaints.append("it stops in the middle of a line")
-    if complaints or mesh is None or not mesh.GetNumberOfPoints():
-        cause = complaints[0] if complaints else "it has no points"
-        raise InputError(f"Cannot read {location} ({cause}). Check that it is complete.")
-    return mesh
+    return reader.GetOutputDataObject(0)
 
 
-def _require_ends(file: Location, name: Location) -> None:
-    """VTK reads past the end of an XML file with appended data, and says nothing."""
-    with file.open_part(-200) as tail:
-        if b"</VTKFile>" not in tail.read():
-            raise InputError(f"Cannot read {name}: it is truncated. Write or copy it again.")
+def _select(reader: Any, wanted: set[str]) -> None:
+    tables = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
+    if all(any(table.ArrayExists(name) for table in tables) for name in wanted):
+        for table in tables:
+            for name in map(table.GetArrayName, range(table.GetNumberOfArrays())):
+                table.SetArraySetting(name, name in wanted or name.startswith("vtk"))
+
+
+def _require_end(file: Location, name: Location) -> None:
+    """VTK would notice neither a text that is cut within a number, nor short appended data."""
+    with file.open() as head, file.open_part(-200) as tail:
+        if file.suffix == ".vtk":
+            is_text = [head.readline().strip().upper() for _ in range(3)][2] == b"ASCII"
+            whole = not is_text or tail.read()[-1:].isspace()
+        else:
+            whole = b"</VTKFile>" in tail.read()
+    if not whole:
+        raise InputError(f"Cannot read {name}: it is truncated. Write or copy it again.")
     for piece in _pieces(file):
-        _require_ends(file.beside(piece), name.beside(piece))
+        _require_end(file.beside(piece), name.beside(piece))
 
 
-def _pieces(location: Location) -> list[str]:
-    """The files that a parallel file names."""
-    pieces = (
-        ElementTree.fromstring(location.read()).iter("Piece") if location.suffix[1] == "p" else ()
+def _pieces(file: Location) -> list[str]:
+    """The files that a parallel or multiblock file names."""
+    if not file.suffix.startswith((".p", ".vtm")):
+        return []
+    named = (
+        one.get("Source") or one.get("file") for one in ElementTree.fromstring(file.read()).iter()
     )
-    return [piece.attrib["Source"] for piece in pieces if "Source" in piece.attrib]
-
-
-def _ends_in_a_line(path: str) -> bool:
-    """Whether a text file is cut off, perhaps within a number, which VTK would not notice."""
-    with open(path, "rb") as file:
-        is_text = [file.readline().strip().upper() for _ in range(3)][2] == b"ASCII"
-        file.seek(-1, os.SEEK_END)
-        return is_text and not file.read().isspace()
+    return [name for name in named if name]
 
 
 @contextmanager
 def _on_disk(location: Location) -> Iterator[str]:
-    require_memory(location.size(), f"Reading {location}", "Write it in pieces, or as VTKHDF.")
+    require_memory(location.size(), f"Reading {location}", "Save it as HDF5 or Zarr, with mesh=.")
     if location.is_local:
         yield location.url
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Location(f"{folder}/step{location.suffix}")
-        copy.write(location.read())
-        for piece in _pieces(copy):
-            if ".." in Path(piece).parts or os.path.isabs(piece):
-                raise InputError(
-                    f"{location} names {piece}, outside its folder. Copy all to a disk."
-                )
-            copy.beside(piece).write(location.beside(piece).read())
+        _fetch(location, copy)
         yield copy.url
 
 
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """VTK raises nothing. It returns what it has, and reports to a window for all threads."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+def _fetch(location: Location, copy: Location) -> None:
+    copy.write(location.read())
+    for piece in _pieces(copy):
+        if ".." in Path(piece).parts or os.path.isabs(piece):
+            raise InputError(f"{location} names {piece}, outside its folder. Copy all to a disk.")
+        _fetch(location.beside(piece), copy.beside(piece))
 
-    found: list[str] = []
+
+@contextmanager
+def complaints_raised(source: object) -> Iterator[None]:
+    """VTK raises nothing. It returns what it has, and reports to a window for all threads."""
+    core = vtk_module("vtkCommonCore", source)
     with _LOCK:
-        usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-        verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-        vtkOutputWindow.SetInstance(window)
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+        usual, window = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
+        verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
+        core.vtkOutputWindow.SetInstance(window)
+        core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
         try:
-            yield found
+            yield
         finally:
-            vtkOutputWindow.SetInstance(usual)
-            vtkLogger.SetStderrVerbosity(verbosity)
+            core.vtkOutputWindow.SetInstance(usual)
+            core.vtkLogger.SetStderrVerbosity(verbosity)
     for message in re.findall(r", line \d+\n(?:vtk\w+ \(\w+\): )?(.+)", window.GetOutput() or ""):
         if not message.startswith("Reading file version"):
-            found.append(message.strip().rstrip(".!"))
-
-
-_Variables = dict[str, tuple[tuple[str, ...], Array]]
-
-
-def _variables(mesh: Any) -> tuple[_Variables, _Variables]:
-    """The point and cell data, and the points' positions and the time, with dimension names."""
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-
-    points, cells = {"point": mesh.GetNumberOfPoints()}, {"cell": mesh.GetNumberOfCells()}
-    if is_grid := hasattr(mesh, "GetExtent"):
-        counts = np.diff(np.reshape(mesh.GetExtent(), (3, 2)))[::-1, 0] + 1
-        points = {axis: int(size) for axis, size in zip(_AXES, counts, strict=True) if size > 1}
-        cells = {f"cell_{axis}": size - 1 for axis, size in points.items()}
-
-    groups = {"point": (mesh.GetPointData(), points), "cell": (mesh.GetCellData(), cells)}
-    variables = {}
-    for group, (data, sizes) in groups.items():
-        found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-        arrays = {array.GetName(): vtk_to_numpy(array) for array in found}
-        # A grid's pieces are merged, so there a duplicate is the only copy that is left.
-        unused = (arrays.pop("vtkGhostType", 0) & (_HIDDEN[group] | (not is_grid))) != 0
-        unused |= arrays.pop("vtkValidPointMask", 1) == 0
-        for name, values in arrays.items():
-            if np.any(unused):
-                values = np.where(unused, np.float32("nan"), values.T).T
-            twice = name in _AXES or all(other.HasArray(name) for other, _ in groups.values())
-            dims = (*sizes, "component")[: len(sizes) + values.ndim - 1]
-            shaped = values.reshape(*sizes.values(), *values.shape[1:])
-            variables[f"{group}/{name}" if twice else name] = dims, shaped
-    labels = _positions(mesh, points)
-    for array in filter(None, map(mesh.GetFieldData().GetArray, ("TimeValue", "TIME", "Time"))):
-        labels["TimeValue"] = (), vtk_to_numpy(array)[0]
-    return variables, labels
-
-
-def _positions(mesh: Any, points: dict[str, int]) -> _Variables:
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersGeneral import vtkImageDataToPointSet
-
-    if mesh.IsA("vtkImageData") and not mesh.GetDirectionMatrix().IsIdentity():
-        points_of = vtkImageDataToPointSet()
-        points_of.SetInputData(mesh)
-        points_of.Update()
-        mesh = points_of.GetOutput()
-    if mesh.IsA("vtkPointSet"):
-        xyz = vtk_to_numpy(mesh.GetPoints().GetData()).reshape(*points.values(), 3)
-        # On a curvilinear grid x, y and z are taken by the dimensions.
-        prefix = "" if "point" in points else "point_"
-        return {prefix + axis: (tuple(points), xyz[..., i]) for i, axis in enumerate("xyz")}
-    positions: _Variables = {}
-    sizes = list(points.values())
-    for i, (axis, size) in enumerate(points.items()):
-        stride = math.prod(sizes[i + 1 :])
-        line = [mesh.GetPoint(j * stride)["xyz".index(axis)] for j in range(size)]
-        positions[axis] = (axis,), np.array(line)
-    return positions
+            cause = message.strip().rstrip(".!")
+            raise InputError(f"Cannot read {source} ({cause}). Check that it is complete.")

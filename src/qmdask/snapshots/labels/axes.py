@@ -141,7 +141,7 @@ def _axes_like(catalog: Catalog, name: str, entry: Entry, like: Layout) -> tuple
             return tuple(sorted(extra, key=lambda axis: axis == time))
         if time is not None:
             return None
-    if shape in (target.shape, (like.size,)) and not (ndim == 2 and shape[0] == like.size):
+    if shape in (target.shape, (like.size,)):
         return ()
     if shape == (like.size, like.size) and len(target.shape) == 1 and target.time_position == 0:
         if not catalog.is_file:  # it may as well be what decode gave

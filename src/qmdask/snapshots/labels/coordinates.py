@@ -54,7 +54,7 @@ class Coordinate:
             )
         # It names no file, so that a long series shows it once.
         warn(
-            f"The positions {self.name!r} differ between these snapshots and the first ones. Each "
+            "The points' positions differ between these snapshots and the first ones. Each "
             "row is taken to follow its moving point. If the meshes are different ones, "
             "interpolate to one of them."
         )

@@ -52,7 +52,11 @@ def label(catalog: Catalog, request: Request) -> Labelled:
     unused = catalog.witnesses - catalog.coordinates - {entry.key for entry, _ in arrays}
     columns = {key: np.asarray(catalog.entries[key]) for key in unused}
     witnesses = {key: (digest(one), digest(np.sort(one))) for key, one in columns.items()}
-    return Labelled(arrays, replace(layout, witnesses=witnesses), timeline_of(catalog, *arrays[0]))
+    return Labelled(
+        arrays,
+        replace(layout, witnesses=witnesses, mesh=catalog.mesh),
+        timeline_of(catalog, *arrays[0]),
+    )
 
 
 def _require_readable(entry: Entry) -> None:

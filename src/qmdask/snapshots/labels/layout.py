@@ -13,6 +13,7 @@ import xarray as xr
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
+from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.labels.coordinates import Coordinate
 from qmdask.snapshots.labels.unfolding import unfold
 
@@ -39,7 +40,7 @@ class Field:
         """The transposition that brings an array with these axes into this field's order."""
         ours, theirs = plain_dims(self.dims, self.shape), plain_dims(dims, shape)
         order = tuple(range(len(shape)))
-        fits = _are_unnamed(ours) or _are_unnamed(theirs)
+        fits = are_unnamed(ours) or are_unnamed(theirs)
         if sorted(ours) == sorted(theirs):
             order, fits = tuple(theirs.index(dim) for dim in ours), True
         if not fits or tuple(shape[axis] for axis in order) != self.shape:
@@ -63,6 +64,7 @@ class Layout:
     time: str = "snapshot"
     coordinates: tuple[Coordinate, ...] = ()
     witnesses: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    mesh: Mesh | None = None
 
     @classmethod
     def plain(cls, size: int) -> "Layout":
@@ -122,8 +124,8 @@ class Layout:
         return not others and first.name == UNNAMED and first.dims == ("dim_0",)
 
     def bare(self) -> "Layout":
-        """Without coordinates, and so small enough to send with every task."""
-        return replace(self, coordinates=(), witnesses={})
+        """Without coordinates or mesh, and so small enough to send with every task."""
+        return replace(self, coordinates=(), witnesses={}, mesh=None)
 
     def loaded(self) -> "Layout":
         """With the coordinates in memory, so that it outlives the files that it came from."""
@@ -245,7 +247,15 @@ class Layout:
                 dtype = values.dtype.name if values.dtype.kind in "Mm" else "str"
                 text = values.astype(np.int64 if values.dtype.kind == "m" else str).tolist()
                 coordinates.append({**entry, "values": text, "dtype": dtype})
-        return {"time": self.time, "variables": variables, "coordinates": coordinates}, arrays
+        meta: dict[str, Any] = {
+            "time": self.time,
+            "variables": variables,
+            "coordinates": coordinates,
+        }
+        if self.mesh:
+            meta["mesh"] = {name: f"mesh_{name}" for name in self.mesh.arrays}
+            arrays |= {f"mesh_{name}": values for name, values in self.mesh.arrays.items()}
+        return meta, arrays
 
     @classmethod
     def decode(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
@@ -264,7 +274,10 @@ class Layout:
             )
             for one in meta["coordinates"]
         ]
-        return cls(tuple(fields), meta["time"], tuple(coordinates))
+        mesh = {name: np.asarray(arrays[key]) for name, key in meta.get("mesh", {}).items()}
+        return cls(
+            tuple(fields), meta["time"], tuple(coordinates), mesh=Mesh.of(mesh) if mesh else None
+        )
 
 
 def label_of(name: str) -> str:
@@ -281,12 +294,12 @@ def plain_dims(dims: Sequence[str], shape: Sequence[int]) -> list[str]:
 
 
 def show_shape(dims: Sequence[str] | None, shape: Sequence[Any]) -> str:
-    if dims is None or _are_unnamed(dims):
+    if dims is None or are_unnamed(dims):
         return str(tuple(map(int, shape)))
     return f"({', '.join(f'{dim}={size}' for dim, size in zip(dims, shape, strict=True))})"
 
 
-def _are_unnamed(dims: Sequence[str]) -> bool:
+def are_unnamed(dims: Sequence[str]) -> bool:
     return all(re.fullmatch(r"dim_[\d_]+", dim) for dim in dims)
 
 

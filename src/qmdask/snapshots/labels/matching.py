@@ -50,11 +50,26 @@ def match(own: Layout, layout: Layout, what: str) -> Picks | None:
     return picks
 
 
+def check_mesh(own: Layout, layout: Layout, what: str, in_series: bool) -> None:
+    """Steps need the same cells. A model may meet its mesh as another program has written it."""
+    if not (own.mesh and layout.mesh):
+        return
+    if own.mesh.marks[0] != layout.mesh.marks[0] and in_series:
+        raise InputError(
+            f"The mesh of {what} differs from that of the first step. Resample all steps to one "
+            "mesh, as ParaView's Resample With Dataset does."
+        )
+    if own.mesh.marks[0] != layout.mesh.marks[0]:
+        warn("The cells of these snapshots are not those of the model's mesh. Check their order.")
+    elif own.mesh.marks[1] != layout.mesh.marks[1] and in_series and not own.coordinates:
+        warn("The mesh moves between the steps. Each row is taken to follow its cell.")
+
+
 def some_variables(own: Layout, names: Sequence[str], what: str) -> tuple[Layout, Picks]:
     """Keep some variables, in the order given."""
     fields = [_named(own, name, what) for name in names]
     picks = [(one, tuple(range(len(one.shape)))) for one in fields]
-    return Layout.stacking(fields, own.time, own.coordinates), picks
+    return replace(Layout.stacking(fields, own.time, own.coordinates), mesh=own.mesh), picks
 
 
 def named_rows(own: Layout, ranges: Mapping[Any, Any], what: str) -> tuple[Layout, Picks]:

@@ -10,7 +10,7 @@ from qmdask.snapshots.labels.axes import leaf, named_time
 from qmdask.snapshots.labels.layout import UNNAMED, label_of, show_shape
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 
-_GRID = frozenset({"x", "y", "z", "xyz", "coords", "coordinates", "points", "grid"})
+GRID = frozenset({"x", "y", "z", "xyz", "coords", "coordinates", "points", "grid"})
 
 
 def reading_meant(catalog: Catalog, request: Request) -> Catalog:
@@ -19,7 +19,7 @@ def reading_meant(catalog: Catalog, request: Request) -> Catalog:
         return catalog
     if request.like:
         fields = request.like.fields
-        named = all(_matches(catalog, one.name) for one in fields)
+        named = all(matches(catalog, one.name) for one in fields)
         return (
             catalog
             if named or (fields[0].name != UNNAMED and len(fields) == 1)
@@ -43,7 +43,7 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
     if like := request.like:
         names = [one.name for one in like.fields]
         one_matrix = len(keys) == 1 and len(names) > 1 and like.size in _shape(catalog, keys[0])
-        if all(_matches(catalog, name) for name in names) or not (names == [UNNAMED] or one_matrix):
+        if all(matches(catalog, name) for name in names) or not (names == [UNNAMED] or one_matrix):
             return {name: _find(catalog, name) for name in names}
     if catalog.faults and not (catalog.is_step and keys):  # what is broken may be what is meant
         raise InputError(f"{next(iter(catalog.faults.values()))} Or choose with variables=.")
@@ -75,7 +75,7 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     ]
     if timed or catalog.is_chosen:
         return timed or list(entries)
-    fields = [key for key in entries if leaf(key).lower() not in _GRID and not is_time(leaf(key))]
+    fields = [key for key in entries if leaf(key).lower() not in GRID and not is_time(leaf(key))]
     if catalog.is_step or (request.in_series and request.time_axis in (None, STEP_PER_FILE)):
         return fields or list(entries)
     # In MATLAB's habits X is the snapshot matrix, so a grid's name only decides a tie.
@@ -84,8 +84,11 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     return rivals or matrices or fields
 
 
-def _matches(catalog: Catalog, name: str) -> list[str]:
-    if name.strip("/") in catalog.entries:
+def matches(catalog: Catalog, name: str) -> list[str]:
+    shadowed = [key for key in (f"point/{name}", f"cell/{name}") if key in catalog.entries]
+    if (
+        name.strip("/") in catalog.entries and not shadowed
+    ):  # by a field that is named as a position
         return [name.strip("/")]
     return [
         key
@@ -99,7 +102,7 @@ def _find(catalog: Catalog, name: str) -> Entry:
     for key, fault in catalog.faults.items():
         if name.strip("/") == key or name.strip("/").startswith(f"{key}/") or leaf(key) == name:
             raise InputError(fault)
-    keys = _matches(catalog, name)
+    keys = matches(catalog, name)
     if len(keys) > 1:
         raise InputError(
             f"{catalog.name} has several variables named {name!r}: {', '.join(keys)}. Give the "

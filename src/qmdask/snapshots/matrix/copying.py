@@ -164,4 +164,4 @@ class _Stored(Container):
 
 
 def _write(target: StoredArray, box: Box, durable: bool, source: Tile) -> None:
-    target.location.write_files(target.files(box, source.read().T), durable)
+    target.write(box, source.read().T, durable)

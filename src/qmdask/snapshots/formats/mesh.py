@@ -1,0 +1,99 @@
+"""A mesh as plain arrays, and the catalog of the values on it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from qmdask.arrays import Array
+
+AXES = ("z", "y", "x")  # VTK numbers the points of a grid with x running fastest
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Points and cells, as VTK numbers them. The arrays' names are part of the store's format.
+
+    - A rectilinear grid has "x", "y" and "z".
+    - A curvilinear grid has "points", of shape (nz, ny, nx, 3).
+    - Any other has "points" (N, 3), and "types", "offsets" and "connectivity" for its cells. With
+      polyhedra it also has "face_offsets" and "face_connectivity", which give the points of each
+      face, and "cell_face_offsets" and "cell_face_connectivity", which give each cell's faces.
+
+    Attributes:
+        marks: checksums of the cells and of the points, which outlast `without_arrays`.
+    """
+
+    arrays: Mapping[str, Array]
+    marks: tuple[int, int]
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Array]) -> "Mesh":
+        cells = [arrays[name] for name in ("offsets", "connectivity") if name in arrays]
+        points = [arrays[name] for name in ("points", *AXES) if name in arrays]
+        return cls(
+            arrays, (_checksum([np.asarray(one, np.int64) for one in cells]), _checksum(points))
+        )
+
+    @classmethod
+    def of_cells(cls, points: Array, blocks: list[tuple[int, Array]]) -> "Mesh":
+        """From (N, 1 to 3) points, and (cells, corners) point numbers for each VTK cell type."""
+        counts, sizes = zip(*(cells.shape for _, cells in blocks), strict=True)
+        return cls.of(
+            {
+                "points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
+                "types": np.repeat([kind for kind, _ in blocks], counts).astype(np.uint8),
+                "offsets": np.append(0, np.repeat(sizes, counts).cumsum()),
+                "connectivity": np.concatenate([cells.ravel() for _, cells in blocks]).astype(
+                    np.int64
+                ),
+            }
+        )
+
+    @classmethod
+    def of_points(cls, points: Array) -> "Mesh":
+        """Scattered points, each a cell of its own."""
+        return cls.of_cells(points, [(1, np.arange(len(points))[:, None])])
+
+    def without_arrays(self) -> "Mesh":
+        return Mesh({}, self.marks)
+
+    @property
+    def grid_shape(self) -> tuple[int, ...] | None:
+        """(nz, ny, nx) for a grid."""
+        if "points" not in self.arrays:
+            return tuple(len(self.arrays[axis]) for axis in AXES)
+        return self.arrays["points"].shape[:-1] if "types" not in self.arrays else None
+
+    @property
+    def is_scattered(self) -> bool:
+        return "types" in self.arrays and bool(np.all(self.arrays["types"] <= 2))
+
+    def sizes(self, place: str) -> dict[str, int]:
+        """The dimensions of the values on each "point" or "cell"."""
+        if self.grid_shape is None:
+            return {place: len(self.arrays["points" if place == "point" else "types"])}
+        sides = {axis: size for axis, size in zip(AXES, self.grid_shape, strict=True) if size > 1}
+        return sides if place == "point" else {f"cell_{a}": size - 1 for a, size in sides.items()}
+
+    def count(self, place: str) -> int:
+        return math.prod(self.sizes(place).values())
+
+    def positions(self) -> dict[str, tuple[tuple[str, ...], Array]]:
+        """The dimensions and values of the points' coordinates."""
+        sizes = self.sizes("point")
+        if "points" not in self.arrays:
+            return {axis: ((axis,), self.arrays[axis]) for axis in sizes}
+        xyz = self.arrays["points"].reshape(*sizes.values(), 3)
+        prefix = "" if "point" in sizes else "point_"  # on a grid the dimensions take x, y and z
+        return {prefix + axis: (tuple(sizes), xyz[..., i]) for i, axis in enumerate("xyz")}
+
+
+def _checksum(arrays: list[Any]) -> int:
+    total = 0
+    for array in arrays:
+        total = google_crc32c.extend(total, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    return total

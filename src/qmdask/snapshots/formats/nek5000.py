@@ -1,0 +1,83 @@
+"""Nek5000's field files, through pymech, which keeps double precision and the order of elements."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.location import Location
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading, require
+from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.steps import Collection, catalog_of
+
+
+class Nek5000(Collection):
+    """A .nek5000 file, which names the field files. Points that elements share count in each."""
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(location)
+        self.require_disk()
+        lines = (line.partition(":") for line in location.read().decode().splitlines())
+        keys = {key.strip().lower(): value.strip() for key, _, value in lines}
+        template, first = keys["filetemplate"], int(keys["firsttimestep"])
+        numbers = range(first, first + int(keys["numtimesteps"]))
+        self._files = [
+            location.beside(template % (*[0] * (template.count("%") - 1), i)) for i in numbers
+        ]
+        headers = [self._header(file) for file in self._files]
+        if any(header.nb_files > 1 for header in headers):
+            raise InputError(
+                f"{location} has several files for each step. Join them with Nek5000 first."
+            )
+        meshed = [file for file, one in zip(self._files, headers, strict=True) if one.nb_vars[0]]
+        if not meshed:
+            raise InputError(
+                f"No file of {location} holds the mesh. Write one with the coordinates."
+            )
+        self.times, self._mesh_file = [header.time for header in headers], meshed[0]
+
+    def files(self, index: int) -> list[Location]:
+        return [self._files[index]]
+
+    def read(self, index: int, options: ReadOptions) -> Catalog:
+        step = self._pymech().readnek(self._files[index].url)
+        dimensions, _, pressures, temperatures, _ = step.var
+        fields = {f"S{i + 1:02}": _gathered(step, "scal")[:, i] for i in range(step.var[4])}
+        for name, key, count in (
+            ("Velocity", "vel", step.var[1]),
+            ("Pressure", "pres", pressures),
+            ("Temperature", "temp", temperatures),
+        ):
+            if count:
+                fields[name] = _gathered(step, key)[:, :count]
+        with self.kept(lambda: _mesh(self._pymech().readnek(self._mesh_file.url))) as mesh:
+            return catalog_of(
+                self.name(index), _mesh(step) if dimensions else mesh, {"point": fields}
+            )
+
+    def _pymech(self) -> Any:
+        return require("pymech.neksuite.field", "solvers", self.location, package="pymech")
+
+    def _header(self, file: Location) -> Any:
+        with reading(file), file.open() as stream:
+            return self._pymech().read_header(stream)
+
+
+def _gathered(step: Any, key: str) -> Array:
+    """(points, components), element after element."""
+    values = np.stack([getattr(element, key) for element in step.elem], axis=1)
+    return values.reshape(len(values), -1).T.astype(f"f{step.wdsz}")
+
+
+def _mesh(step: Any) -> Mesh:
+    """A linear cell between each element's neighbouring points."""
+    numbers = np.arange(step.nel * np.prod(step.lr1)).reshape(step.nel, *step.lr1[::-1])
+    low, high = slice(None, -1), slice(1, None)
+    layers = (low, high) if step.ndim == 3 else (slice(None),)
+    square = ((low, low), (low, high), (high, high), (high, low))
+    corners = [numbers[:, z, y, x].ravel() for z, (y, x) in itertools.product(layers, square)]
+    return Mesh.of_cells(
+        _gathered(step, "pos"), [(12 if step.ndim == 3 else 9, np.column_stack(corners))]
+    )

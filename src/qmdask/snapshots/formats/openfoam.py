@@ -1,0 +1,200 @@
+"""The cell values of an OpenFOAM case.
+
+foamlib reads the fields, since VTK would round them to single precision. VTK reads the mesh.
+"""
+
+import gzip
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, warn
+from qmdask.location import Location
+from qmdask.snapshots.formats import vtk
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require
+from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.steps import Collection, catalog_of
+from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, vtk_module
+
+_TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
+_CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
+
+
+def is_case(folder: Location) -> bool:
+    return any((folder / name).exists() for name in ("constant/polyMesh", "system/controlDict"))
+
+
+class Case(Collection):
+    """Decomposed fields serve if they have more times, and are put into the whole mesh's order."""
+
+    def __init__(self, location: Location, variables: Sequence[str] | None) -> None:
+        super().__init__(location)
+        self.require_disk()
+        self._root = root = location if location.is_folder() else location.parent
+        count = sum(bool(re.fullmatch(r"processor\d+", name)) for name in root.names())
+        parts = [root / f"processor{number}" for number in range(count)]
+        decomposed = parts and len(_times(parts[0])) > len(_times(root))
+        self._homes = parts if decomposed else [root]
+        if (
+            any(re.fullmatch(r"processors\d.*", name) for name in root.names())
+            and len(_times(root)) < 2
+        ):
+            raise InputError(f"{root} is decomposed into collated files. Run reconstructPar first.")
+
+        folders = _times(self._homes[0])
+        for name in folders[1:]:
+            if _file(self._homes[0] / name / "polyMesh", "owner"):
+                raise InputError(
+                    f"The mesh of {root} changes at time {name}. Map all times to one mesh first, "
+                    "with mapFields."
+                )
+        if any(_file(self._homes[0] / name / "polyMesh", "points") for name in folders[1:]):
+            warn(f"The mesh of {root} moves. Each row is taken to follow its cell.")
+        self._names = list(variables or ()) or [
+            n for name in folders[-1:] for n in _fields(self._homes[0] / name)
+        ]
+        # A solver writes more fields than it needs to start from.
+        has_all = [all(_file(self._homes[0] / f, n) for n in variables or ()) for f in folders[:2]]
+        if has_all == [False, True]:
+            warn(f"Time {folders.pop(0)} of {root} lacks one of {self._names}, and is left out.")
+        self._folders, self.times = folders, [float(name) for name in folders]
+        self._cells = self._mesh().count("cell") if folders else 0
+
+    def files(self, index: int) -> list[Location]:
+        folders = (home / self._folders[index] for home in self._homes)
+        return [file for folder in folders for name in self._names if (file := _file(folder, name))]
+
+    def read(self, index: int, options: ReadOptions) -> Catalog:
+        names = _fields(self._homes[0] / self._folders[index])
+        if options.variables and {*options.variables} <= {*names}:
+            names = list(options.variables)
+        fields = {name: self._field(index, name) for name in names}
+        return catalog_of(
+            self.name(index), self._mesh() if options.with_mesh else None, {"cell": fields}
+        )
+
+    def _field(self, index: int, name: str) -> Array:
+        foamlib, out = require("foamlib", "solvers", self.location), None
+        for home, cells in zip(self._homes, self._kept("order", self._order), strict=True):
+            if (file := _file(home / self._folders[index], name)) is None:
+                raise InputError(
+                    f"{home / self._folders[index]} has no {name}. Leave that time out."
+                )
+            field = foamlib.FoamFieldFile(_whole(file))
+            values, is_scalar = _internal_field(field, file), field.class_ == "volScalarField"
+            out = (
+                np.full((self._cells, *values.shape[-1:][is_scalar:]), np.nan)
+                if out is None
+                else out
+            )
+            if values.ndim == out.ndim and len(values) != len(cells):
+                raise InputError(
+                    f"{file} has {len(values)} values for {len(cells)} cells. Write it again."
+                )
+            out[cells] = values
+        assert out is not None
+        return out
+
+    def _order(self) -> list[Any]:
+        """For each part, the numbers of its cells in the whole mesh."""
+        if self._homes == [self._root]:
+            return [np.arange(self._cells)]
+        foamlib = require("foamlib", "solvers", self.location)
+        files = [_file(home / "constant/polyMesh", "cellProcAddressing") for home in self._homes]
+        if not all(files):
+            raise InputError(
+                f"{self._root} lacks cellProcAddressing. Run reconstructParMesh first."
+            )
+        order = [np.asarray(foamlib.FoamFile(_whole(file))[None]) for file in files if file]
+        if sum(map(len, order)) != self._cells:
+            raise InputError(
+                f"The processor folders of {self._root} do not add up to its mesh. Restore them."
+            )
+        return order
+
+    def _mesh(self) -> Mesh:
+        if not _file(self._root / "constant/polyMesh", "owner"):
+            raise InputError(
+                f"{self._root} has no constant/polyMesh. Run blockMesh or reconstructParMesh; for "
+                "one of several regions, export it with foamToVTK."
+            )
+        return self._kept("mesh", self._read_mesh)
+
+    def _kept(self, name: str, make: Callable[[], Any]) -> Any:
+        with self.kept(dict) as kept:
+            return kept[name] if name in kept else kept.setdefault(name, make())
+
+    def _read_mesh(self) -> Mesh:
+        reader = vtk_module("vtkIOGeometry", self.location).vtkOpenFOAMReader()
+        with vtk.complaints_raised(self._root):
+            reader.SetFileName(f"{self._root.url}/case.foam")  # it looks only at the folder
+            reader.UpdateInformation()
+            reader.DisableAllCellArrays()
+            reader.DisableAllPointArrays()
+            reader.DisableAllPatchArrays()
+            reader.SetPatchArrayStatus("internalMesh", 1)
+            reader.Update()
+        return mesh_of(joined([reader.GetOutputDataObject(0)], str(self._root)))
+
+
+def _internal_field(field: Any, file: Location) -> Array:
+    """Initial conditions often name a value, which the file or one that it includes defines."""
+    from foamlib import FoamFile
+
+    def expanded(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            items = [expanded(one) for one in value if not isinstance(one, str) or one != "uniform"]
+            return items[0] if isinstance(value, tuple) and len(items) == 1 else items
+        if not isinstance(value, str):
+            return value
+        included = (file.beside(name.strip('"')) for name in field.getall("#include", []))
+        scopes = [field, *(FoamFile(one.url) for one in included if one.exists())]
+        name = value.removeprefix("$").strip("{:}")
+        if not (found := [scope[name] for scope in scopes if name in scope]):
+            raise InputError(
+                f"{file} sets its values by {value}, which only OpenFOAM can evaluate. Expand it "
+                "with `foamDictionary -expand`, or rename that time's folder."
+            )
+        return expanded(found[0])
+
+    return np.asarray(expanded(field["internalField"]), float)
+
+
+def _times(home: Location) -> list[str]:
+    return sorted(
+        (n for n in home.names() if _TIME.fullmatch(n) and (home / n).is_folder()), key=float
+    )
+
+
+def _file(folder: Location, name: str) -> Location | None:
+    return next((one for one in (folder / name, folder / f"{name}.gz") if one.exists()), None)
+
+
+def _open(file: Location) -> Any:
+    return gzip.open(file.url) if file.suffix == ".gz" else file.open()
+
+
+def _whole(file: Location) -> str:
+    """The path of a file that ends as it should. foamlib never returns from a list that is cut."""
+    with _open(file) as stream:
+        stream.seek(max(stream.seek(0, os.SEEK_END) - 1000, 0))
+        lines = [line.strip() for line in stream.read().splitlines()]
+    tail = b"".join(line for line in lines if not line.startswith(b"//"))
+    if not tail.endswith(b")" if "Addressing" in file.url.rpartition("/")[2] else b"}"):
+        raise InputError(f"{file} is truncated. Write or copy it again, or leave that time out.")
+    return file.url
+
+
+def _fields(folder: Location) -> list[str]:
+    """Those with a value for each cell."""
+    names = []
+    for name in folder.names():
+        if os.path.isfile((folder / name).url) and not name.endswith((".orig", "~")):
+            with _open(folder / name) as file:
+                if _CLASS.search(file.read(4096)):
+                    names.append(name.removesuffix(".gz"))
+    return names

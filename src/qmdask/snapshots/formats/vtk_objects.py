@@ -1,0 +1,172 @@
+"""Between VTK's data objects and plain arrays."""
+
+import importlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.snapshots.formats.catalog import Catalog, require
+from qmdask.snapshots.formats.mesh import AXES, Mesh
+from qmdask.snapshots.formats.steps import catalog_of
+
+_HIDDEN = {"point": 2, "cell": 32}  # bits of vtkGhostType, in which 1 marks a duplicate
+_CELL_ARRAYS = {
+    "": "GetCells",
+    "face_": "GetPolyhedronFaces",
+    "cell_face_": "GetPolyhedronFaceLocations",
+}
+
+
+def vtk_module(name: str, purpose: object = "a mesh") -> Any:
+    require("vtkmodules", "vtk", purpose, package="vtk", verb="Working with")
+    return importlib.import_module(f"vtkmodules.{name}")
+
+
+def to_numpy(array: Any) -> Array:
+    return vtk_module("util.numpy_support").vtk_to_numpy(array)
+
+
+def filtered(algorithm: Any, *inputs: Any) -> Any:
+    for one in inputs:
+        algorithm.AddInputDataObject(one)
+    algorithm.Update()
+    return algorithm.GetOutputDataObject(0)
+
+
+def unstructured(*parts: Any) -> Any:
+    """One after another, with the arrays that all of them have."""
+    return filtered(vtk_module("vtkFiltersCore").vtkAppendFilter(), *parts)
+
+
+def blocks(data: Any) -> Iterator[Any]:
+    """The data sets in an object, at any depth, that are not empty."""
+    if data is not None and data.IsA("vtkCompositeDataSet"):
+        cursor = data.NewIterator()
+        cursor.InitTraversal()
+        while not cursor.IsDoneWithTraversal():
+            yield from blocks(cursor.GetCurrentDataObject())
+            cursor.GoToNextItem()
+    elif data is not None and data.IsA("vtkDataSet") and data.GetNumberOfPoints():
+        yield data
+
+
+def joined(parts: Sequence[Any], name: str, variables: Sequence[str] | None = None) -> Any:
+    """The parts that have the variables, as one data set."""
+    leaves = [leaf for part in parts for leaf in blocks(part)]
+    if not leaves:
+        raise InputError(f"Cannot read {name} (it has no points). Check that it is complete.")
+    wanted = {one.removeprefix("point/").removeprefix("cell/") for one in variables or ()}
+    having = [
+        one for one in leaves if wanted <= {*arrays_on(one, "point"), *arrays_on(one, "cell")}
+    ]
+    leaves = having or leaves
+    return leaves[0] if len(leaves) == 1 else unstructured(*leaves)
+
+
+def attributes(data: Any, place: str) -> Any:
+    return data.GetPointData() if place == "point" else data.GetCellData()
+
+
+def arrays_on(data: Any, place: str) -> dict[str, Array]:
+    table = attributes(data, place)
+    found = filter(None, map(table.GetArray, range(table.GetNumberOfArrays())))
+    return {array.GetName(): to_numpy(array) for array in found}
+
+
+def values_of(data: Any) -> dict[str, dict[str, Array]]:
+    """The arrays on points and on cells, with NaN where VTK marks them as unused."""
+    found = {}
+    for place, hidden in _HIDDEN.items():
+        arrays = arrays_on(data, place)
+        # A grid's pieces are merged, so there a duplicate is the only copy that is left.
+        unused = (arrays.pop("vtkGhostType", 0) & (hidden | (not hasattr(data, "GetExtent")))) != 0
+        unused |= arrays.pop("vtkValidPointMask", 1) == 0
+        if np.any(unused):
+            arrays = {key: np.where(unused, np.float32("nan"), a.T).T for key, a in arrays.items()}
+        found[place] = arrays
+    return found
+
+
+def scan_object(data: Any, name: str) -> Catalog:
+    stamps = filter(None, map(data.GetFieldData().GetArray, ("TimeValue", "TIME", "Time")))
+    time = next((float(to_numpy(array)[0]) for array in stamps), None)
+    return catalog_of(name, mesh_of(data), values_of(data), time)
+
+
+def mesh_of(data: Any) -> Mesh:
+    if data.IsA("vtkImageData") and not data.GetDirectionMatrix().IsIdentity():
+        data = filtered(vtk_module("vtkFiltersGeneral").vtkImageDataToPointSet(), data)
+    if hasattr(data, "GetExtent"):
+        shape = (np.diff(np.reshape(data.GetExtent(), (3, 2)))[::-1, 0] + 1).tolist()
+        if data.IsA("vtkPointSet"):
+            return Mesh.of({"points": to_numpy(data.GetPoints().GetData()).reshape(*shape, 3)})
+        strides = [math.prod(shape[i + 1 :]) for i in range(3)]
+        lines = [[data.GetPoint(j * strides[i])[2 - i] for j in range(shape[i])] for i in range(3)]
+        return Mesh.of(dict(zip(AXES, map(np.array, lines), strict=True)))
+    data = data if data.IsA("vtkUnstructuredGrid") else unstructured(data)
+    points = to_numpy(data.GetPoints().GetData())
+    if not data.GetNumberOfCells():
+        return Mesh.of_points(points)
+    arrays = {"points": points, "types": _cell_types(data)}
+    for prefix, getter in _CELL_ARRAYS.items():
+        if (cells := getattr(data, getter)()) and cells.GetNumberOfCells():
+            cells.ConvertTo64BitStorage()
+            arrays[f"{prefix}offsets"] = to_numpy(cells.GetOffsetsArray())
+            arrays[f"{prefix}connectivity"] = to_numpy(cells.GetConnectivityArray())
+    return Mesh.of(arrays)
+
+
+def _cell_types(grid: Any) -> Array:
+    try:
+        types = grid.GetCellTypes()
+    except TypeError:  # before VTK 9.6
+        types = grid.GetCellTypesArray()
+    plain = vtk_module("vtkCommonCore").vtkUnsignedCharArray()
+    plain.DeepCopy(types)  # it may be a constant that takes no memory
+    return to_numpy(plain)
+
+
+def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) -> Any:
+    """The mesh, with arrays on each "point" and "cell". It shares their memory."""
+    model, support, arrays = (
+        vtk_module("vtkCommonDataModel"),
+        vtk_module("util.numpy_support"),
+        mesh.arrays,
+    )
+
+    def wrapped(values: Array) -> Any:
+        return support.numpy_to_vtk(np.ascontiguousarray(values))
+
+    def cells(prefix: str) -> Any:
+        out, names = model.vtkCellArray(), (f"{prefix}offsets", f"{prefix}connectivity")
+        out.SetData(
+            *(
+                support.numpy_to_vtkIdTypeArray(np.asarray(arrays[n], np.int64), deep=True)
+                for n in names
+            )
+        )
+        return out
+
+    if "points" not in arrays:
+        grid = model.vtkRectilinearGrid()
+        for axis in AXES:
+            getattr(grid, f"Set{axis.upper()}Coordinates")(wrapped(arrays[axis]))
+    else:
+        grid = model.vtkStructuredGrid() if mesh.grid_shape else model.vtkUnstructuredGrid()
+        grid.SetPoints(points := vtk_module("vtkCommonCore").vtkPoints())
+        points.SetData(wrapped(arrays["points"].reshape(-1, 3)))
+    if mesh.grid_shape:
+        grid.SetDimensions(mesh.grid_shape[::-1])
+    elif "face_offsets" in arrays:
+        grid.SetPolyhedralCells(wrapped(arrays["types"]), *map(cells, ("", "cell_face_", "face_")))
+    else:
+        grid.SetCells(wrapped(arrays["types"]), cells(""))
+    for place, named in (data or {}).items():
+        for name, values in named.items():
+            (array := wrapped(values)).SetName(name)
+            attributes(grid, place).AddArray(array)
+    return grid
