@@ -1,7 +1,8 @@
 """Files and arrays become lazy row blocks, and blocks become fields again.
 
 ``formats`` lists and decodes a source's arrays, ``labels`` says what they mean, and ``matrix``
-reads tiles of them. ``opening`` takes every source through those steps, and joins the results.
+reads tiles of them. ``finding`` lists the sources, ``single_source`` takes each through those
+steps, and ``opening`` joins the results.
 """
 
 from qmdask.snapshots.labels.layout import Field, Layout

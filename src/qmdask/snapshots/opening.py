@@ -1,9 +1,8 @@
 """Turns whatever the user has into Snapshots. Every source is scanned, labelled and checked."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Integral, Number
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,29 +11,20 @@ from qmdask import engine
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.snapshots import series
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading
-from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, is_zarr, mesh_from, scan
+from qmdask.snapshots.finding import Access, find_sources, is_list
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.axes import time_by_vectors
 from qmdask.snapshots.labels.geometry import with_mesh
-from qmdask.snapshots.labels.layout import UNNAMED, Layout
-from qmdask.snapshots.labels.matching import check_mesh, named_rows, some_variables
+from qmdask.snapshots.labels.layout import Layout
+from qmdask.snapshots.labels.matching import named_rows
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 from qmdask.snapshots.labels.step_arrays import split_steps
 from qmdask.snapshots.labels.variables import choose, reading_meant
+from qmdask.snapshots.single_source import contents_of, open_contents, open_one, timeline_of_step
 from qmdask.snapshots.snapshots import Snapshots
-from qmdask.snapshots.staging import open_copy
 from qmdask.snapshots.whole_files import Expectation
-from qmdask.timeline import Timeline
-
-
-@dataclass(frozen=True)
-class Access:
-    """How to find files, and to read them."""
-
-    options: ReadOptions = field(default_factory=ReadOptions)
-    storage_options: Mapping[str, Any] | None = None
-    keep_order: bool = False
 
 
 def open_snapshots(
@@ -104,7 +94,7 @@ def open_like(
 ) -> tuple[Snapshots, bool]:
     """Open data in the row order of ``layout``. Also tell if it was one snapshot without time."""
     snapshots = _open(source, Request(like=layout), Access(storage_options=storage_options))
-    several = isinstance(source, Snapshots) or snapshots.shape[1] > 1 or _is_list(source)
+    several = isinstance(source, Snapshots) or snapshots.shape[1] > 1 or is_list(source)
     return snapshots, not several and not snapshots.matrix.has_time_axis
 
 
@@ -122,161 +112,54 @@ def _names(variables: Any) -> tuple[str, ...] | None:
     return tuple(map(str, names))
 
 
-def _is_list(source: Any) -> bool:
-    return isinstance(source, list | tuple) and not (source and isinstance(source[0], Number))
-
-
 def _open(source: Any, request: Request, access: Access) -> Snapshots:
-    like = request.like and tuple(one.name for one in request.like.fields if one.name != UNNAMED)
-    options = replace(access.options, variables=request.names or like or None)
-    first, *later = sources = _expand(source, replace(access, options=options))
-    request, found = replace(request, in_series=bool(later)), _scan(first, options)
+    wanted = request.names or (request.like and request.like.given_names) or None
+    options = replace(access.options, variables=wanted)
+    first, *later = sources = find_sources(source, replace(access, options=options))
+    request, found = replace(request, in_series=bool(later)), contents_of(first, options)
     if later and isinstance(found, Catalog):
-        request = _settle_series(found, later[-1], request, options, listed=_is_list(source))
-    opened, expected = _open_one(first, found, request, options)
+        request = _settle_series(found, later[-1], request, options, listed=is_list(source))
+    opened, expected = open_contents(first, found, request, options)
     if not later:
         return opened
     del found  # it may hold a whole file
 
-    are_files, are_steps = (
-        all(isinstance(one, kind) for one in sources) for kind in (Location, Step)
-    )
-    is_series = are_steps or (are_files and series.are_numbered(sources))
-    if expected and len(expected.shape) == 1 and is_series:
-        # Single steps that are costly to look into are left to the tasks that read them.
-        timelines = [_timeline(one) for one in later]
-        if opened.times is not None and are_files:
-            timelines = engine.spread(expected.times_in, later, "times")
-        parts = [
-            opened,
-            *(
-                expected.snapshots_in(*pair, opened.layout)
-                for pair in zip(later, timelines, strict=True)
-            ),
-        ]
+    is_series = _all(sources, Step) or (_all(sources, Location) and series.are_numbered(sources))
+    if is_series and expected and len(expected.shape) == 1:
+        parts = [opened, *_steps_like(opened, later, expected)]
     else:
-        parts = [
-            opened,
-            *(_open_one(one, _scan(one, options), request, options)[0] for one in later),
-        ]
-    if are_steps:
-        cases = [*dict.fromkeys(one.collection for one in sources)]
-        joined = _in_pieces(
-            Snapshots.joining(parts, request.like, "steps"),
-            [cases.index(one.collection) for one in sources],
-        )
-        return replace(joined, description=", ".join(str(case.location) for case in cases))
-    if not are_files:
-        return Snapshots.joining(parts, request.like, "sources")
-    if not access.keep_order:
-        order = series.order_by_times(sources, [one.timeline for one in parts], _is_list(source))
+        parts = [opened, *(open_one(one, request, options) for one in later)]
+    if _all(sources, Location) and not access.keep_order:
+        order = series.order_by_times(sources, [one.timeline for one in parts], is_list(source))
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
-    return _in_pieces(Snapshots.joining(parts, request.like, "files"), series.groups_of(sources))
+    return _joined(sources, parts, request.like)
 
 
-def _timeline(source: Location | Step) -> Timeline:
-    time = source.time if isinstance(source, Step) else None
-    return Timeline.of(1, times=None if time is None else np.array([time]))
+def _all(sources: Sequence[Any], kind: type) -> bool:
+    return all(isinstance(one, kind) for one in sources)
 
 
-def _in_pieces(snapshots: Snapshots, groups: Sequence[int]) -> Snapshots:
-    """Single steps of one case or folder make one piece, whose end may be that of a run."""
-    if snapshots.shape[1] > len(groups):
-        return snapshots
-    return replace(snapshots, timeline=replace(snapshots.timeline, pieces=np.array(groups)))
+def _steps_like(first: Snapshots, later: list[Any], expected: Expectation) -> list[Snapshots]:
+    """Single steps that are costly to look into. The tasks that read them check them."""
+    if first.times is not None and _all(later, Location):
+        timelines = engine.spread(expected.times_in, later, "times")
+    else:
+        timelines = [timeline_of_step(one) for one in later]
+    return [
+        expected.snapshots_in(source, timeline, first.layout)
+        for source, timeline in zip(later, timelines, strict=True)
+    ]
 
 
-def _expand(source: Any, access: Access, listed: bool = False) -> list[Any]:
-    """Single sources in the order of their names, with paths as Locations."""
-    reader = access.options.reader
-    if _is_list(source):
-        if not source:
-            raise InputError("The list of sources is empty. If a pattern made it, check that.")
-        if isinstance(source[0], list | tuple) and not _is_list(source[0]):
-            raise InputError("Nested lists do not say which way time runs. Pass a NumPy array.")
-        found = [one for item in source for one in _expand(item, access, listed=True)]
-        if access.keep_order or not all(isinstance(one, Location) for one in found):
-            return found
-        if len(found) == len(source):
-            series.warn_of_mixture(found)
-        return series.in_numeric_order(found, listed=True) if series.are_numbered(found) else found
-    if not isinstance(source, str | os.PathLike | Location):
-        if reader is not None:
-            raise InputError(f"reader= is for paths, not for {type(source).__name__}.")
-        return [np.asarray(source) if isinstance(source, list | tuple) else source]
-    location = Location.of(source, access.storage_options)
-    with reading(location):
-        if reader is None and is_zarr(location):
-            return [location]
-        if reader is None and (collection := collection_at(location, access.options)):
-            return collection.steps()
-        # For a reader, a folder in a list is one step, as AMReX writes them.
-        if location.is_folder() and not (listed and reader):
-            found = series.members(location, any_kind=reader is not None)
-        elif location.exists():
-            return [location]
-        else:
-            found = series.matching(location)
-        found = series.in_numeric_order(found)
-        runs = found[0].suffix in COLLECTIONS or (found[0].is_folder() and not is_zarr(found[0]))
-        if reader is None and runs:  # a folder or a collection for each
-            return [one for folder in found for one in _expand(folder, access)]
-    if not access.keep_order:
-        series.warn_of_mixture(found)
-    return found
-
-
-def _scan(source: Any, options: ReadOptions) -> Catalog | Snapshots:
-    if isinstance(source, Location) and options.reader is None:
-        with reading(source):
-            source = open_copy(source) or source
-    return source if isinstance(source, Snapshots) else scan(source, options)
-
-
-def _open_one(
-    source: Any, found: Catalog | Snapshots, request: Request, options: ReadOptions
-) -> tuple[Snapshots, Expectation | None]:
-    """The snapshots in one source, and if it was read whole, how to read it again."""
-    if isinstance(found, Snapshots):
-        if not request.in_series and (request.time_axis, request.batch_axis) != (None, None):
-            raise InputError(
-                f"The snapshots of {found.description} are known already. Leave out time_axis= "
-                "and batch_axis=."
-            )
-        if request.names:
-            found = found.restacked(*some_variables(found.layout, request.names, found.description))
-        return found.conformed(request.like or found.layout), None
-
-    own = _labelled(found, request)
-    own.warn_if_unfinished()
-    check_mesh(own.layout, request.like or own.layout, found.name, in_series=False)
-    snapshots = own.conformed(request.like or own.layout)
-    if not found.read_whole:
-        return snapshots, None
-    if request.like is None and (names := tuple(one.name for one in own.layout.fields)) != (
-        UNNAMED,
-    ):
-        request = replace(request, names=names)
-    shape = snapshots.shape[: 1 + own.matrix.has_time_axis]
-    layout = request.like or own.layout.loaded()
-    light = replace(layout, mesh=layout.mesh and layout.mesh.without_arrays())
-    request, options = (
-        replace(request, like=request.like and light),
-        replace(options, with_mesh=False),
-    )
-    expected = Expectation(options, request, light, shape, snapshots.dtype, found.terminated)
-    timeline = _timeline(source) if isinstance(source, Step) else own.timeline
-    return expected.snapshots_in(source, timeline, layout), expected
-
-
-def _labelled(catalog: Catalog, request: Request) -> Snapshots:
-    if not (steps := split_steps(catalog, request)):
-        return Snapshots.of(catalog, request)
-    parts = [Snapshots.of(step, replace(request, in_series=True)) for step in steps]
-    if all(one.times is not None and one.shape[1] == 1 for one in parts):
-        parts.sort(key=lambda one: one.timeline.times[0])  # type: ignore[index]
-    joined = Snapshots.joining(parts, None, "arrays")
-    return replace(_in_pieces(joined, [0] * len(parts)), description=catalog.name)
+def _joined(sources: list[Any], parts: list[Snapshots], like: Layout | None) -> Snapshots:
+    if _all(sources, Location):
+        return Snapshots.joining(parts, like, "files").in_pieces(series.groups_of(sources))
+    if not _all(sources, Step):
+        return Snapshots.joining(parts, like, "sources")
+    cases = [*dict.fromkeys(step.collection for step in sources)]
+    groups = [cases.index(step.collection) for step in sources]
+    joined = Snapshots.joining(parts, like, "steps").in_pieces(groups)
+    return replace(joined, description=", ".join(str(case.location) for case in cases))
 
 
 def _settle_series(
@@ -287,14 +170,15 @@ def _settle_series(
         return request
     if split_steps(first, request):
         return request
-    entry = next(iter(choose(first := reading_meant(first, request), request).values()))
+    first = reading_meant(first, request)
+    entry, *_ = choose(first, request).values()
     if entry.dims or not first.is_file or first.is_step or len(entry.shape) < 2:
         return request
     if time_by_vectors(first, entry) is not None:
         return request
     if len(entry.shape) == 2:
         (rows, columns), by_columns = entry.shape, replace(request, time_axis=-1)
-        other = _open_one(last, _scan(last, options), by_columns, options)[0].shape
+        other = open_one(last, by_columns, options).shape
         uneven = other[0] == rows and other[1] != columns
         if columns == 1 or (uneven and listed):
             return replace(request, time_axis=1)

@@ -185,6 +185,12 @@ class Snapshots(Tabular):
             matrix = replace(matrix, dtype=np.result_type(matrix.dtype, np.complex64))
         return replace(self, layout=layout, matrix=matrix, known_fingerprint=None)
 
+    def in_pieces(self, groups: Sequence[int]) -> "Snapshots":
+        """Single steps of one case or folder make one piece, whose end may be that of a run."""
+        if self.shape[1] > len(groups):
+            return self
+        return replace(self, timeline=replace(self.timeline, pieces=np.array(groups)))
+
     def warn_if_unfinished(self) -> None:
         """A solver that stops early leaves zeros at the end of a file that it made in advance."""
         k = self.shape[1]

@@ -34,6 +34,24 @@ class Expectation:
     dtype: np.dtype[Any]
     terminated: bool | None
 
+    @classmethod
+    def of(
+        cls,
+        options: ReadOptions,
+        request: Request,
+        layout: Layout,
+        shape: tuple[int, ...],
+        dtype: np.dtype[Any],
+        terminated: bool | None,
+    ) -> "Expectation":
+        """It goes with every task, so it keeps the marks of a mesh without its arrays."""
+        light = replace(layout, mesh=layout.mesh and layout.mesh.without_arrays())
+        if request.like:
+            request = replace(request, like=light)
+        elif layout.given_names:
+            request = replace(request, names=tuple(one.name for one in layout.fields))
+        return cls(replace(options, with_mesh=False), request, light, shape, dtype, terminated)
+
     def snapshots_in(
         self, source: Location | Step, timeline: Timeline, layout: Layout
     ) -> Snapshots:

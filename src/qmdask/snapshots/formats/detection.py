@@ -37,8 +37,7 @@ from qmdask.snapshots.formats.steps import Collection, Step
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
 SUFFIXES = (".npy", ".npz", ".mat", ".zarr", *_NETCDF, *_HDF5, *vtk.SUFFIXES, *tables.SUFFIXES)
-COLLECTIONS: dict[str, Callable[[Location], Collection]] = {
-    ".foam": lambda location: openfoam.Case(location, None),
+_COLLECTIONS: dict[str, Callable[[Location], Collection]] = {
     **dict.fromkeys((".pvd", ".series"), vtk_readers.FileList),
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii"), vtk_readers.Exodus),
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.open_xdmf),
@@ -48,6 +47,7 @@ COLLECTIONS: dict[str, Callable[[Location], Collection]] = {
     ),
     ".nek5000": nek5000.Nek5000,
 }
+COLLECTIONS = (".foam", *_COLLECTIONS)
 
 
 def is_zarr(location: Location) -> bool:
@@ -61,7 +61,9 @@ def collection_at(location: Location, options: ReadOptions) -> Collection | None
     suffix = location.suffix
     if suffix == ".foam" or (location.is_folder() and openfoam.is_case(location)):
         return openfoam.Case(location, options.variables)
-    return COLLECTIONS[suffix](location) if suffix in COLLECTIONS and location.exists() else None
+    if suffix in _COLLECTIONS and location.exists():
+        return _COLLECTIONS[suffix](location)
+    return None
 
 
 def scan(source: Any, options: ReadOptions) -> Catalog:

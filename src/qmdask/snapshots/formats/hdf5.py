@@ -41,16 +41,16 @@ def open_hdf5(location: Location) -> Iterator[Any]:
         with location.open() as file, h5py.File(file, "r") as handle:
             yield handle
         return
-    # HDF5 wants the settings of any handle that this process has, and SWMR if the writer uses it.
-    for last, options in enumerate(({"locking": False}, {}, {"locking": False, "swmr": True}), -2):
-        try:
-            handle = h5py.File(location.url, "r", **options)
-            break
-        except OSError:
-            if not last:
-                raise
-    with handle:
+    with _open_unlocked(h5py, location.url) as handle:
         yield handle
+
+
+def _open_unlocked(h5py: Any, path: str) -> Any:
+    with suppress(OSError):
+        return h5py.File(path, "r", locking=False)
+    with suppress(OSError):  # HDF5 wants the settings of any handle that this process has
+        return h5py.File(path, "r")
+    return h5py.File(path, "r", locking=False, swmr=True)  # and SWMR if the writer uses it
 
 
 def scan_hdf5(location: Location, options: ReadOptions) -> Catalog:
@@ -88,22 +88,32 @@ def datasets(
         return
     visits[mark] += _MOST_VISITS  # while it is being walked, a link back to it is a loop
     for name in node:
-        link, inner = node.get(name, getlink=True), posixpath.join(path, name)
-        other = location.beside(link.filename) if hasattr(link, "filename") else None
-        if other and other.exists():
-            with open_hdf5(other) as handle:
-                target = handle.get(link.path)
-                found = () if target is None else datasets(target, other, inner, visits)
-                yield from found
-        else:
-            target = None if other and not location.is_local else node.get(name)
-            if target is not None:
-                yield from datasets(
-                    target, Location.of(target.file.filename) if other else location, inner, visits
-                )
-        if target is None:
-            yield inner, f"{link.path} in {other}" if other else link.path, location
+        inner = posixpath.join(path, name)
+        with _followed(node, name, location) as (target, home):
+            if isinstance(target, str):
+                yield inner, target, location
+            else:
+                yield from datasets(target, home, inner, visits)
     visits[mark] -= _MOST_VISITS
+
+
+@contextmanager
+def _followed(group: Any, name: str, location: Location) -> Iterator[tuple[Any, Location]]:
+    """A group's member and its file, or in its place a text that says what is missing."""
+    link = group.get(name, getlink=True)
+    if not hasattr(link, "filename"):
+        target = group.get(name)
+        yield link.path if target is None else target, location
+        return
+    other = location.beside(link.filename)
+    missing = f"{link.path} in {other}"
+    if other.exists():
+        with open_hdf5(other) as handle:
+            yield handle.get(link.path, missing), other
+    elif location.is_local and (target := group.get(name)) is not None:
+        yield target, Location.of(target.file.filename)  # HDF5 knows further places to look
+    else:
+        yield missing, location
 
 
 @dataclass(frozen=True)
@@ -129,29 +139,37 @@ def _open_padded(key: str, shape: tuple[int, ...], location: Location) -> Iterat
 def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
     files: dict[str, File] = {}
     entries, faults, records, unlimited = {}, {}, Counter[str](), {}
+    rescan = functools.partial(scan_hdf5, options=options)
     for name, dataset, home in datasets(node, location):
         if isinstance(dataset, str):
-            faults[name] = (
-                f"{name!r} in {location} links to {dataset}, which is missing. Restore it."
-            )
-        elif not _text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension but"):
-            parts = hdf5_gaps.other_files(dataset, home)
-            if parts or str(home) not in files:
-                file = File(home, open_hdf5, functools.partial(scan_hdf5, options=options), parts)
-                files[f"{home}{name if parts else ''}"] = file
-            entries[name] = _entry(dataset, files[f"{home}{name if parts else ''}"], options)
-            entries |= _time_stamps(name, dataset, str(home))
-            if _is_netcdf(dataset) and dataset.maxshape[:1] == (None,) and len(dataset.dims[0]):
-                unlimited[name] = dimension = dataset.dims[0][0].name
-                records[dimension] = max(records[dimension], len(dataset), len(dataset.dims[0][0]))
+            fault = f"{name!r} in {location} links to {dataset}, which is missing. Restore it."
+            faults[name] = fault
+            continue
+        if _text(dataset.attrs.get("NAME", "")).startswith("This is a netCDF dimension but"):
+            continue
+        parts = hdf5_gaps.other_files(dataset, home)
+        key = f"{home}{name}" if parts else str(home)  # other datasets do not depend on its parts
+        if key not in files:
+            files[key] = File(home, open_hdf5, rescan, parts)
+        entries[name] = _entry(dataset, files[key], options)
+        entries |= _time_stamps(name, dataset, str(home))
+        if _is_netcdf(dataset) and dataset.maxshape[:1] == (None,) and len(dataset.dims[0]):
+            scale = dataset.dims[0][0]
+            unlimited[name] = scale.name
+            records[scale.name] = max(records[scale.name], len(dataset), len(scale))
     for name, dimension in unlimited.items():
-        if (entry := entries[name]).shape[0] < records[dimension]:
-            shape = (records[dimension], *entry.shape[1:])
-            padded = File(location, functools.partial(_open_padded, entry.key, shape), None)
-            entries[name] = replace(entry, container=padded, shape=shape, verify=None)
+        entries[name] = _padded(entries[name], records[dimension], location)
     entries = {name.replace("_nc4_non_coord_", ""): entry for name, entry in entries.items()}
     catalog = Catalog.by_cf_rules(str(location), entries, map(posixpath.basename, records))
     return replace(catalog, faults=faults)
+
+
+def _padded(entry: Entry, records: int, location: Location) -> Entry:
+    if entry.shape[0] >= records:
+        return entry
+    shape = (records, *entry.shape[1:])
+    file = File(location, functools.partial(_open_padded, entry.key, shape), None)
+    return replace(entry, container=file, shape=shape, verify=None)
 
 
 def _entry(dataset: Any, container: File, options: ReadOptions) -> Entry:

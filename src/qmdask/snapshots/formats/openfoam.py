@@ -35,30 +35,12 @@ class Case(Collection):
         super().__init__(location)
         self.require_disk()
         self._root = root = location if location.is_folder() else location.parent
-        count = sum(bool(re.fullmatch(r"processor\d+", name)) for name in root.names())
-        parts = [root / f"processor{number}" for number in range(count)]
-        decomposed = parts and len(_times(parts[0])) > len(_times(root))
-        self._homes = parts if decomposed else [root]
-        if (
-            any(re.fullmatch(r"processors\d.*", name) for name in root.names())
-            and len(_times(root)) < 2
-        ):
-            raise InputError(f"{root} is decomposed into collated files. Run reconstructPar first.")
-
-        folders = _times(self._homes[0])
-        for name in folders[1:]:
-            if _file(self._homes[0] / name / "polyMesh", "owner"):
-                raise InputError(
-                    f"The mesh of {root} changes at time {name}. Map all times to one mesh first, "
-                    "with mapFields."
-                )
-        if any(_file(self._homes[0] / name / "polyMesh", "points") for name in folders[1:]):
-            warn(f"The mesh of {root} moves. Each row is taken to follow its cell.")
-        self._names = list(variables or ()) or [
-            n for name in folders[-1:] for n in _fields(self._homes[0] / name)
-        ]
+        self._homes = _homes_of_fields(root)
+        home, folders = self._homes[0], _times(self._homes[0])
+        _check_later_meshes(root, home, folders[1:])
+        self._names = list(variables or (_fields(home / folders[-1]) if folders else ()))
         # A solver writes more fields than it needs to start from.
-        has_all = [all(_file(self._homes[0] / f, n) for n in variables or ()) for f in folders[:2]]
+        has_all = [all(_file(home / time, n) for n in variables or ()) for time in folders[:2]]
         if has_all == [False, True]:
             warn(f"Time {folders.pop(0)} of {root} lacks one of {self._names}, and is left out.")
         self._folders, self.times = folders, [float(name) for name in folders]
@@ -78,26 +60,26 @@ class Case(Collection):
         )
 
     def _field(self, index: int, name: str) -> Array:
-        foamlib, out = require("foamlib", "solvers", self.location), None
-        for home, cells in zip(self._homes, self._kept("order", self._order), strict=True):
-            if (file := _file(home / self._folders[index], name)) is None:
-                raise InputError(
-                    f"{home / self._folders[index]} has no {name}. Leave that time out."
-                )
-            field = foamlib.FoamFieldFile(_whole(file))
-            values, is_scalar = _internal_field(field, file), field.class_ == "volScalarField"
-            out = (
-                np.full((self._cells, *values.shape[-1:][is_scalar:]), np.nan)
-                if out is None
-                else out
-            )
-            if values.ndim == out.ndim and len(values) != len(cells):
-                raise InputError(
-                    f"{file} has {len(values)} values for {len(cells)} cells. Write it again."
-                )
-            out[cells] = values
-        assert out is not None
-        return out
+        order = self._kept("order", self._order)
+        parts = [
+            self._part(home / self._folders[index], name, len(cells))
+            for home, cells in zip(self._homes, order, strict=True)
+        ]
+        whole = np.full((self._cells, *parts[0].shape[1:]), np.nan)
+        for cells, values in zip(order, parts, strict=True):
+            whole[cells] = values
+        return whole
+
+    def _part(self, folder: Location, name: str, cells: int) -> Array:
+        """(cells,) or (cells, components), also where the field is uniform."""
+        if (file := _file(folder, name)) is None:
+            raise InputError(f"{folder} has no {name}. Leave that time out.")
+        field = require("foamlib", "solvers", self.location).FoamFieldFile(_whole(file))
+        values = _internal_field(field, file)
+        shape = (cells,) if field.class_ == "volScalarField" else (cells, *values.shape[-1:])
+        if values.ndim == len(shape) and len(values) != cells:
+            raise InputError(f"{file} has {len(values)} values for {cells} cells. Write it again.")
+        return np.broadcast_to(values, shape)
 
     def _order(self) -> list[Any]:
         """For each part, the numbers of its cells in the whole mesh."""
@@ -139,6 +121,27 @@ class Case(Collection):
             reader.SetPatchArrayStatus("internalMesh", 1)
             reader.Update()
         return mesh_of(joined([reader.GetOutputDataObject(0)], str(self._root)))
+
+
+def _homes_of_fields(root: Location) -> list[Location]:
+    """The folders that hold the times: the case itself, or those of its processors."""
+    names, whole = root.names(), len(_times(root))
+    if whole < 2 and any(re.fullmatch(r"processors\d.*", name) for name in names):
+        raise InputError(f"{root} is decomposed into collated files. Run reconstructPar first.")
+    count = sum(bool(re.fullmatch(r"processor\d+", name)) for name in names)
+    parts = [root / f"processor{number}" for number in range(count)]
+    return parts if parts and len(_times(parts[0])) > whole else [root]
+
+
+def _check_later_meshes(root: Location, home: Location, times: Sequence[str]) -> None:
+    for time in times:
+        if _file(home / time / "polyMesh", "owner"):
+            raise InputError(
+                f"The mesh of {root} changes at time {time}. Map all times to one mesh "
+                "first, with mapFields."
+            )
+    if any(_file(home / time / "polyMesh", "points") for time in times):
+        warn(f"The mesh of {root} moves. Each row is taken to follow its cell.")
 
 
 def _internal_field(field: Any, file: Location) -> Array:

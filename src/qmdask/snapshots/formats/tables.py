@@ -140,20 +140,21 @@ def _matrix(
 
 
 def _warn_of_labels(matrix: Array, location: Location, options: ReadOptions) -> None:
-    """A first row or column that rises, and unlike the next one, may be the times or the grid."""
-    for lines, kind, option in (
-        (matrix.T, "column", "label_columns"),
-        (matrix, "row", "header_rows"),
-    ):
-        if getattr(options, option) is None and len(lines) > 1 and lines.shape[1] > 4:
-            first, second = np.diff(lines[:2, 1:])
-            even = np.ptp(first) <= 0.01 * abs(first[0]) and not np.ptp(second) <= 0.01 * abs(
-                second[0]
+    doubts = [("column", "label_columns", matrix.T), ("row", "header_rows", matrix)]
+    for kind, option, lines in doubts:
+        if getattr(options, option) is None and _starts_with_labels(lines):
+            warn(
+                f"The first {kind} of {location} looks like a grid or times, and is read as "
+                f"data. Pass {option}=1 if it is a label, or {option}=0 if it is not."
             )
-            if abs(np.sign(first).sum()) == len(first) and (
-                even or (np.sign(second) != np.sign(first)).any()
-            ):
-                warn(
-                    f"The first {kind} of {location} looks like a grid or times, and is read as "
-                    f"data. Pass {option}=1 if it is a label, or {option}=0 if it is not."
-                )
+
+
+def _starts_with_labels(lines: Array) -> bool:
+    """Whether the first line is monotonic, and the second is not, or not as evenly spaced."""
+    if len(lines) < 2 or lines.shape[1] <= 4:
+        return False
+    first, second = steps = np.diff(lines[:2, 1:])  # the corner may belong to neither
+    is_even = np.ptp(steps, axis=1) <= 0.01 * abs(steps[:, 0])
+    is_monotonic = abs(np.sign(first).sum()) == len(first)
+    differs = (is_even[0] and not is_even[1]) or (np.sign(second) != np.sign(first)).any()
+    return bool(is_monotonic and differs)

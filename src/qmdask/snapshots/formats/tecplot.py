@@ -14,11 +14,14 @@ from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.objects import entry_of
 from qmdask.snapshots.formats.vocabulary import direction_of, is_position, without_units
 
+Zone = dict[str, Array]  # the values of each variable
+
 _VARIABLES = re.compile(
     r'\bVARIABLES\s*=(.*?)(?=\b(?:ZONE|\w*AUXDATA|TITLE|FILETYPE)\b(?![^"\n]*",)|^\s*[-+.\d]|\Z)',
     re.I | re.S | re.M,
 )
 _SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)')
+_SHARED = re.compile(r"\[([^]]*)\](?:\s*=\s*(\d+))?")
 _ELEMENTS = {"TRIANGLE": (5, 3), "QUADRILATERAL": (9, 4), "TETRAHEDRON": (10, 4), "BRICK": (12, 8)}
 _DATA = re.compile(r"\s*([-+]?\.?\d|[-+]?(nan|inf)\b)", re.IGNORECASE)
 
@@ -30,58 +33,54 @@ def is_tecplot(lines: Sequence[str]) -> bool:
 
 def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
     """Zones are parts of one snapshot, or steps where their SOLUTIONTIME differs."""
-    zones = _zones(lines)
-    heading = _VARIABLES.search(re.sub(r'TITLE\s*=\s*"[^"]*"', "", zones[0][0], flags=re.I))
-    names = (
-        [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,"]+)', heading[1])]
-        if heading
-        else []
-    )
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"{location} needs a VARIABLES line with a different name for each.")
-
-    steps: dict[float | None, list[dict[str, Array]]] = {}
-    earlier: list[dict[str, Array]] = []
-    meshes = []
-    for header, data in zones:
-        settings = {
-            key.upper(): value.strip('"').upper() for key, value in _SETTING.findall(header)
-        }
-        earlier.append(_zone(settings, _words(data), names, earlier, location))
-        meshes.append((settings, data))
+    texts = _zones(lines)
+    names = _names(texts[0][0], location)
+    zones: list[Zone] = []
+    steps: dict[float | None, list[Zone]] = {}
+    for header, data in texts:
+        settings = _settings(header)
+        zones.append(_zone(settings, _words(data), names, zones, location))
         time = float(settings["SOLUTIONTIME"]) if "SOLUTIONTIME" in settings else None
-        steps.setdefault(time, []).append(earlier[-1])
+        steps.setdefault(time, []).append(zones[-1])
 
-    entries, source, times = {}, str(location), [time for time in steps if time is not None]
+    source, first_step = str(location), next(iter(steps.values()))
+    entries, points = {}, sum(len(zone[names[0]]) for zone in first_step)
     for name in names:
         series = [np.concatenate([zone[name] for zone in step]) for step in steps.values()]
-        place = (
-            "point"
-            if len(series[0]) == sum(len(zone[names[0]]) for zone in next(iter(steps.values())))
-            else "cell"
-        )
+        place = "point" if len(series[0]) == points else "cell"
         fixed = len(series) == 1 or is_position(name)
         values, dims = (series[0], (place,)) if fixed else (np.stack(series), ("time", place))
         attrs = {"units": units} if (units := without_units(name)[1]) else {}
         entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
-    if len(times) == len(steps):
-        entries["time"] = entry_of(times, source, key="time", dims=("time",))
-    single = len(next(iter(steps.values()))) == 1 and location.suffix != ".vec"
-    mesh = _mesh(*meshes[0], earlier[0]) if single else None
-    coordinates = frozenset(name for name in entries if is_position(name) or name == "time")
+    if None not in steps:
+        entries["time"] = entry_of(list(steps), source, key="time", dims=("time",))
+    has_mesh = len(first_step) == 1 and location.suffix != ".vec"
     return Catalog(
         source,
         entries,
-        coordinates,
+        frozenset(name for name in entries if is_position(name) or name == "time"),
         is_step=True,
-        mesh=mesh,
+        mesh=_mesh(_settings(texts[0][0]), texts[0][1], zones[0]) if has_mesh else None,
         read_whole=True,
         witnesses=frozenset(names),
         terminated=not lines[-1].strip(),
     )
 
 
-def _mesh(settings: dict[str, str], data: list[str], zone: dict[str, Array]) -> Mesh | None:
+def _names(header: str, location: Location) -> list[str]:
+    heading = _VARIABLES.search(re.sub(r'TITLE\s*=\s*"[^"]*"', "", header, flags=re.I))
+    found = re.findall(r'"([^"]*)"|([^\s,"]+)', heading[1] if heading else "")
+    names = [quoted or bare for quoted, bare in found]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{location} needs a VARIABLES line with a different name for each.")
+    return names
+
+
+def _settings(header: str) -> dict[str, str]:
+    return {key.upper(): value.strip('"').upper() for key, value in _SETTING.findall(header)}
+
+
+def _mesh(settings: dict[str, str], data: list[str], zone: Zone) -> Mesh | None:
     """That of one zone: its elements, or its ordered grid."""
     columns = {direction_of(name): values for name, values in zone.items() if is_position(name)}
     if len(columns) < 2:
@@ -123,13 +122,11 @@ def _zone(
     settings: dict[str, str],
     words: list[str],
     names: list[str],
-    earlier: list[dict[str, Array]],
+    earlier: list[Zone],
     location: Location,
-) -> dict[str, Array]:
-    zone: dict[str, Array] = {}
-    for numbers, source in re.findall(
-        r"\[([^]]*)\](?:\s*=\s*(\d+))?", settings.get("VARSHARELIST", "")
-    ):
+) -> Zone:
+    zone: Zone = {}
+    for numbers, source in _SHARED.findall(settings.get("VARSHARELIST", "")):
         zone |= {names[i]: earlier[int(source or 0) - 1][names[i]] for i in _numbers(numbers)}
     own = [name for name in names if name not in zone]
     if any("*" in word for word in words):  # 3*0.5 stands for three values
@@ -152,17 +149,10 @@ def _zone(
         )
     values = np.array([word.lower().replace("d", "e") for word in words[: sum(sizes)]], float)
     # Without a word of it, Tecplot has taken blocks since 2009. Older files have a point a line.
-    packing = (
-        settings.get("DATAPACKING")
-        or settings.get("F")
-        or ("BLOCK" if "ZONETYPE" in settings else "POINT")
-    )
-    parts = (
-        np.split(values, np.cumsum(sizes)[:-1])
-        if "BLOCK" in packing
-        else values.reshape(points, -1).T
-    )
-    return zone | dict(zip(own, parts, strict=True))
+    default = "BLOCK" if "ZONETYPE" in settings else "POINT"
+    if "BLOCK" in (settings.get("DATAPACKING") or settings.get("F") or default):
+        return zone | dict(zip(own, np.split(values, np.cumsum(sizes)[:-1]), strict=True))
+    return zone | dict(zip(own, values.reshape(points, -1).T, strict=True))
 
 
 def _numbers(text: str) -> list[int]:

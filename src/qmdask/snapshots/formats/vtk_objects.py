@@ -132,11 +132,8 @@ def _cell_types(grid: Any) -> Array:
 
 def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) -> Any:
     """The mesh, with arrays on each "point" and "cell". It shares their memory."""
-    model, support, arrays = (
-        vtk_module("vtkCommonDataModel"),
-        vtk_module("util.numpy_support"),
-        mesh.arrays,
-    )
+    model, support = vtk_module("vtkCommonDataModel"), vtk_module("util.numpy_support")
+    arrays = mesh.arrays
 
     def wrapped(values: Array) -> Any:
         return support.numpy_to_vtk(np.ascontiguousarray(values))

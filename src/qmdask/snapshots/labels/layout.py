@@ -123,6 +123,11 @@ class Layout:
         first, *others = self.fields
         return not others and first.name == UNNAMED and first.dims == ("dim_0",)
 
+    @property
+    def given_names(self) -> tuple[str, ...]:
+        """Those of the variables that have one."""
+        return tuple(one.name for one in self.fields if one.name != UNNAMED)
+
     def bare(self) -> "Layout":
         """Without coordinates or mesh, and so small enough to send with every task."""
         return replace(self, coordinates=(), witnesses={}, mesh=None)

@@ -1,0 +1,80 @@
+"""Finds the single files, steps and objects that a list, folder, pattern or case stands for."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from qmdask.errors import InputError
+from qmdask.location import Location
+from qmdask.snapshots import series
+from qmdask.snapshots.formats.catalog import ReadOptions, reading
+from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, is_zarr
+
+
+@dataclass(frozen=True)
+class Access:
+    """How to find files, and to read them."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)
+    storage_options: Mapping[str, Any] | None = None
+    keep_order: bool = False
+
+
+def is_list(source: Any) -> bool:
+    """Whether it lists sources. A list of numbers is an array."""
+    return isinstance(source, list | tuple) and not (source and isinstance(source[0], Number))
+
+
+def find_sources(source: Any, access: Access, listed: bool = False) -> list[Any]:
+    """Single sources in the order of their names, with paths as Locations."""
+    if is_list(source):
+        return _in_list(source, access)
+    if isinstance(source, str | os.PathLike | Location):
+        location = Location.of(source, access.storage_options)
+        with reading(location):
+            return _at(location, access, listed)
+    if access.options.reader is not None:
+        raise InputError(f"reader= is for paths, not for {type(source).__name__}.")
+    return [np.asarray(source) if isinstance(source, list | tuple) else source]
+
+
+def _in_list(items: Sequence[Any], access: Access) -> list[Any]:
+    if not items:
+        raise InputError("The list of sources is empty. If a pattern made it, check that.")
+    if isinstance(items[0], list | tuple) and not is_list(items[0]):
+        raise InputError("Nested lists do not say which way time runs. Pass a NumPy array.")
+    found = [one for item in items for one in find_sources(item, access, listed=True)]
+    if access.keep_order or not all(isinstance(one, Location) for one in found):
+        return found
+    if len(found) == len(items):
+        series.warn_of_mixture(found)
+    return series.in_numeric_order(found, listed=True) if series.are_numbered(found) else found
+
+
+def _at(location: Location, access: Access, listed: bool) -> list[Any]:
+    has_reader = access.options.reader is not None
+    if not has_reader and is_zarr(location):
+        return [location]
+    if not has_reader and (collection := collection_at(location, access.options)):
+        return collection.steps()
+    # For a reader, a folder in a list is one step, as AMReX writes them.
+    if location.is_folder() and not (listed and has_reader):
+        found = series.members(location, any_kind=has_reader)
+    elif location.exists():
+        return [location]
+    else:
+        found = series.matching(location)
+    found = series.in_numeric_order(found)
+    if not has_reader and _is_a_run(found[0]):
+        return [one for run in found for one in find_sources(run, access)]
+    if not access.keep_order:
+        series.warn_of_mixture(found)
+    return found
+
+
+def _is_a_run(location: Location) -> bool:
+    return location.suffix in COLLECTIONS or (location.is_folder() and not is_zarr(location))
