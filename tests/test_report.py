@@ -71,3 +71,12 @@ def test_a_missing_matplotlib_is_explained():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ResourceError" in run.stderr
     assert "pip install matplotlib" in run.stderr
+
+
+def test_data_that_is_staged_can_be_drawn(tmp_path, small_blocks):
+    for i, step in enumerate(qm.open_snapshots(DATA.train).to_dask().compute().T):
+        np.savez_compressed(tmp_path / f"s{i}.npz", u=np.tile(step, 5))
+    data = qm.open_snapshots(tmp_path)
+    model = qm.fit(data, r=3)
+    assert qm.snapshots.needs_staging(data, 20)
+    assert "its reconstruction" in Page(render_report(model, data)).text

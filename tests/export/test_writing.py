@@ -162,3 +162,20 @@ def test_what_cannot_be_written_leaves_nothing(tmp_path, name, options, message)
     with pytest.raises(qm.InputError, match=message):
         model.write_fields(np.zeros((2, 3)), tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_mesh_can_be_given_when_writing(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_pvd(tmp_path, {0.0: [box()]})
+    data = np.random.default_rng(0).random((24, 8))
+    model = qm.fit(data, r=2, gamma=1.0, store="m.zarr")
+    np.save("z.npy", z := model.encode(data))
+    with pytest.warns(qm.QmdaskWarning, match="has no mesh"):
+        model.write_fields(z, "line.pvd")
+    options = ["--mesh", "run.pvd", "--steps", "3:4", "--times", "1:0.5"]
+    assert main(["decode", "m.zarr", "z.npy", "-o", "out.pvd", *options]) == 0
+    assert main(["modes", "m.zarr", "-o", "modes.vtu", *options[:2]]) == 0
+    [(time, mesh)] = listed("out.pvd").items()
+    assert time == 2.5
+    assert cells(mesh) == cells(read("modes.vtu")) == cells(box())
+    assert_allclose(to_numpy(mesh.GetCellData().GetArray(0)), model.decode(z[:, 3]))

@@ -189,3 +189,30 @@ def test_one_matrix_in_every_form_and_by_every_way(tmp_path_factory, form, n, wi
         source = f"memory://{source}"
     reader = load if way == "reader" else None
     assert_array_equal(values(open_snapshots(source, time_axis=1, reader=reader)), matrix)
+
+
+def test_a_list_of_named_runs_keeps_its_order_whatever_their_times(tmp_path):
+    files = [tmp_path / f"{name}.npz" for name in ("base", "high", "low")]
+    for file, run, start in zip(files, np.split(MATRIX, 3, axis=1), (20, 0, 10), strict=True):
+        np.savez(file, u=run, t=start + np.arange(4.0))
+    assert_array_equal(values(open_snapshots(files)), MATRIX)
+
+
+def test_names_that_give_no_order(tmp_path):
+    files = steps(tmp_path, ["u_Jan.npy", "u_Feb.npy", "u_Mar.npy"])
+    with pytest.warns(QmdaskWarning, match="Neither names nor times"):
+        open_snapshots(tmp_path)
+    assert_array_equal(values(open_snapshots(files)), MATRIX[:, :3])
+
+
+@pytest.mark.parametrize("day", ["2020010", "2020-01-0"])
+def test_days_and_hours_are_no_parts_of_a_mesh(tmp_path, day):
+    steps(tmp_path, [f"u_{day}{d}_{h:02}.npy" for d in (1, 2, 3) for h in (0, 6, 12, 18)])
+    assert_array_equal(values(open_snapshots(tmp_path)), MATRIX)
+
+
+def test_unmarked_positions_in_another_order(tmp_path):
+    for i, way in enumerate((1, 1, -1)):
+        np.savez(tmp_path / f"s{i}.npz", u=MATRIX[::way, i], x=np.arange(70.0)[::way])
+    with pytest.warns(QmdaskWarning, match=r"'x' of .*s2\.npz .* in another order"):
+        values(open_snapshots(tmp_path))

@@ -152,7 +152,8 @@ def refuse(
         found = "NaN" if np.isnan(value) else "infinity"
     raise InputError(
         f"Found {found} in {kind} {column} at {layout.locate(span.start + row)}. Mend or drop "
-        "that snapshot; a point is left out only if it is NaN in every snapshot."
+        "that snapshot; a point is left out only if it is NaN in every snapshot. A file's fill "
+        "values read as NaN too, such as NetCDF's 65535 where a variable has no _FillValue."
     )
 
 

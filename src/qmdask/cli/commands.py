@@ -6,6 +6,7 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,10 @@ from qmdask.location import Location
 from qmdask.manifold import QuadraticManifold, load, load_for_display
 from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
+from qmdask.snapshots.formats.detection import mesh_from
+from qmdask.snapshots.labels.geometry import with_mesh
 
 _READ = (
-    "mesh",
     "time_axis",
     "batch_axis",
     "header_rows",
@@ -64,7 +66,7 @@ def info(args: Namespace) -> None:
 
 def evaluate(args: Namespace) -> None:
     output = args.output and vacant_file(args.output, ".csv", args.overwrite, args.storage_options)
-    model = load(args.model, storage_options=args.storage_options)
+    model = _load(args)
     data = _open_for(model, args.input, args)
     errors = model._errors(
         _pick(data, args.steps), args.encoder, not args.unweighted, _scratch(args)
@@ -86,7 +88,7 @@ def evaluate(args: Namespace) -> None:
 
 def encode(args: Namespace) -> None:
     output = vacant_file(args.output, ".npy", args.overwrite, args.storage_options)
-    model = load(args.model, storage_options=args.storage_options)
+    model = _load(args)
     data = _pick(_open_for(model, args.input, args), args.steps)
     z = model.encode(data, method=args.method, scratch=_scratch(args))
     buffer = io.BytesIO()
@@ -96,23 +98,26 @@ def encode(args: Namespace) -> None:
 
 
 def decode(args: Namespace) -> None:
-    model = load(args.model, storage_options=args.storage_options)
-    z, output = (
-        read_array(args.coordinates, args.storage_options),
-        Location.of(args.output, args.storage_options),
-    )
-    original = args.original and _pick(_open_for(model, args.original, args), args.steps)
-    times = args.times
+    model = _load(args)
+    z = read_array(args.coordinates, args.storage_options)
+    output, times = Location.of(args.output, args.storage_options), args.times
     if isinstance(times, str):
         times = read_array(times, args.storage_options)
     elif times is not None:
         times = times[0] + times[1] * np.arange(z.size // model.r)
+    original = args.original and _pick(_open_for(model, args.original, args), args.steps)
+    if args.steps and not original:
+        z = z.reshape(len(z), -1)
+        if times is not None and times.shape != z.shape[1:]:
+            raise InputError(f"--times gives {times.size} times for {z.shape[1]} columns of z.")
+        _require_some(z.shape[1], args.steps, args.coordinates)
+        z, times = z[:, args.steps], None if times is None else times[args.steps]
     model.write_fields(z, output, times=times, original=original, overwrite=args.overwrite)
     print(f"wrote {output}")
 
 
 def modes(args: Namespace) -> None:
-    model = load_for_display(Location.of(args.model, args.storage_options))
+    model = _load(args, to_decode=False)
     mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
     basis = model.basis + 0 * mean  # NaN at masked points
     versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
@@ -126,21 +131,16 @@ def report(args: Namespace) -> None:
     from qmdask.report import render_report  # needs matplotlib
 
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
-    if args.data:
-        model = load(args.model, storage_options=args.storage_options)
-        data = _pick(_open_for(model, args.data, args), args.steps)
-    else:
-        model, data = load_for_display(Location.of(args.model, args.storage_options)), None
+    model = _load(args, to_decode=bool(args.data))
+    data = args.data and _pick(_open_for(model, args.data, args), args.steps)
     page = render_report(model, data, args.component)
     output.write(page)
     print(f"wrote {output}")
 
 
 def ingest(args: Namespace) -> None:
-    data, output = (
-        _pick(_open(args.input, args), args.steps),
-        Location.of(args.output, args.storage_options),
-    )
+    data = _pick(_open(args.input, args), args.steps)
+    output = Location.of(args.output, args.storage_options)
     print(snapshots.ingest(data, output, args.overwrite))
 
 
@@ -153,10 +153,21 @@ def demo(args: Namespace) -> None:
     demonstration.run(args.output, args.overwrite)
 
 
+def _load(args: Namespace, to_decode: bool = True) -> QuadraticManifold:
+    """The model, with its rows on the mesh that --mesh gives."""
+    location = Location.of(args.model, args.storage_options)
+    model = load(location) if to_decode else load_for_display(location)
+    if args.mesh:
+        layout = with_mesh(model._info.layout, mesh_from(args.mesh, args.storage_options))
+        model._info = replace(model._info, layout=layout)
+    return model
+
+
 def _open(paths: Sequence[str], args: Namespace) -> snapshots.Snapshots:
     return snapshots.open_snapshots(
         _source(paths),
         variables=_variables(args.variable),
+        mesh=args.mesh,
         storage_options=args.storage_options,
         **_reading(args),
     )
@@ -173,12 +184,16 @@ def _open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -
 def _pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:
     if steps is None:
         return data
-    if not range(k := data.shape[1])[steps]:
-        raise InputError(
-            f"The range of steps picks none of the {k} snapshots of {data.description}. They "
-            f"count from 0 to {k - 1}."
-        )
+    _require_some(data.shape[1], steps, data.description)
     return data[:, steps]
+
+
+def _require_some(k: int, steps: slice, source: str) -> None:
+    if not range(k)[steps]:
+        raise InputError(
+            f"The range of steps picks none of the {k} snapshots of {source}. They count from 0 "
+            f"to {k - 1}."
+        )
 
 
 def _reading(args: Namespace) -> dict[str, Any]:

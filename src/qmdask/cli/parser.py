@@ -57,6 +57,7 @@ def build_parser() -> ArgumentParser:
     _input_options(decode)
 
     modes = command("modes", "write the mean and the basis as fields", _model, _storage, _cluster)
+    modes.add_argument("--mesh", metavar="FILE", help="for a model that was fitted without one")
     _output(modes, "FIELDS", _FIELDS)
 
     report = command("report", "write a model's plots as one HTML page", _model, _storage)
@@ -209,6 +210,8 @@ def _times(text: str) -> str | tuple[float, float]:
     try:
         start, step = map(float, text.split(":"))
     except ValueError:
+        if not text.lower().endswith(".npy"):
+            raise ArgumentTypeError(f"{text!r} is neither START:STEP nor a .npy file") from None
         return text
     return start, step
 

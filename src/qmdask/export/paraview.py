@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.errors import InputError, StoreError
+from qmdask.errors import InputError, StoreError, warn
 from qmdask.export.fields import Fields
 from qmdask.location import Location
 from qmdask.snapshots import Layout
@@ -19,6 +19,8 @@ from qmdask.snapshots.formats import vtk, vtk_objects
 from qmdask.snapshots.labels.geometry import Placement, placement
 from qmdask.storage.outputs import replacing_file
 from qmdask.text import printable
+
+_SUFFIXES = {"vtkRectilinearGrid": "vtr", "vtkStructuredGrid": "vts"}
 
 
 def write_vtu(fields: Fields, location: Location) -> None:
@@ -40,17 +42,13 @@ def write_pvd(fields: Fields, location: Location) -> None:
             "to a file of its own, or pass other times=."
         )
     stem, old = location.url.rpartition("/")[2][:-4], _own_folders(location)
-    folder, root = (
-        f"{stem}-{uuid.uuid4().hex[:8]}",
-        ElementTree.Element("VTKFile", type="Collection"),
-    )
+    folder = f"{stem}-{uuid.uuid4().hex[:8]}"
+    root = ElementTree.Element("VTKFile", type="Collection")
     listing = ElementTree.SubElement(root, "Collection")
     try:
         for i, (time, step) in enumerate(zip(times, fields.steps(), strict=True)):
             grid = _grid(placements, step)
-            suffix = {"vtkRectilinearGrid": "vtr", "vtkStructuredGrid": "vts"}.get(
-                grid.GetClassName(), "vtu"
-            )
+            suffix = _SUFFIXES.get(grid.GetClassName(), "vtu")
             name = f"{folder}/{stem}_{i:0{len(str(len(times)))}}.{suffix}"
             _write(grid, time, location.beside(name))
             ElementTree.SubElement(listing, "DataSet", timestep=repr(time), part="0", file=name)
@@ -67,9 +65,8 @@ def _own_folders(location: Location) -> set[str]:
     """That of the steps which an earlier call wrote for this path."""
     pattern = re.escape(location.url.rpartition("/")[2][:-4]) + r"-[0-9a-f]{8}"
     with suppress(FileNotFoundError, ElementTree.ParseError):
-        files = (
-            one.get("file", "") for one in ElementTree.fromstring(location.read()).iter("DataSet")
-        )
+        steps = ElementTree.fromstring(location.read()).iter("DataSet")
+        files = (one.get("file", "") for one in steps)
         return {folder for file in files if re.fullmatch(pattern, folder := file.partition("/")[0])}
     return set()
 
@@ -90,6 +87,11 @@ def _placements(layout: Layout) -> list[Placement]:
                 f"{first.field.name!r} and {other.field.name!r} lie on different grids, and a VTK "
                 "file has one. Write .nc or .zarr."
             )
+    if not (layout.mesh or layout.coordinates) and len(first.mesh.sizes("point")) == 1:
+        warn(
+            "The model has no mesh, so its values are written along a line. Fit it with mesh=, or "
+            "give --mesh on the command line."
+        )
     return found
 
 
@@ -101,11 +103,9 @@ def _grid(placements: Sequence[Placement], step: Mapping[str, Array]) -> Any:
         name = html.escape(printable(field.name.removeprefix(f"{placed.place}/")))
         for ending, values in step.items():
             on_mesh = placed.on_mesh(values[field.rows])
-            parts = (
-                {"_real": on_mesh.real, "_imag": on_mesh.imag}
-                if field.is_complex
-                else {"": on_mesh.real}
-            )
+            parts = {"": on_mesh.real}
+            if field.is_complex:
+                parts = {"_real": on_mesh.real, "_imag": on_mesh.imag}
             data[placed.place] |= {f"{name}{part}{ending}": one for part, one in parts.items()}
     return vtk_objects.to_vtk(placements[0].mesh, data)
 

@@ -83,8 +83,12 @@ class Errors:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Snapshots beside a model. ``single`` says that one came without a time axis."""
+    """Snapshots beside a model. ``single`` says that one came without a time axis.
 
+    The pairing may read a staged copy, which does not last. ``source`` is what was copied.
+    """
+
+    source: Snapshots
     pairing: Pairing
     info: ModelInfo
     features: FeatureMap
@@ -104,7 +108,7 @@ class Evaluation:
                 "what it is without."
             )
         warn_if_outside(self.info, self.features, z, codes.remainders, harm)
-        return Errors(self.pairing.snapshots, z, squared)
+        return Errors(self.source, z, squared)
 
     def encode(self, method: str, iterations: int = 20, tolerance: float = 1e-12) -> Codes:
         gram, features = self.info.gram, self.features
@@ -149,4 +153,4 @@ def evaluating(
     blocking, _ = fitting_blocks(snapshots, row_bytes, Capacity.current())
     place = None if scratch is None else Location.of(scratch)
     with row_blocked([snapshots], blocking.rows, place) as (readable,):
-        yield Evaluation(Pairing(readable, rows, blocking), info, features, single)
+        yield Evaluation(snapshots, Pairing(readable, rows, blocking), info, features, single)

@@ -126,6 +126,9 @@ def _open(source: Any, request: Request, access: Access) -> Snapshots:
 
     is_series = _all(sources, Step) or (_all(sources, Location) and series.are_numbered(sources))
     if is_series and expected and len(expected.shape) == 1:
+        # A case keeps its mesh apart from its steps, so a task would not see that it is another.
+        for step in _openings(sources)[1:]:
+            Snapshots.joining([opened, open_one(step, request, options)], request.like, "steps")
         parts = [opened, *_steps_like(opened, later, expected)]
     else:
         parts = [opened, *(open_one(one, request, options) for one in later)]
@@ -137,6 +140,11 @@ def _open(source: Any, request: Request, access: Access) -> Snapshots:
 
 def _all(sources: Sequence[Any], kind: type) -> bool:
     return all(isinstance(one, kind) for one in sources)
+
+
+def _openings(sources: Sequence[Any]) -> list[Step]:
+    """The first step of each collection."""
+    return [one for one in sources if isinstance(one, Step) and one.index == 0]
 
 
 def _steps_like(first: Snapshots, later: list[Any], expected: Expectation) -> list[Snapshots]:

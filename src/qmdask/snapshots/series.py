@@ -20,6 +20,7 @@ from qmdask.timeline import Timeline
 # A minus is a sign at the start of a name or after "_" or "=". Elsewhere it is a hyphen.
 _DECIMAL = re.compile(r"((?:(?<![^/\\_=])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)")
 _INTEGER = re.compile(r"(\d+)")
+_DATE = re.compile(r"(?<!\d)(19|2[01])\d\d([01]\d([0-3]\d)?)?(?!\d)")
 _KEEP = "Pass a list with keep_order=True to give the order yourself."
 
 
@@ -147,9 +148,8 @@ def warn_of_mixture(files: Sequence[Location]) -> None:
         ]
         in_folder = "/" in "".join(pieces[0][varying[0] + 1 :: 2])
         parts = re.fullmatch(r"proc(essor)?|rank|part|block|domain|piece", labels[0], re.IGNORECASE)
-        if is_grid and (
-            parts or not (in_folder or is_run(labels[0]) or 1900 <= pieces[0][varying[0]] <= 2200)
-        ):
+        is_dated = _DATE.search(names[0])
+        if is_grid and (parts or not (in_folder or is_run(labels[0]) or is_dated)):
             warn(
                 f"Two numbers vary in names such as {files[-1]}, and all files are joined in time. "
                 f"If one counts parts of the mesh, join those in a reader=. {_KEEP}"
@@ -183,7 +183,15 @@ def order_by_times(
 ) -> list[int]:
     """Sort each group by its times, unless its files are runs that cover the same ones."""
     order, elapsed = list(range(len(files))), Timeline.joining(timelines).elapsed()
+    if listed and not are_numbered(files):
+        return order
     if elapsed is None:
+        kinds = {_DECIMAL.sub("#", str(one)) for one in files}
+        if len(kinds) == len(files) == sum(len(one.pieces) for one in timelines):
+            warn(
+                f"Neither names nor times give the order of {files[0]} and the files beside it. "
+                f"Each is taken for one snapshot, in the order of the alphabet. {_KEEP}"
+            )
         return order
     spans = np.split(elapsed, np.cumsum([len(one.pieces) for one in timelines])[:-1])
     groups = defaultdict(list)
@@ -195,7 +203,7 @@ def order_by_times(
             for place, i in zip(places, by_time, strict=True):
                 order[place] = i
     moved = [files[i] for place, i in enumerate(order) if place != i]
-    if moved and (listed or are_numbered(files)):
+    if moved and are_numbered(files):
         warn(f"The files are taken in the order of their times, which moves {moved[0]}. {_KEEP}")
     return order
 

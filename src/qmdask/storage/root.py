@@ -54,7 +54,7 @@ def current_group(location: Location, kind: str) -> Location:
         raise StoreError(f"{location} holds a {root.kind}, not a {kind}. Open it with {loader}.")
     if root.current is None:
         raise StoreError(
-            f"{location} is unfinished: its job is still running or was stopped. Run the same "
-            "command again to finish it."
+            f"{location} is unfinished: its job is still running, was stopped or has failed. Run "
+            "the same command again to finish it, or correct the one that failed."
         )
     return location / root.current

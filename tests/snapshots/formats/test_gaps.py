@@ -116,9 +116,10 @@ def test_links_by_url_and_links_that_are_broken(tmp_path, virtual):
     with pytest.raises(InputError, match="cannot follow from a URL"):
         open_snapshots(f"{remote}/all.h5")
     (tmp_path / "rank1.h5").unlink()
-    for variables in (None, "u"):
-        with pytest.raises(InputError, match=r"rank1\.h5, which is missing"):
-            open_snapshots(tmp_path / "index.h5", variables=variables)
+    with pytest.raises(InputError, match=r"rank1\.h5, which is missing"):
+        open_snapshots(tmp_path / "index.h5", variables="u")
+    with pytest.warns(QmdaskWarning, match=r"rank1\.h5, which is missing.* 'S' is read instead"):
+        assert_array_equal(values(open_snapshots(tmp_path / "index.h5")), MATRIX[:35])
 
 
 @pytest.mark.parametrize("name", ["s.h5", "s.nc"])
@@ -196,3 +197,30 @@ def test_a_compressed_array_larger_than_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 2**24)
     with pytest.raises(ResourceError, match=r"s\.npz .* 33\.6 MB of memory.* without compression"):
         open_snapshots(tmp_path / "s.npz")
+
+
+def test_a_change_that_keeps_the_form_is_a_warning(tmp_path):
+    np.save(tmp_path / "s.npy", MATRIX)
+    array = zarr.create_array(tmp_path / "s.zarr", data=MATRIX, chunks=(70, 1))
+    rewritten, grown = open_snapshots(tmp_path / "s.npy"), open_snapshots(tmp_path / "s.zarr")
+    np.save(tmp_path / "s.npy", 2 * MATRIX)
+    os.utime(tmp_path / "s.npy", (0, 0))
+    array.append(MATRIX, axis=1)
+    with pytest.warns(QmdaskWarning, match="written to since it was opened"):
+        values(rewritten)
+    with pytest.warns(QmdaskWarning, match="has grown"):
+        assert_array_equal(values(grown), MATRIX)
+
+
+@pytest.mark.parametrize("form", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])
+def test_every_netcdf_3_opens_whole_and_not_truncated(tmp_path, form):
+    netcdf4, path = pytest.importorskip("netCDF4"), tmp_path / "s.nc"
+    with netcdf4.Dataset(path, "w", format=f"NETCDF3_{form}") as file:
+        file.createDimension("time", None), file.createDimension("x", 70)
+        file.createVariable("u", "f8", ("time", "x"))[:] = MATRIX.T
+    assert_array_equal(values(open_snapshots(path)), MATRIX)
+    os.truncate(path, path.stat().st_size - 16)
+    with xr.open_dataset(path, engine="netcdf4") as opened:
+        for source in (path, opened):
+            with pytest.raises(InputError, match="truncated"):
+                open_snapshots(source)

@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import re
 import shutil
 import sys
 
@@ -259,6 +260,24 @@ def test_openfoam_fields_and_meshes_that_are_not_at_every_time(cavity):
     shutil.copytree(cavity / "constant/polyMesh", cavity / "1.5/polyMesh")
     with pytest.raises(InputError, match=r"changes at time 1\.5"):
         open_snapshots(cavity, variables="U")
+
+
+def test_openfoam_cases_are_compared_with_each_other_and_with_a_model(cavity, tmp_path):
+    model = qm.fit(open_snapshots(cavity, variables="U"), r=2)
+    other = shutil.copytree(cavity, tmp_path / "other")
+    points, faces = other / "constant/polyMesh/points", other / "constant/polyMesh/faces"
+    points.write_text(points.read_text().replace("(0 0 0)", "(-0.001 0 0)"))
+    with pytest.warns(QmdaskWarning, match="mesh moves"):
+        assert open_snapshots([cavity, other], variables="U").shape == (1200, 12)
+    with pytest.warns(QmdaskWarning, match="has its points elsewhere"):
+        model.encode([cavity, other])
+
+    faces.write_text(re.sub(r"(?<=[( ])[01](?=[ )])", lambda m: "10"[int(m[0])], faces.read_text()))
+    with pytest.raises(InputError, match=r"mesh of .*other .* differs"):
+        open_snapshots([cavity, other], variables="U")
+    for data in ([cavity, other], open_snapshots(other, variables="U")):
+        with pytest.warns(QmdaskWarning, match="not those of the model's mesh"):
+            model.encode(data)
 
 
 @pytest.mark.parametrize(

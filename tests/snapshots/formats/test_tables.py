@@ -150,8 +150,18 @@ NAMED = pd.DataFrame(MATRIX, columns=[f"t={t}" for t in TIMES])
             {"label_columns": 1},
             False,
         ),
+        (NAMED.assign(x=X).to_csv(index=False), {}, True),
+        (NAMED.set_index([np.arange(70), X]).to_csv(index_label=["Node Number", "r"]), {}, True),
+        (
+            pd.DataFrame(MATRIX.T, [np.arange(12), TIMES]).to_csv(
+                index_label=["iteration", "time"]
+            ),
+            {},
+            True,
+        ),
+        (pd.DataFrame(MATRIX, [X, X**2], TIMES).to_csv(index_label=["x", "y"]), {}, True),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_matrices_with_labels(tmp_path, text, options, timed):
     (tmp_path / "s.csv").write_text(text)
@@ -162,7 +172,12 @@ def test_matrices_with_labels(tmp_path, text, options, timed):
 
 @pytest.mark.parametrize(
     ("table", "option"),
-    [(np.c_[X**2, MATRIX], "label_columns"), (np.r_[[TIMES], MATRIX], "header_rows")],
+    [
+        (np.c_[X**2, MATRIX], "label_columns"),
+        (np.c_[np.arange(70) % 7, np.arange(70) // 7, MATRIX], "label_columns"),
+        (np.c_[X**2, np.tanh(X[:, None] - TIMES / 9)], "label_columns"),
+        (np.r_[[TIMES], MATRIX], "header_rows"),
+    ],
 )
 def test_what_may_be_a_label_is_read_as_data_with_a_warning(tmp_path, table, option):
     np.savetxt(tmp_path / "s.txt", table)
@@ -196,3 +211,53 @@ def test_any_text_gives_values_or_an_input_error(tmp_path_factory, text):
         assert "any.csv" in str(error)  # noqa: PT017
     else:
         assert (found.shape, found.dtype) == (snapshots.shape, float)
+
+
+def test_tecplot_zones_on_the_same_points_are_steps(tmp_path):
+    zones = 'ZONE T="early" I=2\n0 1\n1 2\nZONE T="late" I=2\n0 3\n1 4\n'
+    (tmp_path / "s.dat").write_text(f'VARIABLES="X","U"\n{zones}')
+    assert values(open_snapshots(tmp_path / "s.dat")).tolist() == [[1, 3], [2, 4]]
+
+
+@pytest.mark.filterwarnings("error")
+def test_dates_in_front_are_the_times(tmp_path):
+    dates = pd.date_range("2020", periods=70)
+    for names in (None, list("abcdefghijkl")):
+        pd.DataFrame(MATRIX, dates, names).to_csv(tmp_path / "s.csv")
+        snapshots = open_snapshots(tmp_path / "s.csv")
+        assert_array_equal(values(snapshots), MATRIX.T)
+        assert_array_equal(snapshots.times, dates)
+
+
+@pytest.mark.parametrize("header", ["Time,x,u,v", "x,T,p,rho", "T,u,v,w", "x,T1,T2,T3"])
+def test_a_step_with_a_time_or_a_temperature_is_no_matrix(tmp_path, header):
+    first = np.full(70, 0.5) if header.startswith("Time") else X
+    np.savetxt(tmp_path / "s.csv", np.c_[first, MATRIX[:, :3]], "%g", ",", header=header)
+    with pytest.raises(InputError, match="Say with variables="):
+        open_snapshots(tmp_path / "s.csv")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("second", ["#N/A,#N/A\n", "NA,NA\n", "m/s,Pa\nnan,nan\n", "m,K\nNA,NA\n"])
+def test_a_masked_first_point_and_bare_units_are_no_names(tmp_path, second):
+    found = read(tmp_path, f"u,p\n{second}1,2\n")
+    assert_array_equal(found.ravel(), [np.nan, 1, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("u,p\n1,2\n,\n3,4\n", "line 3, has only empty cells"),
+        ("u,p\n# t = 0\n1,2\n# t = 1\n3,4\n", "line 4, seems to begin a further step"),
+        ("time,u,p\n0,1,2\n0,3,4\n1,5,6\n1,7,8\n", "holds several times"),
+    ],
+)
+def test_lines_that_may_mean_something_else(tmp_path, text, message):
+    with pytest.warns(QmdaskWarning, match=message):
+        assert read(tmp_path, text).shape[1] == 1
+
+
+def test_a_column_that_is_not_named_like_the_steps(tmp_path):
+    NAMED.assign(mass=X).to_csv(tmp_path / "s.csv", index=False)
+    with pytest.warns(QmdaskWarning, match="'mass' .* is read as a snapshot"):
+        assert open_snapshots(tmp_path / "s.csv", time_axis=1).shape == (70, 13)

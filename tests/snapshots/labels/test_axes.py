@@ -15,10 +15,42 @@ LONG = MATRIX.T  # 12 points at 70 times
 DATES = pd.date_range("2020", periods=70)
 
 
-@pytest.mark.parametrize("vectors", [{"t": np.arange(70.0)}, {"x": np.arange(12.0)}])
-def test_vectors_beside_a_matrix_tell_its_axes(tmp_path, vectors):
-    scipy.io.savemat(tmp_path / "s.mat", {"usol": LONG.T, **vectors})
-    assert_array_equal(values(open_snapshots(tmp_path / "s.mat")), LONG)
+@pytest.mark.parametrize(
+    ("array", "vectors", "expected"),
+    [
+        (LONG.T, {"t": 70}, LONG),
+        (LONG.T, {"t_eval": 70}, LONG),
+        (MATRIX.T, {"x": 70}, MATRIX),
+        (MATRIX, {"y": 12}, MATRIX),
+        (MATRIX, {"time_mean": 70}, MATRIX),
+        (MATRIX, {"T": 70, "t": 12}, MATRIX),
+        (MATRIX, {"T": 70, "x": 70}, MATRIX),
+    ],
+)
+def test_vectors_beside_a_matrix_tell_its_axes(tmp_path, array, vectors, expected):
+    beside = {name: np.arange(float(length)) for name, length in vectors.items()}
+    scipy.io.savemat(tmp_path / "s.mat", {"usol": array, **beside})
+    assert_array_equal(values(open_snapshots(tmp_path / "s.mat")), expected)
+
+
+@pytest.mark.parametrize("vector", [{"T": np.arange(70.0)}, {"x": np.arange(12.0)}])
+def test_a_tall_matrix_is_not_turned_on_a_hint(tmp_path, vector):
+    np.savez(tmp_path / "s.npz", u=MATRIX, **vector)
+    with pytest.warns(QmdaskWarning, match="fit its transpose.* time_axis=0"):
+        assert_array_equal(values(open_snapshots(tmp_path / "s.npz")), MATRIX)
+
+
+def test_two_axes_that_may_be_time():
+    forecasts = xr.DataArray(np.ones((3, 4, 5)), dims=("valid_time", "step", "x"))
+    with pytest.warns(QmdaskWarning, match="'valid_time' as an axis in space"):
+        assert open_snapshots(forecasts).shape == (15, 4)
+    assert open_snapshots(forecasts, batch_axis="valid_time").shape == (5, 12)
+
+
+def test_the_bounds_of_the_times_are_no_field():
+    time = "time", np.arange(12), {"bounds": "edges"}
+    fields = {"u": (("x", "time"), MATRIX), "edges": (("time", "side"), np.ones((12, 2)))}
+    assert_array_equal(values(open_snapshots(xr.Dataset(fields, {"time": time}))), MATRIX)
 
 
 @pytest.mark.parametrize(

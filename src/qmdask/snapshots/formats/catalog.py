@@ -197,6 +197,11 @@ class File(Container):
             if new is None or _form(new) != _form(old):
                 raise rewritten(old, "has another shape, type or packing")
             new.verified()
+        if len(now) == 1:
+            warn(
+                f"{self} has been written to since it was opened, so a result may mix its old and "
+                "new values. Open it again once it is complete."
+            )
 
 
 def _form(entry: Entry) -> object:

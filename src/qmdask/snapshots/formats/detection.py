@@ -121,6 +121,7 @@ def _scan_object(source: Any, options: ReadOptions) -> Catalog:
     ):
         zarrs.warn_of_gaps(source)
     if isinstance(source, xr.Dataset | xr.DataArray):
+        netcdf.require_whole_origin(str(source.encoding.get("source", "")))
         return objects.scan_xarray(source)
     if isinstance(source, pd.DataFrame | pd.Series):
         return objects.scan_pandas(source)

@@ -33,25 +33,22 @@ class Mesh:
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "Mesh":
         cells = [arrays[name] for name in ("offsets", "connectivity") if name in arrays]
+        cells = [np.asarray(one, np.int64) for one in cells]
         points = [arrays[name] for name in ("points", *AXES) if name in arrays]
-        return cls(
-            arrays, (_checksum([np.asarray(one, np.int64) for one in cells]), _checksum(points))
-        )
+        return cls(arrays, (_checksum(cells), _checksum(points)))
 
     @classmethod
     def of_cells(cls, points: Array, blocks: list[tuple[int, Array]]) -> "Mesh":
         """From (N, 1 to 3) points, and (cells, corners) point numbers for each VTK cell type."""
         counts, sizes = zip(*(cells.shape for _, cells in blocks), strict=True)
-        return cls.of(
-            {
-                "points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
-                "types": np.repeat([kind for kind, _ in blocks], counts).astype(np.uint8),
-                "offsets": np.append(0, np.repeat(sizes, counts).cumsum()),
-                "connectivity": np.concatenate([cells.ravel() for _, cells in blocks]).astype(
-                    np.int64
-                ),
-            }
-        )
+        corners = np.concatenate([cells.ravel() for _, cells in blocks])
+        arrays = {
+            "points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
+            "types": np.repeat([kind for kind, _ in blocks], counts).astype(np.uint8),
+            "offsets": np.append(0, np.repeat(sizes, counts).cumsum()),
+            "connectivity": corners.astype(np.int64),
+        }
+        return cls.of(arrays)
 
     @classmethod
     def of_points(cls, points: Array) -> "Mesh":
@@ -60,6 +57,14 @@ class Mesh:
 
     def without_arrays(self) -> "Mesh":
         return Mesh({}, self.marks)
+
+    def lies_apart_from(self, other: "Mesh") -> bool:
+        """Whether the points differ by more than rounding to five digits, where both are known."""
+        for name in {"points", *AXES} & self.arrays.keys() & other.arrays.keys():
+            ours, theirs = np.asarray(self.arrays[name]), np.asarray(other.arrays[name])
+            if ours.shape != theirs.shape or abs(ours - theirs).max() > 1e-5 * abs(ours).max():
+                return True
+        return False
 
     @property
     def grid_shape(self) -> tuple[int, ...] | None:

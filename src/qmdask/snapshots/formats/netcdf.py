@@ -1,6 +1,7 @@
 """NetCDF 3, and NetCDF 4 where h5py cannot read it."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from qmdask.errors import InputError
+from qmdask.errors import InputError, ResourceError
 from qmdask.location import Location
 from qmdask.memory import require_memory
 from qmdask.snapshots.formats.catalog import Catalog, Entry, File, check_depth, page, require
@@ -53,6 +54,14 @@ def scan_netcdf(location: Location) -> Catalog:
     return replace(catalog, read_whole=not location.is_local)
 
 
+def require_whole_origin(path: str) -> None:
+    """xarray passes on the zeros that the library reads from a truncated NetCDF 3 file."""
+    if os.path.isfile(path):
+        with (location := Location.of(path)).open() as file, suppress(ResourceError):
+            if file.read(3) == b"CDF":
+                scan_netcdf(location)
+
+
 def _groups(group: Any, location: Location) -> Iterator[Any]:
     check_depth(group.path, location)
     yield group
@@ -79,7 +88,7 @@ def _require_whole(location: Location, model: str, entries: list[Entry]) -> None
 
 def _ends_are_readable(location: Location) -> bool:
     library, image = require("netCDF4", "netcdf", location), np.memmap(location.url, mode="r")
-    with suppress(OSError, RuntimeError), NETCDF_LOCK, library.Dataset("", memory=image) as file:
+    with suppress(OSError, RuntimeError), NETCDF_LOCK, library.Dataset("m", memory=image) as file:
         for variable in (one for one in file.variables.values() if one.size):
             variable[(-1,) * variable.ndim]
         return True

@@ -105,7 +105,9 @@ def scan_xarray(source: xr.Dataset | xr.DataArray, name: str = "") -> Catalog:
     entries = {
         key: _variable(one, key, name, origin) for key, one in (fields | coordinates).items()
     }
-    return Catalog(name, entries, frozenset(coordinates), is_file=False, is_chosen=True)
+    bounds = {str(one.attrs.get("bounds", f"{key}_bnds")) for key, one in coordinates.items()}
+    bounds &= fields.keys()
+    return Catalog(name, entries, frozenset({*coordinates, *bounds}), is_file=False, is_chosen=True)
 
 
 def scan_pandas(source: pd.DataFrame | pd.Series, name: str = "") -> Catalog:

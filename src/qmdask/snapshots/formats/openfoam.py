@@ -39,6 +39,9 @@ class Case(Collection):
         home, folders = self._homes[0], _times(self._homes[0])
         _check_later_meshes(root, home, folders[1:])
         self._names = list(variables or (_fields(home / folders[-1]) if folders else ()))
+        for name in variables if variables and folders else ():
+            if _file(home / folders[-1], name) and name not in _fields(home / folders[-1]):
+                raise InputError(f"{name} of {root} is no field of cells. Only those are read.")
         # A solver writes more fields than it needs to start from.
         has_all = [all(_file(home / time, n) for n in variables or ()) for time in folders[:2]]
         if has_all == [False, True]:

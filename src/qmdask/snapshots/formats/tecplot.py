@@ -12,7 +12,12 @@ from qmdask.location import Location
 from qmdask.snapshots.formats.catalog import Catalog
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.objects import entry_of
-from qmdask.snapshots.formats.vocabulary import direction_of, is_position, without_units
+from qmdask.snapshots.formats.vocabulary import (
+    direction_of,
+    is_position,
+    positions_among,
+    without_units,
+)
 
 Zone = dict[str, Array]  # the values of each variable
 
@@ -32,29 +37,26 @@ def is_tecplot(lines: Sequence[str]) -> bool:
 
 
 def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
-    """Zones are parts of one snapshot, or steps where their SOLUTIONTIME differs."""
+    """Zones are parts of one snapshot, or steps where their times differ or their points do not."""
     texts = _zones(lines)
     names = _names(texts[0][0], location)
     zones: list[Zone] = []
-    steps: dict[float | None, list[Zone]] = {}
     for header, data in texts:
-        settings = _settings(header)
-        zones.append(_zone(settings, _words(data), names, zones, location))
-        time = float(settings["SOLUTIONTIME"]) if "SOLUTIONTIME" in settings else None
-        steps.setdefault(time, []).append(zones[-1])
+        zones.append(_zone(_settings(header), _words(data), names, zones, location))
+    steps, times = _steps(zones, [_settings(header) for header, _ in texts])
 
-    source, first_step = str(location), next(iter(steps.values()))
+    source, first_step = str(location), steps[0]
     entries, points = {}, sum(len(zone[names[0]]) for zone in first_step)
     for name in names:
-        series = [np.concatenate([zone[name] for zone in step]) for step in steps.values()]
+        series = [np.concatenate([zone[name] for zone in step]) for step in steps]
         place = "point" if len(series[0]) == points else "cell"
         fixed = len(series) == 1 or is_position(name)
         values, dims = (series[0], (place,)) if fixed else (np.stack(series), ("time", place))
         attrs = {"units": units} if (units := without_units(name)[1]) else {}
         entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
-    if None not in steps:
-        entries["time"] = entry_of(list(steps), source, key="time", dims=("time",))
-    has_mesh = len(first_step) == 1 and location.suffix != ".vec"
+    if times:
+        entries["time"] = entry_of(times, source, key="time", dims=("time",))
+    has_mesh = len(first_step) == 1
     return Catalog(
         source,
         entries,
@@ -65,6 +67,22 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
         witnesses=frozenset(names),
         terminated=not lines[-1].strip(),
     )
+
+
+def _steps(
+    zones: list[Zone], settings: list[dict[str, str]]
+) -> tuple[list[list[Zone]], list[float]]:
+    """The zones of each step, and the steps' times if they have some."""
+    by_time: dict[float | None, list[Zone]] = {}
+    for zone, one in zip(zones, settings, strict=True):
+        time = float(one["SOLUTIONTIME"]) if "SOLUTIONTIME" in one else None
+        by_time.setdefault(time, []).append(zone)
+    if None not in by_time:
+        return list(by_time.values()), [time for time in by_time if time is not None]
+    positions = positions_among(zones[0])
+    if positions and all(np.array_equal(z[x], zones[0][x]) for z in zones for x in positions):
+        return [[zone] for zone in zones], []
+    return list(by_time.values()), []
 
 
 def _names(header: str, location: Location) -> list[str]:

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from qmdask.arrays import Array
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.memory import require_memory
 
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or a fraction
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|NV\b|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!))", re.IGNORECASE)
+_STEP_HEADING = re.compile(r"\s*[#%]\s*(t|time|step)\s*[=:]?\s*[-+.]?\d", re.IGNORECASE)
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null")
 _SAMPLE_LINES = 200
 _BYTES_PER_BYTE = 10  # that parsing takes
@@ -49,6 +50,7 @@ class Cells:
         rows = {i + 1: lines[i] for i in body[start if header_rows is None else 0 :]}
         heading = [lines[i].lstrip("#% ") for i in filled if i + 1 < next(iter(rows))]
         _require_width(rows, separator, location)
+        _warn_of_skipped(lines, rows, separator, location)
         if len(lines) in rows and _ends_early(list(rows.values()), separator):
             raise cut_off(location, len(lines))
         frame, decimal_comma = _frame(list(rows.values()), separator, location)
@@ -102,7 +104,8 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _has_number(cells: list[str]) -> bool:
-    return any(NUMBER.fullmatch(cell) for cell in cells)
+    is_masked = any(cells) and all(cell.lower() in _MISSING for cell in cells)
+    return is_masked or any(NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _dialect(lines: list[str], location: Location) -> tuple[str, int]:
@@ -145,6 +148,27 @@ def _require_width(rows: dict[int, str], separator: str, location: Location) -> 
             raise InputError(
                 f"{location}, line {number}, has {count} cells where the table has {width}: "
                 f"{row[:60]!r}. The file may be truncated; complete or remove that line."
+            )
+
+
+def _warn_of_skipped(
+    lines: Sequence[str], rows: dict[int, str], separator: str, location: Location
+) -> None:
+    """A line that is passed over may be a masked point, or the heading of a further step."""
+    first = next(iter(rows))
+    width = len(_cells(rows[first], separator))
+    skipped = [(i, line) for i, line in enumerate(lines, start=1) if line and i not in rows]
+    for number, line in skipped:
+        if number > first and _STEP_HEADING.match(line):
+            return warn(
+                f"{location}, line {number}, seems to begin a further step, but all lines are read "
+                "as one table. Give each step a file of its own, or part them in a reader=."
+            )
+        is_empty = not line.strip(f' "{separator}') and line.strip(" ")
+        if is_empty and number >= first - 1 and len(_cells(line, separator)) == width:
+            return warn(
+                f"{location}, line {number}, has only empty cells, and is passed over. If it is a "
+                "masked point, write nan in its cells; otherwise remove it."
             )
 
 

@@ -1,11 +1,18 @@
 """What people call times, runs and positions, and how they write units into names."""
 
 import re
+from collections.abc import Iterable
 
 _TIME = re.compile(
     r"n?tt?|(num_|n)?(time_?)?steps?|snapshots?|(.*[_ -])?[xn]?times?([_ -].*|value|stamp)?"
     r"|dates?|datetime|iter(ations?)?|frames?|records?|cycles?|instants?"
 )
+_CLOCK = re.compile(
+    r"(tt?|ts|times?|dates?|datetime|(time_?)?steps?|snapshots?|iter(ations?)?|frames?)"
+    r"(_?(span|eval|vec(tor)?|val(ue)?s?|stamps?|array|out|grid|star))?"
+    r"|(sim(ulation)?|flow|physical|solution|valid)[_ -]?times?"
+)
+_INDEX = re.compile(r"(node|cell|point|element)?[_ ]?(id|index|number|no)|node|cell|point|i")
 _RUN = re.compile(
     r"batch|trajector(y|ies)|(run|case|traj|sim|simulation|sample|member|param|mu|re)s?"
 )
@@ -32,12 +39,29 @@ def is_time(name: object) -> bool:
     return bool(_TIME.fullmatch(without_units(name)[0].lower()))
 
 
+def is_clock(name: object) -> bool:
+    """Whether an array's name says that it lists times. T and time_mean may well be fields."""
+    word = without_units(name)[0]
+    return word != "T" and bool(_CLOCK.fullmatch(word.lower()))
+
+
+def is_index(name: str) -> bool:
+    return bool(_INDEX.fullmatch(name.lower()))
+
+
 def is_run(name: object) -> bool:
     return bool(_RUN.fullmatch(str(name).lower()))
 
 
 def is_position(name: object) -> bool:
     return bool(_POSITION.fullmatch(without_units(name)[0].lower()))
+
+
+def positions_among(names: Iterable[str]) -> list[str]:
+    """Beside a small x, a capital Y is something else, such as a mass fraction."""
+    words = {name: without_units(name)[0] for name in names}
+    others = ("X", "Y", "Z") if "x" in words.values() else ()
+    return [name for name, word in words.items() if is_position(name) and word not in others]
 
 
 def direction_of(name: str) -> str:

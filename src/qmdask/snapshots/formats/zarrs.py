@@ -54,8 +54,11 @@ class ZarrArray(Container):
     def open(self) -> Iterator[Any]:
         array = self.array  # a worker that sees no store at all would read fill values
         now = zarr.open_array(array.store_path, mode="r", zarr_format=array.metadata.zarr_format)
-        if _form(now) != _form(array):
+        growth = np.subtract(now.shape, array.shape) if _form(now) == _form(array) else None
+        if growth is None or np.count_nonzero(growth) > 1 or (growth < 0).any():
             raise rewritten(self, "has another shape, type or chunks")
+        if growth.any():
+            warn(f"{self} has grown since it was opened. Open it again to include the new part.")
         plain = array.ndim and holds_plain_rows(array)
         yield defaultdict(lambda: PlainRows(array, self) if plain else self)
 
@@ -185,5 +188,5 @@ def _file(array: Any) -> tuple[int, ...]:
 
 def _form(array: Any) -> str:
     """The metadata that decides what the chunks mean."""
-    storage = {name: one for name, one in array.metadata.to_dict().items() if name != "attributes"}
+    storage = {**array.metadata.to_dict(), "attributes": None, "shape": array.ndim}
     return repr((storage, Decoder.of(array.attrs, np.dtype(array.dtype))))

@@ -2,12 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry
-from qmdask.snapshots.formats.vocabulary import is_space, is_time
+from qmdask.snapshots.formats.vocabulary import is_clock, is_space, is_time
 from qmdask.snapshots.labels.layout import Layout, plain_dims, show_shape
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 
@@ -25,6 +26,8 @@ def time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> tu
         time = _axis(entry, request.time_axis, "time_axis=")
     elif (time := named_time(catalog, entry)) is None:
         time = _unnamed_time(catalog, entry, request)
+    elif request.batch_axis is None:
+        _warn_of_second_clock(entry, time)
     batch: int | None
     if request.batch_axis is not None:
         batch = _axis(entry, request.batch_axis, "batch_axis=")
@@ -34,6 +37,17 @@ def time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> tu
         named = (i for i, dim in enumerate(entry.dims or ()) if dim.lower() in _BATCH)
         batch = next((axis for axis in named if axis != time), None)
     return tuple(axis for axis in (batch, time) if axis is not None)
+
+
+def _warn_of_second_clock(entry: Entry, time: int) -> None:
+    """Forecasts have an axis for their starts, and one for their steps."""
+    dims = entry.dims or ()
+    for axis, dim in enumerate(dims):
+        if axis != time and entry.shape[axis] > 1 and is_clock(dim) and dims[time] != "time":
+            warn(
+                f"{dims[time]!r} of {entry} is read as time, and {dim!r} as an axis in space. Name "
+                "the right one in time_axis=, and the other in batch_axis= if it counts runs."
+            )
 
 
 def _axis(entry: Entry, value: int | str, option: str) -> int:
@@ -80,18 +94,33 @@ def _holds_times(entry: Entry) -> bool:
 
 
 def time_by_vectors(catalog: Catalog, entry: Entry) -> int | None:
-    """The one axis that a vector of times fits, or of two the one that the grid does not."""
-    lengths = {
-        leaf(key).lower(): max(one.shape)
+    """The one axis that a vector of times fits, or of a wide matrix the one that x does not."""
+    shape = entry.shape
+    if entry.dims or len(shape) < 2:
+        return None
+    times, grid = _lengths(catalog, entry, is_clock), _lengths(catalog, entry, "x".__eq__)
+    fitting = [axis for axis, size in enumerate(shape) if size in times]
+    if not times and len(shape) == 2 and shape[0] < shape[1]:
+        fitting = [axis for axis, size in enumerate(shape) if size not in grid]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _lengths(catalog: Catalog, entry: Entry, is_named: Callable[[str], bool]) -> set[int]:
+    """Those of the vectors beside an array that have such a name."""
+    return {
+        max(one.shape)
         for key, one in catalog.entries.items()
-        if one is not entry and math.prod(one.shape) == max(one.shape, default=0) > 1
+        if is_named(leaf(key)) and one is not entry
+        if math.prod(one.shape) == max(one.shape, default=0) > 1
     }
-    times = {length for name, length in lengths.items() if is_time(name)}
-    grid = {length for name, length in lengths.items() if name in ("x", "y", "z")}
-    fitting = [axis for axis, size in enumerate(entry.shape) if size in times]
-    if not times and len(entry.shape) == 2:
-        fitting = [axis for axis, size in enumerate(entry.shape) if size not in grid]
-    return fitting[0] if len(fitting) == 1 and len(entry.shape) > 1 and not entry.dims else None
+
+
+def _hints_at_rows(catalog: Catalog, entry: Entry) -> bool:
+    """Whether the vectors beside a matrix suggest that its rows are the snapshots."""
+    rows, columns = entry.shape
+    times = _lengths(catalog, entry, lambda name: name == "T" or is_clock(name))
+    grid = _lengths(catalog, entry, "x".__eq__)
+    return rows not in grid and (rows in times or columns in grid)
 
 
 def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | None:
@@ -114,13 +143,15 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
     if (axis := time_by_vectors(catalog, entry)) is not None:
         return axis
     if len(shape) == 2 and not entry.dims and request.batch_axis is None:
-        if shape[0] > shape[1]:
+        is_tall = shape[0] > shape[1]
+        if is_tall and not _hints_at_rows(catalog, entry):
             return 1
-        if shape[0] == shape[1] or not catalog.is_file:
+        if shape[0] >= shape[1] or not catalog.is_file:
+            doubt = "has vectors beside it that fit its transpose"
             warn(
-                f"{entry.container} is no taller than wide, and is read as {shape[1]} snapshots of "
-                f"{shape[0]} values. Pass time_axis=1 to confirm that, or time_axis=0 if its rows "
-                "are the snapshots."
+                f"{entry.container} {doubt if is_tall else 'is no taller than wide'}, and is read "
+                f"as {shape[1]} snapshots of {shape[0]} values. Pass time_axis=1 to confirm that, "
+                "or time_axis=0 if its rows are the snapshots."
             )
             return 1
     raise InputError(

@@ -16,10 +16,11 @@ from qmdask.snapshots.labels.coordinates import Coordinate
 from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of
 from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.labels.times import timeline_of
-from qmdask.snapshots.labels.variables import choose, reading_meant
+from qmdask.snapshots.labels.variables import GRID, choose, reading_meant
 from qmdask.timeline import Timeline
 
 _MOST_SNAPSHOTS = 10**8
+_MOST_POSITIONS = 200_000  # that are read from each file of a series while it is opened
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,22 @@ def label(catalog: Catalog, request: Request) -> Labelled:
         time = entry.dims[axes[-1]] if entry.dims and axes else time
 
     layout = Layout.stacking(fields, time, _coordinates(catalog, arrays))
-    unused = catalog.witnesses - catalog.coordinates - {entry.key for entry, _ in arrays}
-    columns = {key: np.asarray(catalog.entries[key]) for key in unused}
-    witnesses = {key: (digest(one), digest(np.sort(one))) for key, one in columns.items()}
-    return Labelled(
-        arrays,
-        replace(layout, witnesses=witnesses, mesh=catalog.mesh),
-        timeline_of(catalog, *arrays[0]),
-    )
+    witnesses = _witnesses(catalog, request, {entry.key for entry, _ in arrays})
+    layout = replace(layout, witnesses=witnesses, mesh=catalog.mesh)
+    return Labelled(arrays, layout, timeline_of(catalog, *arrays[0]))
+
+
+def _witnesses(catalog: Catalog, request: Request, used: set[str]) -> dict[str, tuple[str, str]]:
+    """Digests of what may be unmarked positions: as they are listed, and once they are sorted."""
+    grids = {
+        key
+        for key, entry in catalog.entries.items()
+        if request.in_series and leaf(key).lower() in GRID
+        if entry.is_numeric and 1 < math.prod(entry.shape) <= _MOST_POSITIONS
+    }
+    keys = (catalog.witnesses | grids) - catalog.coordinates - used
+    arrays = {key: np.asarray(catalog.entries[key]) for key in keys}
+    return {key: (digest(one), digest(np.sort(one, axis=None))) for key, one in arrays.items()}
 
 
 def _require_readable(entry: Entry) -> None:

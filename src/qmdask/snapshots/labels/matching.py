@@ -44,7 +44,7 @@ def match(own: Layout, layout: Layout, what: str) -> Picks | None:
         first = layout.witnesses.get(name, (listed, ordered))
         if first[0] != listed and first[1] == ordered:
             warn(
-                f"Column {name!r} of {what} has the first step's values in another order. If it "
+                f"{name!r} of {what} has the first step's values in another order. If it "
                 "labels the points, sort by it in a function given as reader=."
             )
     return picks
@@ -61,8 +61,15 @@ def check_mesh(own: Layout, layout: Layout, what: str, in_series: bool) -> None:
         )
     if own.mesh.marks[0] != layout.mesh.marks[0]:
         warn("The cells of these snapshots are not those of the model's mesh. Check their order.")
-    elif own.mesh.marks[1] != layout.mesh.marks[1] and in_series and not own.coordinates:
+    elif own.mesh.marks[1] == layout.mesh.marks[1] or own.coordinates:  # those are compared anyway
+        return
+    elif in_series:
         warn("The mesh moves between the steps. Each row is taken to follow its cell.")
+    elif own.mesh.lies_apart_from(layout.mesh):
+        warn(
+            "The mesh of these snapshots has its points elsewhere than the model's. Each row is "
+            "taken to follow its cell. If the meshes are different ones, interpolate."
+        )
 
 
 def some_variables(own: Layout, names: Sequence[str], what: str) -> tuple[Layout, Picks]:

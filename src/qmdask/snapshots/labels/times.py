@@ -11,7 +11,7 @@ from qmdask.snapshots.formats.catalog import Catalog, Entry
 from qmdask.snapshots.labels.axes import leaf
 from qmdask.timeline import Timeline
 
-_NAMES = ("time", "times", "t", "tt", "timevalue", "time_value", "time_whole", "sim_time")
+_NAMES = "time times t tt timevalue time_value time_whole sim_time ts tspan t_eval t_vec t_star"
 
 
 def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline:
@@ -28,7 +28,7 @@ def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeli
 
 def _find(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
     """The time dimension's coordinate, or else an array with a time's name and the right size."""
-    for name in (*dims[-1:], *_NAMES):
+    for name in (*dims[-1:], *_NAMES.split()):
         for key, entry in catalog.entries.items():
             if leaf(key).lower() != name.lower() or entry.key == field.key:
                 continue

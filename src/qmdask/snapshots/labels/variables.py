@@ -3,9 +3,9 @@
 import math
 from contextlib import suppress
 
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry
-from qmdask.snapshots.formats.vocabulary import is_time, without_units
+from qmdask.snapshots.formats.vocabulary import is_clock, without_units
 from qmdask.snapshots.labels.axes import leaf, named_time
 from qmdask.snapshots.labels.layout import UNNAMED, label_of, show_shape
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
@@ -20,11 +20,8 @@ def reading_meant(catalog: Catalog, request: Request) -> Catalog:
     if request.like:
         fields = request.like.fields
         named = all(matches(catalog, one.name) for one in fields)
-        return (
-            catalog
-            if named or (fields[0].name != UNNAMED and len(fields) == 1)
-            else catalog.as_matrix()
-        )
+        is_column = fields[0].name != UNNAMED and len(fields) == 1
+        return catalog if named or is_column else catalog.as_matrix()
     if isinstance(request.time_axis, int):
         return catalog.as_matrix()
     with suppress(InputError):
@@ -46,7 +43,10 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
         if all(matches(catalog, name) for name in names) or not (names == [UNNAMED] or one_matrix):
             return {name: _find(catalog, name) for name in names}
     if catalog.faults and not (catalog.is_step and keys):  # what is broken may be what is meant
-        raise InputError(f"{next(iter(catalog.faults.values()))} Or choose with variables=.")
+        fault = next(iter(catalog.faults.values()))
+        if len(keys) != 1:
+            raise InputError(f"{fault} Or choose with variables=.")
+        warn(f"{fault} {keys[0]!r} is read instead; confirm that with variables=.")
     if len(keys) == 1 or (keys and catalog.is_chosen):
         return {key: catalog.entries[key] for key in keys}
     other = ", or with time_axis=1 that its columns are snapshots" if catalog.as_matrix else ""
@@ -75,7 +75,7 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     ]
     if timed or catalog.is_chosen:
         return timed or list(entries)
-    fields = [key for key in entries if leaf(key).lower() not in GRID and not is_time(leaf(key))]
+    fields = [key for key in entries if not _labels(leaf(key).lower())]
     if catalog.is_step or (request.in_series and request.time_axis in (None, STEP_PER_FILE)):
         return fields or list(entries)
     # In MATLAB's habits X is the snapshot matrix, so a grid's name only decides a tie.
@@ -84,11 +84,13 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     return rivals or matrices or fields
 
 
+def _labels(name: str) -> bool:
+    return name in GRID or name in ("nt", "num_time_steps") or is_clock(name)
+
+
 def matches(catalog: Catalog, name: str) -> list[str]:
     shadowed = [key for key in (f"point/{name}", f"cell/{name}") if key in catalog.entries]
-    if (
-        name.strip("/") in catalog.entries and not shadowed
-    ):  # by a field that is named as a position
+    if name.strip("/") in catalog.entries and not shadowed:  # as x is by a field named x
         return [name.strip("/")]
     return [
         key
