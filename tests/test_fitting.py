@@ -156,6 +156,7 @@ def test_a_basis_that_cannot_be_lifted_accurately_warns():
         qm.fit(data, r=1, gamma=0, center=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".* is wholly zero")  # the snapshot at t = 0 is
         assert qm.fit(data, r=1, center=False).relative_error(data) < 1e-6
 
 

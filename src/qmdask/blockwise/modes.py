@@ -111,8 +111,9 @@ def report_gaps(sums: Mapping[str, Array], train: Snapshots) -> None:
         blank = 1 + np.flatnonzero((begun & ~filled)[1:])
         if blank.size and filled.any() and math.prod(field.shape) > 9:
             warn(
-                f"Variable {field.name!r} is wholly zero in {len(blank)} snapshots, from number "
-                f"{blank[0]}. If they were never written, drop them with snapshots[:, columns]."
+                f"Variable {field.name!r} is wholly zero in {len(blank)} of the snapshots, from "
+                f"number {blank[0]}. If they were never written, drop them with "
+                "snapshots[:, columns]."
             )
 
 

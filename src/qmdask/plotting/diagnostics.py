@@ -87,10 +87,10 @@ def errors_over_time(
     lines = [ax.plot(rows[x], rows[column], marker=marker, ms=3)[0] for _, rows in variables]
     if (table[column] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    # Given apart from the lines, a name may start with an underscore. It is never typeset.
-    legend = ax.legend(lines, [str(name) for name, _ in variables], fontsize="small")
-    for text in legend.get_texts():
-        text.set(parse_math=False, usetex=False)
+    # A name is set afterwards, as it may start with an underscore. It is never typeset.
+    legend = ax.legend(lines, ["name"] * len(lines), fontsize="small")
+    for text, (name, _) in zip(legend.get_texts(), variables, strict=True):
+        text.set(text=str(name), parse_math=False, usetex=False)
     return ax
 
 

@@ -58,7 +58,8 @@ def test_a_gap_in_the_middle_of_a_shard(tmp_path, codecs, dtype):
 
 
 def test_a_lost_chunk_that_would_become_a_mask_warns_and_the_mask_is_logged(tmp_path, caplog):
-    dataset().u.chunk(x=2).to_zarr(tmp_path, consolidated=False)
+    encoding = {"u": {"fill_value": np.nan}}
+    dataset().u.chunk(x=2).to_zarr(tmp_path, consolidated=False, encoding=encoding)
     (tmp_path / "u/c/0/1/0").unlink()
     with pytest.warns(QmdaskWarning, match="c/0/1/0"), caplog.at_level("INFO", "qmdask"):
         qm.decompose(tmp_path)
@@ -72,7 +73,7 @@ def test_snapshots_that_were_allocated_and_never_written(tmp_path):
         open_snapshots(tmp_path / "s.h5")
     data = dataset().copy(deep=True)
     data.p[[0, 5, 6]] = 0  # the first may be a start from rest
-    with pytest.warns(QmdaskWarning, match="'p' is wholly zero in 2 snapshots, from number 5"):
+    with pytest.warns(QmdaskWarning, match="'p' is wholly zero in 2 .* from number 5"):
         qm.decompose(data)
 
 
