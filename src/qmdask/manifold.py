@@ -174,9 +174,7 @@ class QuadraticManifold(Tabular):
                 others are asked for, so a loop over the same rows reads them once.
         """
         z = self._coordinates(z)
-        columns = z.reshape(self.r, -1)
-        linear = np.vstack([columns, np.ones(columns.shape[1])])
-        out = self._combine("decode", linear, self._features.values(columns), rows, lazy)
+        out = self._combine("decode", *self._coefficients(z.reshape(self.r, -1)), rows, lazy)
         return out[:, 0] if z.ndim == 1 else out
 
     def jacobian(self, z: Any, *, rows: Any = None, lazy: bool = True) -> Any:
@@ -215,9 +213,13 @@ class QuadraticManifold(Tabular):
         columns, count = z.reshape(self.r, -1), z.shape[1] if z.ndim == 2 else None
         if original is not None:
             original, _ = open_like(original, layout, storage_options=storage_options)
-        fields = export.Fields(
-            layout, lambda steps: {"": self.decode(columns[:, steps])}, count, original=original
-        )
+        decoder = self._rows.only("basis", "weights", "mean")
+
+        def decoded(steps: slice) -> dict[str, da.Array]:
+            coefficients = self._coefficients(columns[:, steps])
+            return {"": combine_lazily("decode", decoder, *coefficients, whole_rows=True)}
+
+        fields = export.Fields(layout, decoded, count, original=original)
         export.write(fields.with_times(times), location, overwrite)
         warn_if_outside(self._info, self._features, columns)
 
@@ -239,6 +241,10 @@ class QuadraticManifold(Tabular):
         widest = max(arrays["basis"], arrays["weights"], key=lambda array: array.shape[1])
         self._rows = Rows.of(arrays, widest.spec.chunk[0] if isinstance(widest, StoredArray) else 1)
         self._recent: tuple[object, Mapping[str, Array]] = (None, {})
+
+    def _coefficients(self, z: Array) -> tuple[Array, Array]:
+        """Those of [V, mean] and of W, for (r, k) coordinates."""
+        return np.vstack([z, np.ones(z.shape[1])]), self._features.values(z)
 
     def _combine(self, name: str, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
         index = row_index(slice(None) if rows is None else rows, len(self._rows))

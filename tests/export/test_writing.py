@@ -179,3 +179,13 @@ def test_a_mesh_can_be_given_when_writing(tmp_path, monkeypatch):
     assert time == 2.5
     assert cells(mesh) == cells(read("modes.vtu")) == cells(box())
     assert_allclose(to_numpy(mesh.GetCellData().GetArray(0)), model.decode(z[:, 3]))
+
+
+@pytest.mark.parametrize("k", [20, 200])
+def test_what_is_written_at_once_does_not_grow_with_the_steps(tmp_path, small_blocks, k):
+    rng = np.random.default_rng(0)
+    model, z = qm.fit(rng.random((300, 8)), r=1, gamma=1.0), rng.random((1, k)) / 10
+    model.write_fields(z, tmp_path / "out.zarr")
+    written = xr.open_zarr(tmp_path / "out.zarr").state
+    assert_allclose(written, model.decode(z))
+    assert written.data.chunksize[0] * k * 8 <= 8000

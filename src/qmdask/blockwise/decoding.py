@@ -7,7 +7,7 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
-from qmdask.blockwise.blocking import block_bytes
+from qmdask.blockwise.blocking import COPIES, block_bytes
 from qmdask.blockwise.rows import Rows
 from qmdask.reduced.ridge import batches
 
@@ -24,12 +24,20 @@ def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array
     return out
 
 
-def combine_lazily(name: str, rows: Rows, linear: Array, nonlinear: Array) -> da.Array:
-    """`combine` as a Dask array. A block reads its own rows of the model and no others."""
+def combine_lazily(
+    name: str, rows: Rows, linear: Array, nonlinear: Array, whole_rows: bool = False
+) -> da.Array:
+    """`combine` as a Dask array. A block reads its own rows of the model and no others.
+
+    Args:
+        whole_rows: give each block all columns. To write narrower ones in order, Dask would hold
+            a whole row of them, which grows with k.
+    """
     r, k = len(linear) - 1, linear.shape[1]
     # Each band of columns reads the model again, so bands are several times as wide as it is.
     band = max(1, min(k, max(4 * (r + len(nonlinear)), block_bytes() // (8 * max(len(rows), 1)))))
-    height = rows.blocking(rows.dtype.itemsize * band).rows
+    band, copies = (k, COPIES) if whole_rows else (band, 1)  # writers reshape and compress
+    height = rows.blocking(copies * rows.dtype.itemsize * band).rows
     return da.blockwise(
         _combine_block, "ik",
         rows.lazy("basis", height), "ir",

@@ -1,6 +1,7 @@
 """The formats of arrays, and the choice of a format."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from qmdask.export.paraview import write_pvd, write_vtu
 from qmdask.job.scratch import row_blocked
 from qmdask.job.workers import check_shared
 from qmdask.location import Location
+from qmdask.progress import timed
 from qmdask.reduced.ridge import batches
 from qmdask.snapshots.formats.catalog import require
 from qmdask.snapshots.formats.detection import COLLECTIONS, SUFFIXES
@@ -74,11 +76,12 @@ def _write_zarr(fields: Fields, location: Location) -> None:
         store: Any = draft.store()
         # Chunks that a killed job never wrote to object storage then read as NaN.
         encoding = {name: {"fill_value": np.nan} for name in dataset.data_vars}
-        writes = dataset.to_zarr(
-            store, mode="w-", encoding=encoding, write_empty_chunks=True, compute=False
-        )
         check_shared(draft, "the output")
-        engine.compute([writes], "decode")
+        # As one Delayed, the writes would run in an order that holds a quarter of the output.
+        # The pool is ours so that, after an error, no thread still writes to the draft.
+        pool = ThreadPoolExecutor(engine.local_threads())
+        with timed("decode"), pool, dask.config.set(pool=pool):
+            dataset.to_zarr(store, mode="w-", encoding=encoding, write_empty_chunks=True)
 
 
 def _write_netcdf(fields: Fields, location: Location) -> None:
