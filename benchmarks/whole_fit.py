@@ -42,7 +42,7 @@ def route_flops(split, model, one_product):
     safe = []
     for start in np.linspace(0, n - rows, 7).astype(int):
         block = data.blocks([slice(start, start + rows)])[0].read()
-        safe.append(qr.cholesky_factor(block - block.mean(axis=1)[:, None], k) is not None)
+        safe.append(qr.cholesky_factor(block - block.mean(axis=1)[:, None], k, True) is not None)
     lift = 2 * n * (k * q if one_product else rank * (k + q))
     return n * k * k * (2 - np.mean(safe)) + lift
 

@@ -1,10 +1,8 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from qmdask.blockwise import qr
-from tests.literal import with_spectrum
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=6), st.integers(1, 20), st.integers(0, 99))
@@ -18,17 +16,6 @@ def test_merged_factors_have_the_gram_matrix_of_the_stack(heights, k, seed):
     assert len(factor) == min(len(stack), k)
     np.testing.assert_allclose(factor.T @ factor, stack.T @ stack, atol=1e-11)
     np.testing.assert_array_equal(np.vstack(blocks), stack)
-
-
-@pytest.mark.parametrize("k", [20, 100])
-@pytest.mark.parametrize("decades", [0, 1, 2, 3, 4, 8, 14])
-def test_cholesky_is_taken_only_where_it_keeps_every_singular_value(k, decades):
-    values = np.logspace(0, -decades, k - 1)
-    block = with_spectrum(3000, k, values)
-    assert (qr.cholesky_factor(block, centred=k) is not None) == (decades <= 3)
-    factor = qr.block_factor(block, centred=k)
-    found = np.linalg.svd(factor - factor.mean(axis=1, keepdims=True), compute_uv=False)
-    np.testing.assert_allclose(found[:-1], values, rtol=1e-10, atol=2e-15)
 
 
 def test_householder_merges_its_panels(monkeypatch):

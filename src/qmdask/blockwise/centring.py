@@ -106,9 +106,7 @@ class Centring:
             values = np.empty_like(train, dtype=dtype, shape=(len(train), width))
         np.subtract(train, mean[:, None], out=values[:, :k])
         if validation is not None:
-            bad = np.where(masked[:, None], ~np.isnan(validation), ~np.isfinite(validation))
-            if bad.any():
-                refuse(self.layout, span, validation, bad, "validation snapshot")
+            self._require_same_mask(span, validation, masked)
             np.subtract(validation, mean[:, None], out=values[:, k:])
         values[masked] = 0
         return Centred(span, values, mean, masked, constant, blank, self.metric(span))
@@ -124,6 +122,12 @@ class Centring:
                     raise InputError("The values are too large to add up. Rescale the data.")
                 refuse(self.layout, span, train, bad)
         return masked
+
+    def _require_same_mask(self, span: slice, validation: Array, masked: Array) -> None:
+        bad = ~np.isfinite(validation)
+        bad[masked] = ~np.isnan(validation[masked])
+        if bad.any():
+            refuse(self.layout, span, validation, bad, "validation snapshot")
 
     def _require_known(self, option: str, span: slice, values: Array, masked: Array) -> None:
         unknown = np.flatnonzero(~np.isfinite(values) & ~masked)

@@ -7,39 +7,29 @@ import scipy.linalg
 
 from qmdask.arrays import Array
 from qmdask.blockwise import lapack
+from qmdask.blockwise.gram import cholesky_factor
+from qmdask.blockwise.low_rank import sketched_factor
 
-# Cholesky is used only on a block whose Gram matrix, scaled to a unit diagonal, provably has no
-# eigenvalue below this floor. Forming and factoring that matrix perturbs it by a norm e, and so
-# moves each singular value of the whole data by at most e/floor *relative to itself*. In practice
-# e is a few units of round-off; in the worst case it is (m + k)·k of them.
-GRAM_FLOOR = 1e-5
-
-_SCREENED_COLUMNS = 32
 _PANEL_BYTES = 32 * 2**20
+_SKETCH_FROM_COLUMNS, _SKETCH_FROM_ASPECT = 64, 8  # on smaller blocks a sketch saves nothing
 
 
-def block_factor(block: Array, centred: int = 0) -> Array:
-    """A factor of an (m, k) block: by Cholesky where that is safe, else by Householder.
+def block_factor(
+    block: Array, k: int | None = None, centred: bool = False, seed: int = 0, level: float = 0.0
+) -> Array:
+    """A factor of a block by the fastest route that is safe: Cholesky, a sketch or Householder.
 
-    Args:
-        centred: the number of leading columns that sum to zero. Their null vector would rule out
-            Cholesky, so that route adds a row along it. The caller removes what such rows add by
-            centring the same columns of the final factor.
+    Only the first k columns, by default all, are sure to keep their products with every other.
+    See `cholesky_factor` for ``centred``, and `sketched_factor` for ``seed`` and ``level``.
     """
-    if len(block) < block.shape[1]:
+    m, width = block.shape
+    if m < width:
         return block
-    factor = cholesky_factor(block, centred)
+    k = k or width
+    factor = cholesky_factor(block, k, centred)
+    if factor is None and _SKETCH_FROM_COLUMNS <= width <= m / _SKETCH_FROM_ASPECT:
+        factor = sketched_factor(block, k, seed, level)
     return householder_factor(block) if factor is None else factor
-
-
-def cholesky_factor(block: Array, centred: int = 0) -> Array | None:
-    """The triangular factor from the Gram matrix, or None if conditioning forbids it."""
-    # By interlacing, a few columns that fail the test condemn the block at almost no cost.
-    few = _SCREENED_COLUMNS
-    if block.shape[1] > 2 * few and not _is_safe(_gram(block[:, :few], min(centred, few))):
-        return None
-    gram = _gram(block, centred)
-    return np.linalg.cholesky(gram).T if _is_safe(gram) else None
 
 
 def householder_factor(block: Array) -> Array:
@@ -81,25 +71,6 @@ def project(span: Array, others: Array, measure: bool = True) -> tuple[Array, Ar
 def column_energy(matrix: Array) -> Array:
     """The squared norm of each column of a real matrix."""
     return np.einsum("ij,ij->j", matrix, matrix)
-
-
-def _gram(block: Array, centred: int) -> Array:
-    gram = block.T @ block
-    if centred:
-        gram[:centred, :centred] += gram.diagonal()[:centred].mean() / centred
-    return gram
-
-
-def _is_safe(gram: Array) -> bool:
-    """Whether the scaled matrix is still positive definite with the floor taken off."""
-    diagonal = gram.diagonal()
-    if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
-        return False
-    try:
-        np.linalg.cholesky(gram - np.diag(GRAM_FLOOR * diagonal))
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def _fortran_copy(block: Array) -> Array:

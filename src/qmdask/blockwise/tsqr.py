@@ -11,13 +11,13 @@ from qmdask.progress import timed
 
 
 def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes:
-    """Decompose in 1 to 2·n·k² flops. A task holds one block and a few k×k factors."""
+    """Decompose in 2·n·k² flops at most. A task holds one block and a few k×k factors."""
     k = matrix.k
-    centred = k if matrix.centring.center is True else 0
+    centred = matrix.centring.center is True
     whole = reduce_rows(
         "decompose",
         matrix.blocking.spans,
-        lambda spans: matrix.map("factor", _leaf, spans, centred),
+        lambda spans: matrix.map("factor", _leaf, spans, k, centred),
         _merge,
         checkpoints,
     )
@@ -32,8 +32,9 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
         return to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
 
 
-def _leaf(block: Centred, centred: int) -> Summary:
-    return Summary(block_factor(weighted(block.values, block.metric), centred), tally(block))
+def _leaf(block: Centred, k: int, centred: bool) -> Summary:
+    values, sums = weighted(block.values, block.metric), tally(block)
+    return Summary(block_factor(values, k, centred, block.span.start, float(sums["level"])), sums)
 
 
 def _merge(first: Summary, second: Summary) -> Summary:
