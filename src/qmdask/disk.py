@@ -25,9 +25,9 @@ def write_files(
             draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
             with draft.open("wb") as file:
                 file.writelines(buffers)
-                if durable and hasattr(os, "posix_fadvise"):  # starts writing without waiting
+                if durable:
                     file.flush()
-                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+                    _release(file.fileno())
         for draft in drafts.values() if durable else ():
             sync(draft)
         for target, draft in drafts.items():
@@ -54,6 +54,7 @@ def sync(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
         try:
             os.fsync(descriptor)
+            _release(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
@@ -70,6 +71,16 @@ def sync_tree(top: Path, files: bool = True) -> None:
         sync(Path(folder))
     if top.is_file():
         sync(top)
+
+
+def _release(descriptor: int) -> None:
+    """Start writing a file without waiting, and free the cached pages that are on the disk.
+
+    The next write reuses those pages, and a large model does not push the data out of the cache.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # it is only advice
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _link(draft: Path, target: Path) -> None:
