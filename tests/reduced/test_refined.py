@@ -90,3 +90,10 @@ def test_refined_does_not_overfit_measured_data(shared_data, name):
     training, test = coordinates(data[:, ::2], data[:, 1::2])
     refined, others = errors(training, None, test, r=5)
     assert refined < 1.05 * others
+
+
+def test_exchanges_that_two_tasks_share_are_the_same(monkeypatch):
+    values = coordinates(wave(k=80))[0].values
+    alone = list(exchanges(values, np.arange(4), QUADRATIC, 1e-6, 11))
+    monkeypatch.setattr("qmdask.reduced.exchange._SHARED_FROM", 0)
+    np.testing.assert_array_equal(list(exchanges(values, np.arange(4), QUADRATIC, 1e-6, 11)), alone)

@@ -168,3 +168,16 @@ def test_many_snapshots_stay_within_the_estimate():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak + training.values.nbytes < working_bytes(make_settings(r=4), rank, k) < 4e8
+
+
+@pytest.mark.parametrize("validated", [False, True])
+def test_trials_on_a_sample_lead_to_algorithm_1_on_all_snapshots(smooth, validated, monkeypatch):
+    training, validation, test = smooth
+    validation = validation if validated else None
+    whole = fit(training, validation, r=4)
+    monkeypatch.setattr(tuning, "_TRIAL_SNAPSHOTS", 1)  # which leaves 10 p = 100 of 240
+    sampled = fit(training, validation, r=4)
+    plain = fit(training, r=4, gamma=float(sampled.history["selection_gamma"][0]))
+    np.testing.assert_array_equal(sampled.indices, plain.indices)
+    np.testing.assert_array_equal(sampled.history["objective"], plain.history["objective"])
+    assert error_of(sampled, test) < 1.1 * error_of(whole, test)

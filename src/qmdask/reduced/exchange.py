@@ -1,6 +1,7 @@
 """A search over sets of modes that exchanges one chosen mode for another at each move."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,28 +9,40 @@ from scipy.linalg import lapack
 from qmdask.arrays import Array
 from qmdask.reduced.factorisation import objective_of
 from qmdask.reduced.features import FeatureMap, multiply_out
+from qmdask.reduced.problem import Runner
 from qmdask.reduced.ridge import batches, damping, factorise, rows_that_matter, squares
 
 _TABU = 4  # moves for which an exchange may not be undone
-_PATIENCE = 25  # moves without a new best before the search ends
+_SHARED_FROM = 2**20  # floats of new features above which two tasks share the pricing of a move
 
 
 def exchanges(
-    values: Array, chosen: Array, features: FeatureMap, gamma: float, span: int
+    values: Array,
+    chosen: Array,
+    features: FeatureMap,
+    gamma: float,
+    span: int,
+    patience: int = 25,
+    runner: Runner = Runner(),  # noqa: B008 (it is frozen)
 ) -> Iterator[Array]:
     """Yield the best set of modes so far after each move of a tabu search in ``span`` modes.
 
     A move takes the best exchange even if that is uphill, and may not be undone for a while
-    unless that gives a new best. So the search walks on where plain descent would stop.
+    unless that gives a new best. So the search walks on where plain descent would stop. It ends
+    after ``patience`` moves without a new best.
     """
     best, least = np.sort(chosen), objective_of(values, chosen, features, gamma)
     barred = np.zeros(len(values))
     move = improved = 0
-    while move - improved < _PATIENCE:
+    while move - improved < patience:
         move += 1
         rows = max(rows_that_matter(values, least), chosen.max() + 1)
         others = np.setdiff1d(np.arange(min(span, rows)), chosen)
-        objectives = exchange_objectives(values[:rows], chosen, others, features, gamma)
+        price = partial(exchange_objectives, values[:rows], chosen, features=features, gamma=gamma)
+        if len(others) * len(chosen) * values.shape[1] > _SHARED_FROM:
+            objectives = np.hstack(runner.map(price, np.array_split(others, 2)))
+        else:
+            objectives = price(others)
         objectives += squares(values[rows:]).sum()
         tabu = (barred[chosen, None] >= move) | (barred[others] >= move)
         objectives[tabu & (objectives >= 0.99 * least)] = np.inf
@@ -69,7 +82,7 @@ def exchange_objectives(
 
     objectives = np.empty((r, len(others)))
     added, count = features.added(z), new_stay.shape[1]
-    for part in batches(len(others), count * len(basis), 2**18):
+    for part in batches(len(others), count * len(basis), 2**20):
         modes = others[part]
         overlap, factor, brought = _split(multiply_out(values[modes], *added), basis, gamma)
         captured = brought[..., : len(basis)].reshape(-1, len(basis)) @ residual.T
@@ -83,7 +96,8 @@ def exchange_objectives(
         for i, stay in enumerate(new_stay):
             columns = np.concatenate([factor, shared[i]], axis=2)[:, stay]
             missed = np.linalg.qr(columns.mT, mode="complete")[0][..., stay.sum() :].mT
-            lost = missed[..., :count] @ captured + missed[..., count:] @ unfitted[i]
+            lost = missed[..., :count] @ captured
+            lost += missed[..., count:] @ unfitted[i]
             rows = left + squares(lost.mT)
             rows[:, np.delete(chosen, i)] = rows[np.arange(len(modes)), modes] = 0
             objectives[i, part] = rows.sum(axis=1)

@@ -11,14 +11,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import optimize
 
 from qmdask.arrays import Array
 from qmdask.reduced.exchange import exchanges
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Holdout
+from qmdask.reduced.holdout import Fold, Holdout
 from qmdask.reduced.problem import Coordinates, Runner, Solution
-from qmdask.reduced.ridge import fit_modes, fit_weights, mode_basis, squares
+from qmdask.reduced.ridge import evenly, fit_modes, fit_weights, mode_basis, squares
 from qmdask.reduced.rotation import rotate
 from qmdask.reduced.scoring import errors_by_gamma
 from qmdask.reduced.settings import Settings
@@ -27,7 +28,8 @@ from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_select
 _ROUNDS = 8
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
 _STEPS_PER_EXCHANGE = 3  # the budget allows one exchange for so many steps of rotation
-_STALLED = 0.999  # a round that leaves more of the error than this is a start's last
+_PATIENCE = 25  # moves without a new best that end a search
+_STALLED = 0.98  # a round that leaves more of the error than this is a start's last
 _WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
 _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
 
@@ -52,10 +54,10 @@ class _Refinement:
         resolved = int(np.count_nonzero(size > _RESOLVED**2 * size[0]))
         return min(resolved, self.candidates + self.r - 1)
 
-    def exchanged(self, values: Array, modes: Array, runner: Runner) -> Array:
+    def exchanged(self, values: Array, modes: Array, patience: int, runner: Runner) -> Array:
         moves = self.iterations // _STEPS_PER_EXCHANGE if self.features.nested else 0
         sample, gamma = self._sample(values)
-        walk = exchanges(sample, modes, self.features, gamma, self.span(values))
+        walk = exchanges(sample, modes, self.features, gamma, self.span(values), patience, runner)
         for move, best in zip(range(moves), walk, strict=False):
             runner.report("exchanging modes", move, moves)
             modes = best
@@ -69,9 +71,8 @@ class _Refinement:
 
     def _sample(self, values: Array) -> tuple[Array, float]:
         """Evenly spread snapshots, and γ for so many. A basis needs far fewer than weights do."""
-        k = values.shape[1]
-        few = min(k, max(_SAMPLE, 3 * self.features.size(self.r)))
-        return values.take(np.arange(few) * k // few, axis=1), self.gamma * few / k
+        columns, share = evenly(values.shape[1], max(_SAMPLE, 3 * self.features.size(self.r)))
+        return values.take(columns, axis=1), self.gamma * share
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def refined(
     """On held-out snapshots, the result is never worse than greedy, the leading modes or POD.
 
     Without validation data the race is run on parts of the training data, and the winner's steps
-    are then repeated on all of it.
+    are then repeated on all of it. Exchanges go on from the modes found there, and only downhill.
     """
     r, features, values = settings.largest_r, settings.features, training.values
     candidates = settings.candidates_for(r)
@@ -118,9 +119,10 @@ def refined(
     ]
     winner = plain[int(plain[1].error < (1 - 1e-6) * plain[0].error)]
     progress = [winner.error]
+    better = chosen
     if folds and p and gamma < np.inf:
         better = [
-            plan.exchanged(fold.training.values, modes, runner)
+            plan.exchanged(fold.training.values, modes, _PATIENCE, runner)
             for fold, modes in zip(folds, chosen, strict=True)
         ]
         starts = [*plain, _from_modes(holdout, plan, "exchanged", better)]
@@ -132,7 +134,13 @@ def refined(
     if holdout.is_validation:
         (basis,) = winner.bases
     else:
-        basis = _repeat(values, plan, winner, trial.selection_gamma, runner)
+        modes = np.arange(r)
+        if winner.start == "greedy":
+            steps = greedy_steps(values, r, features, trial.selection_gamma, candidates)
+            modes = np.array([mode for mode, _ in steps])
+        elif winner.start == "exchanged":
+            modes = plan.exchanged(values, _most_alike(values, folds[0], better[0]), 1, runner)
+        basis = _rotate_again(values, modes, plan, winner.rounds, runner)
     gamma = winner.search.gamma
     history = {"held_out_error": np.array(progress)}
     if settings.gamma == "auto":
@@ -171,20 +179,22 @@ def _race(
     return best, progress
 
 
-def _repeat(
-    values: Array, plan: _Refinement, winner: _Attempt, selection_gamma: float, runner: Runner
+def _most_alike(values: Array, fold: Fold, modes: Array) -> Array:
+    """The modes of all snapshots whose time courses best match those of a fold's ``modes``."""
+    assert fold.columns is not None
+    own = np.zeros((len(modes), values.shape[1]))
+    own[:, np.delete(np.arange(values.shape[1]), fold.columns)] = fold.training.values[modes]
+    overlap = (own @ values.T) ** 2 / np.outer(squares(own), squares(values))
+    return optimize.linear_sum_assignment(overlap, maximize=True)[1]
+
+
+def _rotate_again(
+    values: Array, modes: Array, plan: _Refinement, rounds: int, runner: Runner
 ) -> Array:
-    """The basis that the winner's steps give on ``values``."""
-    modes = np.arange(plan.r)
-    if winner.start != "leading":
-        steps = greedy_steps(values, plan.r, plan.features, selection_gamma, plan.candidates)
-        modes = np.array([mode for mode, _ in steps])
-    if winner.start == "exchanged":
-        modes = plan.exchanged(values, modes, runner)
     basis = mode_basis(len(values), modes)
-    for done in range(winner.rounds):
+    for done in range(rounds):
         basis = plan.rotated(values, basis)
-        runner.report("refitting on all snapshots", done + 1, winner.rounds)
+        runner.report("refitting on all snapshots", done + 1, rounds)
     return basis
 
 

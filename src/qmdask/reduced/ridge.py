@@ -22,6 +22,12 @@ def batches(count: int, floats_each: int, floats: int = 2**21) -> Iterator[slice
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def evenly(k: int, most: int) -> tuple[Array, float]:
+    """At most so many of k snapshots, evenly spread, and their share, which is γ's factor too."""
+    few = min(k, most)
+    return np.arange(few) * k // few, few / k
+
+
 def squares(rows: Array) -> Array:
     """Squared norms along the last axis, without a temporary."""
     return np.einsum("...i,...i->...", rows, rows)

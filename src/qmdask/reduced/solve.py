@@ -8,11 +8,11 @@ from qmdask.arrays import Array
 from qmdask.reduced.holdout import Fold, Holdout
 from qmdask.reduced.methods import check_rank, fit_fold, run_method
 from qmdask.reduced.problem import Coordinates, Runner, Solution
+from qmdask.reduced.ridge import evenly
 from qmdask.reduced.scoring import errors_of, mean_error, pod_error
 from qmdask.reduced.settings import Settings
 from qmdask.reduced.tolerance import smallest_r
-
-_ESTIMATE_FROM = 4000  # snapshots that a fit made only for its error needs, unless p is large
+from qmdask.reduced.tuning import trial_snapshots
 
 
 def solve(
@@ -70,13 +70,12 @@ def _solve(
 def _estimate(holdout: Holdout, settings: Settings, runner: Runner) -> float:
     """The held-out error of settings that no search has tried."""
     assert isinstance(settings.gamma, float)
-    most = max(_ESTIMATE_FROM, 10 * settings.features.size(settings.largest_r))
+    most = trial_snapshots(settings.largest_r, settings.features)
     cases = []
     for fold in holdout.folds:
-        k = len(fold.training.energy)
-        few = min(k, most)
-        thinned = fold.training.take(np.arange(few) * k // few) if few < k else fold.training
-        cases.append((replace(settings, gamma=settings.gamma * few / k), Fold(thinned, fold.held)))
+        columns, share = evenly(len(fold.training.energy), most)
+        thinned = fold.training.take(columns) if share < 1 else fold.training
+        cases.append((replace(settings, gamma=settings.gamma * share), Fold(thinned, fold.held)))
     return float(holdout.relative(np.hstack(runner.map(_errors, cases))))
 
 

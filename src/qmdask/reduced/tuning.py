@@ -10,12 +10,13 @@ from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import Holdout
 from qmdask.reduced.problem import Runner
-from qmdask.reduced.ridge import damping, mode_basis, squares
+from qmdask.reduced.ridge import damping, evenly, mode_basis, squares
 from qmdask.reduced.scoring import errors_by_gamma
 
 # γ as a multiple of ‖H‖², which has its units: from W = 0, by decades, down to round-off.
 _GRID = np.append(np.inf, 10.0 ** np.arange(1, -31, -1))
 _FIRST_ROUND = (8, 22)  # places in the grid where a selection is always tried
+_TRIAL_SNAPSHOTS = 4000
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,27 @@ def gamma_grid(values: Array, r: int, features: FeatureMap) -> Array:
     return _GRID * (squares(h).sum() or 1.0)
 
 
+def trial_snapshots(r: int, features: FeatureMap) -> int:
+    """How many snapshots are enough for a fit that is made only to be judged."""
+    return max(_TRIAL_SNAPSHOTS, 10 * features.size(r))
+
+
 def try_selection(
-    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
+    holdout: Holdout,
+    r: int,
+    features: FeatureMap,
+    candidates: int,
+    grid: Array,
+    gamma: float,
+    most: int | None = None,
 ) -> Trial:
-    """Select at ``gamma`` in each fold, and price the result over the grid."""
+    """Select at ``gamma`` in each fold, from ``most`` snapshots, and price that over the grid."""
     steps, bases = [], []
     for fold in holdout.folds:
         values = fold.training.values
-        steps.append(list(greedy_steps(values, r, features, gamma, candidates)))
+        columns, share = evenly(values.shape[1], most or values.shape[1])
+        sample = values.take(columns, axis=1) if share < 1 else values
+        steps.append(list(greedy_steps(sample, r, features, gamma * share, candidates)))
         bases.append(mode_basis(len(values), np.array([mode for mode, _ in steps[-1]])))
     errors = errors_by_gamma(holdout, bases, features, grid)
     return Trial(gamma, steps, Search.of(holdout, grid, errors))
@@ -92,9 +106,11 @@ def best_selection(
     """The best of the leading modes and of three greedy selections at most.
 
     The choice of modes changes slowly with γ. So two selections far apart, each priced at every
-    γ, show where the third belongs.
+    γ, show where the third belongs. With validation data the result is a selection from all
+    training snapshots, however many there are.
     """
-    attempt = partial(try_selection, holdout, r, features, candidates, grid)
+    most = trial_snapshots(r, features)
+    attempt = partial(try_selection, holdout, r, features, candidates, grid, most=most)
     runner.report("choosing γ", 0, 2)
     trials = runner.map(attempt, [np.inf, *(float(grid[place]) for place in _FIRST_ROUND)])
     runner.report("choosing γ", 1, 2)
@@ -103,4 +119,7 @@ def best_selection(
     trials += runner.map(attempt, untried[:1])
     runner.report("choosing γ", 2, 2)
     trials.sort(key=lambda trial: -trial.selection_gamma)
-    return trials[holdout.choose([trial.search.errors for trial in trials])]
+    best = trials[holdout.choose([trial.search.errors for trial in trials])]
+    if holdout.is_validation and len(holdout.folds[0].training.energy) > most:
+        return attempt(best.selection_gamma, most=None)
+    return best
