@@ -16,7 +16,7 @@ SUITES = (
     "many_snapshots",
     "time_chunked",
     "mesh_series",
-    "syncing",
+    "refined",
     "scaling",
     "latency",
 )
@@ -27,7 +27,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES + SCRIPTS)}")
     parser.add_argument("--size", choices=("quick", "full"), default="quick")
-    parser.add_argument("--scratch", help="where the data goes for a while: 30 GB at full size")
+    parser.add_argument("--scratch", help="where the data goes for a while: 40 GB at full size")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="for the plots")
     parser.add_argument("--data", help="a folder with the public files that public_files.py names")
     args = parser.parse_args()

@@ -22,14 +22,14 @@ def decode(store, z):
 
 
 def run(bench):
-    bench.require_disk(30e9)
+    bench.require_disk(40e9)
     planes, across = (384, 192) if bench.full else (100, 48)
     data, small, store = (bench.folder / name for name in ("data", "small", "model.zarr"))
-    for path, count in ((data, planes), (small, planes // 10)):
-        flow = qm.datasets.synthetic_channel(shape=(count, across, 32))
-        flow.write(path, splits=("train", "test"))
+    qm.datasets.synthetic_channel(shape=(planes, across, 32)).write(data)
+    qm.datasets.synthetic_channel(shape=(planes // 10, across, 32)).write(small, splits="train")
     two = compare(bench, "synthetic-channel", data, small, across * 32, R, GAMMA, one_product=True)
     _encoding(store, data / "test")
+    _compact_decoding(store, bench.folder / "compact.zarr")
 
     table = Table("scaling", "time", "peak memory", "time ÷ first row", "memory ÷ first row")
     tenth = timed_fit(small / "train", store, R, GAMMA, workers=2)
@@ -57,3 +57,12 @@ def _encoding(store, test):
         floor = flops / rate + cold_read(*files)
         result = measure(job, store, given, cold=files)
         table.row(label, *result.cells, f"{floor:.1f} s", f"{result.seconds / floor:.2f}")
+
+
+def _compact_decoding(store, compact):
+    print(f"\n{qm.load(compact)._table()[1]['compact']}")
+    table = Table("snapshots decoded", "whole W", "compact", "ratio")
+    for k in (1, 300):
+        z = np.random.default_rng(0).standard_normal((R, k))
+        whole, small = (measure(decode, one, z, cold=[one]).seconds for one in (store, compact))
+        table.row(k, f"{whole:.1f} s", f"{small:.1f} s", f"{whole / small:.2f}")

@@ -1,5 +1,7 @@
 """The whole job written plainly on dask.array.linalg.svd, with the selection handed to it."""
 
+import os
+import time
 from functools import partial
 
 import dask
@@ -31,7 +33,10 @@ def small_factor(s, vt, indices, gamma):
 
 
 def fit(split, store, indices, gamma, rows):
-    """One graph on threads, so that the data is read once and Q is computed once."""
+    """One graph on threads, so that the data is read once and Q is computed once.
+
+    It writes a full W. Returns the seconds that syncing took at the end.
+    """
     data = matrix(split).rechunk((rows, -1))
     mean = data.mean(axis=1)
     u, s, vt = da.linalg.svd(data - mean[:, None], coerce_signs=False)
@@ -52,6 +57,9 @@ def fit(split, store, indices, gamma, rows):
     ]
     with threadpool_limits(1):
         da.store(list(parts.values()), targets, lock=False, scheduler="threads")
+    start = time.perf_counter()
+    os.sync()
+    return time.perf_counter() - start
 
 
 def relative_error(store, split):

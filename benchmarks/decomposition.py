@@ -16,14 +16,14 @@ K, MODES, RANK, ROWS = 600, 280, 280, 8000
 VALUES = np.logspace(0, -14, MODES)
 
 
-def write(path, n):
+def write(path, n, values=VALUES):
     """Each block is an orthonormal matrix times ΣΨᵀ, scaled so that the whole has this spectrum."""
     rng = np.random.default_rng(0)
     left, right = (  # with zero means, so that no way of centring changes the answer
-        np.linalg.qr(np.column_stack([np.ones(m), rng.standard_normal((m, MODES))]))[0][:, 1:]
+        np.linalg.qr(np.column_stack([np.ones(m), rng.standard_normal((m, len(values)))]))[0][:, 1:]
         for m in (ROWS, K)
     )
-    block = left * VALUES @ right.T
+    block = left * values @ right.T
     array = zarr.create_array(path, shape=(n, K), chunks=(ROWS, K), dtype=float, compressors=None)
     for start in range(0, n, ROWS):
         array[start : start + ROWS] = rng.permutation(block) * np.sqrt(ROWS / n)
@@ -128,10 +128,18 @@ def run(bench):
     table = Table(
         f"{n:,} × {K}", "time", "peak memory", "time ÷ qmdask's", "σ/σ₁ right to 1% down to"
     )
-    ours = None
+    results = {}
     for label, job in PEERS.items():
         heavy = IMPORTS.get(label.split()[0], ())
-        result = measure(job, path, cold=[path], imports=heavy)
-        ours = ours or result
-        ratio = f"{result.seconds / ours.seconds:.2f}"
+        result = results[label] = measure(job, path, cold=[path], imports=heavy)
+        ratio = f"{result.seconds / results['qmdask, TSQR'].seconds:.2f}"
         table.row(label, *result.cells, ratio, right_down_to(result.value))
+
+    easy = bench.folder / "easy.zarr"
+    write(easy, n, np.logspace(0, -1, K - 1))
+    runs = [[measure(tsqr, one, cold=[one]).seconds for one in (path, easy)] for _ in range(3)]
+    hard, plain = np.median(runs, axis=0)
+    print(
+        f"\nTSQR takes {hard:.1f} s on this matrix, and {plain:.1f} s on one of full rank whose "
+        f"singular values fall to 0.1: a ratio of {hard / plain:.2f}. Each is the median of three."
+    )

@@ -18,6 +18,8 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from qmdask import disk
+
 GIB = 2**30
 
 
@@ -105,6 +107,10 @@ def files_in(path):
     return sorted(file for file in Path(path).rglob("*") if file.is_file())
 
 
+def size_of(path):
+    return sum(file.stat().st_size for file in files_in(path))
+
+
 def evict(path):
     for file in files_in(path):
         with file.open("rb") as handle:
@@ -140,14 +146,14 @@ def plain_read(*paths):
 
 
 def plain_write(folder, nbytes):
-    """The seconds that it takes to write so many bytes as plain files, without fsync."""
+    """The seconds that it takes to write so many bytes as plain files, and to sync them."""
     piece, target = np.random.default_rng(0).bytes(8 * 2**20), folder / "plain"
-    target.mkdir()
+    names = [f"{target}/{number}" for number in range(round(nbytes / len(piece)))]
+    batches = [[(name, [piece]) for name in names[i : i + 16]] for i in range(0, len(names), 16)]
     os.sync()
     start = time.perf_counter()
     with ThreadPoolExecutor(CPU_COUNT) as pool:
-        names = map(str, range(round(nbytes / len(piece))))
-        list(pool.map(lambda name: (target / name).write_bytes(piece), names))
+        list(pool.map(disk.write_files, batches))
     seconds = time.perf_counter() - start
     shutil.rmtree(target)
     return seconds

@@ -28,9 +28,7 @@ def write(path, n, k):
 def fit(path, store, options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using a randomized SVD")
-        model = qm.fit(
-            qm.open_snapshots(path, time_axis=1), r=R, gamma=1e-8, store=store, **options
-        )
+        model = qm.fit(qm.open_snapshots(path, time_axis=1), r=R, store=store, **options)
     return model.settings["svd"], model.history["training_error"][-1]
 
 
@@ -52,9 +50,13 @@ def run(bench):
         (100_000 // shrink, 20_000 // shrink, {"svd": "randomized", "rank": RANK}),
     ):
         write(data, n, k)
-        ours = measure(fit, data, store, options, cold=[data])
+        ours = measure(fit, data, store, {"gamma": 1e-8, **options}, cold=[data])
         svd, error = ours.value
         table.row(f"{n:,} × {k:,}: whole fit, {svd}", *ours.cells, f"{error:.1e}", "1.00")
+        if not options:
+            auto = measure(fit, data, store, {"overwrite": True}, cold=[data])
+            cells = *auto.cells, f"{auto.value[1]:.1e}", f"{auto.seconds / ours.seconds:.2f}"
+            table.row(f'{n:,} × {k:,}: the same with `gamma="auto"`', *cells)
         peer = measure(compressed, data, cold=[data])
         ratio = f"{peer.seconds / ours.seconds:.2f}"
         table.row(f"{n:,} × {k:,}: Dask `svd_compressed`, values only", *peer.cells, "", ratio)

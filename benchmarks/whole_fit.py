@@ -1,15 +1,27 @@
-"""A whole fit at fixed γ, beside the Dask peer and the floor."""
+"""Whole fits, beside the Dask peer and the floor."""
 
 import json
 import logging
+import os
 import shutil
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 
 import qmdask as qm
 from benchmarks import dask_peer
-from benchmarks.harness import Table, cold_read, gemm_rate, measure, plain_read, plain_write
-from qmdask.blockwise import qr
+from benchmarks.harness import (
+    Table,
+    cold_read,
+    gemm_rate,
+    measure,
+    plain_read,
+    plain_write,
+    size_of,
+)
+from qmdask.blockwise.gram import cholesky_factor
+from qmdask.blockwise.qr import block_factor
 
 
 def snapshots(split):
@@ -18,33 +30,41 @@ def snapshots(split):
     return qm.open_snapshots(split, variables=["rho", "vx", "vy"] if pulse else None)
 
 
-def fit(split, store, r, gamma):
+def fit(split, store, options, synced):
     """Returns the seconds of each stage."""
     stages = {}
     handler = logging.Handler()
     handler.emit = lambda record: stages.update([record.args] if len(record.args) == 2 else [])
     logging.getLogger("qmdask").addHandler(handler)
     logging.getLogger("qmdask").setLevel(logging.INFO)
-    qm.fit(snapshots(split), r=r, gamma=gamma, store=store, progress=False)
+    if "validation" in options:
+        options = {**options, "validation": snapshots(options["validation"])}
+    unsynced = mock.patch.multiple(os, fsync=mock.DEFAULT, posix_fadvise=mock.DEFAULT)
+    with nullcontext() if synced else unsynced:
+        qm.fit(snapshots(split), store=store, progress=False, **options)
     return stages
 
 
-def timed_fit(split, store, r, gamma, **where):
+def timed_fit(split, store, r, gamma, *, workers=0, cores=None, synced=True, **options):
     shutil.rmtree(store, ignore_errors=True)
-    return measure(fit, split, store, r, gamma, cold=[split], **where)
+    cold, options = [split, options.get("validation", split)], {"r": r, "gamma": gamma, **options}
+    return measure(fit, split, store, options, synced, workers=workers, cores=cores, cold=cold)
 
 
 def route_flops(split, model, one_product):
-    """The flops of the two passes, with the share of Cholesky blocks taken from a sample."""
+    """The flops of the two passes, with the blocks' ranks taken from a sample of them."""
     data = snapshots(split)
     (n, k), rank = data.shape, len(model.singular_values)
     q, rows = model.r + model.weights.shape[1], min(n, 2**24 // k)
-    safe = []
+    each_row = []
     for start in np.linspace(0, n - rows, 7).astype(int):
         block = data.blocks([slice(start, start + rows)])[0].read()
-        safe.append(qr.cholesky_factor(block - block.mean(axis=1)[:, None], k, True) is not None)
-    lift = 2 * n * (k * q if one_product else rank * (k + q))
-    return n * k * k * (2 - np.mean(safe)) + lift
+        block = block - block.mean(axis=1)[:, None]
+        if cholesky_factor(block, k, centred=True) is None:
+            each_row.append(2 * len(block_factor(block)) ** 2)
+        else:
+            each_row.append(k * k)
+    return n * np.mean(each_row) + 2 * n * (k * q if one_product else rank * (k + q))
 
 
 def best_peer_rows(bench, small_split, plane, indices, gamma):
@@ -58,7 +78,9 @@ def best_peer_rows(bench, small_split, plane, indices, gamma):
 
 
 def compare(bench, name, data, small, plane, r, gamma, one_product):
-    """Print the table, and return our result on two workers, whose model is left in place.
+    """Print the table, and return our result on two workers.
+
+    Its model is left in "model.zarr", and the compact one in "compact.zarr".
 
     Args:
         data, small: folders with the splits of the problem, and of a tenth of it.
@@ -66,38 +88,50 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
         one_product: whether this problem is lifted by one product.
     """
     train, test, store = data / "train", data / "test", bench.folder / "model.zarr"
-    threads = timed_fit(train, store, r, gamma)
-    model = qm.load(store)
-    error, indices = model.relative_error(test), model.indices
-    flops, rate = route_flops(train, model, one_product), gemm_rate()
-    written = model.basis.nbytes + model.weights.nbytes + model.mean.nbytes
-    shutil.rmtree(store)
+    rows = {}
 
+    def ours(label, store=store, gamma=gamma, **options):
+        result = timed_fit(train, store, r, gamma, **options)
+        rows[label] = result, size_of(store), qm.load(store).relative_error(test)
+        return result
+
+    threads = ours("fixed γ")
+    model = qm.load(store)
+    flops, rate = route_flops(train, model, one_product), gemm_rate()
+    written = size_of(store)
+    shutil.rmtree(store)
     write = measure(plain_write, bench.folder, written, cold=[train]).value
     cold, warm = cold_read(train), plain_read(train)
     floor, cached_floor = flops / rate + 2 * cold + write, flops / rate + cold + warm + write
 
-    rows = best_peer_rows(bench, small / "train", plane, indices, gamma)
-    peer = measure(dask_peer.fit, train, store, indices, gamma, rows, cold=[train])
-    peer_error = dask_peer.relative_error(store, test)
-    workers = timed_fit(train, store, r, gamma, workers=2)
+    height = best_peer_rows(bench, small / "train", plane, model.indices, gamma)
+    peer = measure(dask_peer.fit, train, store, model.indices, gamma, height, cold=[train])
+    theirs = peer, size_of(store), dask_peer.relative_error(store, test)
+    shutil.rmtree(store)
+
+    ours("fixed γ, compact", bench.folder / "compact.zarr", compact=True)
+    unsynced = timed_fit(train, store, r, gamma, synced=False)
+    default = ours("the default call", gamma="auto")
+    validated = ours("with `validation=`", gamma="auto", validation=data / "validation")
+    workers = ours("fixed γ, two workers", workers=2)
+    rows[f"Dask's SVD, chunks of {height:,} rows"] = theirs
 
     n, k = snapshots(train).shape
-    table = Table(
-        f"{n:,} × {k}, r = {r}", "time", "peak memory", "test error", "peer ÷ this", "÷ floor"
-    )
-    for label, result, its_error in (
-        ("qmdask, threads", threads, error),
-        ("qmdask, two workers", workers, qm.load(store).relative_error(test)),
-        (f"Dask's SVD, chunks of {rows:,} rows", peer, peer_error),
-    ):
+    header = "time", "peak memory", "model", "test error", "peer ÷ this", "÷ floor"
+    table = Table(f"{n:,} × {k}, r = {r}", *header)
+    for label, (result, size, error) in rows.items():
         ratios = f"{peer.seconds / result.seconds:.2f}", f"{result.seconds / floor:.2f}"
-        table.row(label, *result.cells, f"{its_error:.3e}", *ratios)
-    stages = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in threads.value.items())
+        table.row(label, *result.cells, f"{size / 1e9:.2f} GB", f"{error:.3e}", *ratios)
+    print()
+    for label, (result, *_) in list(rows.items())[:-1]:
+        print(f"- {label}:", ", ".join(f"{name} {s:.1f} s" for name, s in result.value.items()))
     print(
-        f"\nOn threads: {stages}. Floor {floor:.1f} s: {flops / 1e12:.2f} Tflop at "
-        f"{rate / 1e9:.0f} Gflop/s, two reads of {cold:.1f} s and a write of {write:.1f} s. With "
-        f"the second read from the page cache it is {cached_floor:.1f} s."
+        f"\nFloor {floor:.1f} s: {flops / 1e12:.2f} Tflop at {rate / 1e9:.0f} Gflop/s, two reads "
+        f"of {cold:.1f} s and a write of {write:.1f} s. With the second read from the page cache "
+        f"it is {cached_floor:.1f} s. Without syncing, the fit takes {unsynced.seconds:.1f} s and "
+        f"the peer {peer.seconds - peer.value:.1f} s: a ratio of "
+        f"{(peer.seconds - peer.value) / unsynced.seconds:.2f}. Validation snapshots make the "
+        f"first pass {validated.value['decompose'] / default.value['decompose']:.2f} times as long."
     )
     times = {"floor": floor, "qmdask": threads.seconds, "Dask's SVD": peer.seconds}
     (bench.out / f"fit-{name}.json").write_text(json.dumps({"title": f"{n:,} × {k}", **times}))

@@ -47,6 +47,7 @@ class QuadraticManifoldTransformer(
         encoder: str = "linear",
         svd: str = "auto",
         rank: int | None = None,
+        compact: bool = False,
         store: Any = None,
         overwrite: bool = False,
     ) -> None:
@@ -59,6 +60,7 @@ class QuadraticManifoldTransformer(
         self.encoder = encoder
         self.svd = svd
         self.rank = rank
+        self.compact = compact
         self.store = store
         self.overwrite = overwrite
 

@@ -8,7 +8,7 @@ from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.run import Job
 from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold, load
-from qmdask.progress import showing
+from qmdask.progress import log, showing
 from qmdask.reduced.settings import Settings, make_settings
 from qmdask.spectrum import Spectrum
 
@@ -36,6 +36,7 @@ def fit(
     oversampling: int | None = None,
     power_iterations: int | None = None,
     seed: int | None = None,
+    compact: bool = False,
     store: PathLike | None = None,
     overwrite: bool = False,
     scratch: PathLike | None = None,
@@ -64,6 +65,8 @@ def fit(
         holdout: the training snapshots that judge γ, ``tol`` and "refined" if there is no
             ``validation``: "interleaved" ones, whole "runs", or the "tail" of each run. "auto"
             takes "runs" if the data has several, and else "interleaved".
+        compact: keep W as few columns of the smallest number type that cost at most 2% of the
+            error. The model does all that another does.
         store: a path or URL for the model. A fit that was stopped resumes from what is there.
             Without it, the model is held in memory.
         overwrite: replace a qmdask model at ``store``, once the new one is whole.
@@ -94,7 +97,7 @@ def fit(
     options = Preparation(
         validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
     )
-    output = Output.of(store, overwrite, scratch, storage_options)
+    output = Output.of(store, overwrite, scratch, storage_options, compact)
     with showing(progress):
         return run_fit(prepare_fit(data, settings, options, output, storage_options), settings)
 
@@ -104,6 +107,8 @@ def run_fit(job: Job, settings: Settings) -> QuadraticManifold:
     if job.draft and job.draft.finished:
         job.draft.tidy()
         return load(job.draft.location, features=settings.features)
+    if not job.output.compact and (advice := job.plan.advice(False)):
+        log.info(advice)
     with job.reading() as matrix:
         decomposition = job.decompose(matrix)
         solved = job.solve(decomposition, settings)

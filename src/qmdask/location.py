@@ -206,7 +206,7 @@ class Location:
         else:
             _unless_absent(os.unlink, self.url)
 
-    def require_space(self, nbytes: float, purpose: str) -> None:
+    def require_space(self, nbytes: float, purpose: str, advice: str = "") -> None:
         """Refuse work whose output the disk cannot hold. Object storage has no known limit."""
         if not self.is_local:
             return
@@ -216,6 +216,7 @@ class Location:
             raise ResourceError(
                 f"Not enough disk for {purpose}: it needs {format_size(nbytes)} at {self}, and "
                 f"{format_size(free)} is free. Free some space or choose another place."
+                + (advice and f" {advice}")
             )
 
     @contextmanager

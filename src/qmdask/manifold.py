@@ -12,28 +12,29 @@ import xarray as xr
 
 from qmdask import export
 from qmdask.arrays import Array
-from qmdask.blockwise.decoding import combine, combine_lazily
+from qmdask.blockwise.decoding import combine, combine_lazily, unpack_lazily
 from qmdask.blockwise.rows import Rows, Source, row_index
-from qmdask.display import Tabular, format_size, format_values
+from qmdask.display import Tabular
 from qmdask.errors import InputError
 from qmdask.job import saving
 from qmdask.job.evaluation import Errors, Evaluation, evaluating, warn_if_outside
+from qmdask.job.inputs import Output
 from qmdask.location import Location, PathLike
 from qmdask.model_info import ModelInfo, read_model
+from qmdask.model_summary import summary
 from qmdask.progress import showing
 from qmdask.reduced.features import FeatureMap, feature_map, signature
 from qmdask.reduced.residuals import check_encoder
 from qmdask.snapshots import open_like
 from qmdask.storage.arrays import StoredArray
-from qmdask.verdict import verdict
 
 
 class QuadraticManifold(Tabular):
     """The manifold mean + V z + W h(z), in physical units. `fit` and `load` make one."""
 
     def __init__(self, info: ModelInfo, arrays: Mapping[str, Source], features: FeatureMap) -> None:
-        self._info, self._features = info, features
-        self._hold(arrays)
+        self._features = features
+        self._hold(info, arrays)
 
     @property
     def r(self) -> int:
@@ -47,7 +48,9 @@ class QuadraticManifold(Tabular):
 
     @property
     def weights(self) -> da.Array:
-        """W, (n, p)."""
+        """W, (n, p). A compact model multiplies it out from its factors."""
+        if self._info.compaction:
+            return unpack_lazily(self._rows, self._info.compaction.factor)
         return self._rows.lazy("weights", self._rows.blocking().rows)
 
     @property
@@ -182,7 +185,7 @@ class QuadraticManifold(Tabular):
         z = self._coordinates(z)
         if z.ndim != 1:
             raise InputError(f"jacobian takes one point of shape ({self.r},), not {z.shape}.")
-        slopes = self._features.jacobian(z[:, None])[0]
+        slopes = self._info.for_columns(self._features.jacobian(z[:, None])[0])
         return self._combine("jacobian", np.eye(self.r + 1, self.r), slopes, rows, lazy)
 
     def decode_fields(self, z: Any) -> xr.Dataset:
@@ -213,7 +216,7 @@ class QuadraticManifold(Tabular):
         columns, count = z.reshape(self.r, -1), z.shape[1] if z.ndim == 2 else None
         if original is not None:
             original, _ = open_like(original, layout, storage_options=storage_options)
-        decoder = self._rows.only("basis", "weights", "mean")
+        decoder = self._rows.decoder
 
         def decoded(steps: slice) -> dict[str, da.Array]:
             coefficients = self._coefficients(columns[:, steps])
@@ -227,28 +230,35 @@ class QuadraticManifold(Tabular):
         self,
         path: PathLike,
         *,
+        compact: bool = False,
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write a Zarr store. With ``overwrite`` it replaces a model, once the copy is whole."""
-        location = Location.of(path, storage_options)
-        copied = saving.save(location, "model", self._info.to_record(), self._rows, overwrite)
+        """Write a Zarr store.
+
+        Args:
+            compact: as in `fit`; it reads W twice. A model that is compact is copied as it is.
+            overwrite: replace a model, once the copy is whole.
+        """
+        output = Output.of(path, bool(overwrite), None, storage_options, compact)
+        info, copied = saving.save_model(self._info, self._rows, self._features, output)
         source = self._rows.sources["mean"]
         if isinstance(source, StoredArray) and not source.location.exists():
-            self._hold(copied)  # the model was saved over itself
+            self._hold(info, copied)  # the model was saved over itself
 
-    def _hold(self, arrays: Mapping[str, Source]) -> None:
-        widest = max(arrays["basis"], arrays["weights"], key=lambda array: array.shape[1])
+    def _hold(self, info: ModelInfo, arrays: Mapping[str, Source]) -> None:
+        widest = max(arrays["basis"], Rows.of(arrays).weights, key=lambda array: array.shape[1])
+        self._info = info
         self._rows = Rows.of(arrays, widest.spec.chunk[0] if isinstance(widest, StoredArray) else 1)
         self._recent: tuple[object, Mapping[str, Array]] = (None, {})
 
     def _coefficients(self, z: Array) -> tuple[Array, Array]:
         """Those of [V, mean] and of W, for (r, k) coordinates."""
-        return np.vstack([z, np.ones(z.shape[1])]), self._features.values(z)
+        return np.vstack([z, np.ones(z.shape[1])]), self._info.for_columns(self._features.values(z))
 
     def _combine(self, name: str, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
         index = row_index(slice(None) if rows is None else rows, len(self._rows))
-        decoder = self._rows.only("basis", "weights", "mean")
+        decoder = self._rows.decoder
         if lazy:
             return combine_lazily(name, decoder.take(index), linear, nonlinear)
         key = index if isinstance(index, slice) else index.tobytes()
@@ -292,21 +302,7 @@ class QuadraticManifold(Tabular):
             yield evaluation
 
     def _table(self) -> tuple[str, dict[str, object]]:
-        info, rows = self._info, self._rows
-        source = rows.sources["mean"]
-        place = source.location.parent.parent if isinstance(source, StoredArray) else "memory"
-        return "QuadraticManifold", {
-            **verdict(info.settings, info.history),
-            "training error": f"{info.history['training_error'][-1]:.3e}",
-            "method": info.settings["method"],
-            "n, r, p": f"{len(rows):,}, {self.r}, {rows.sources['weights'].shape[1]}",
-            "features": info.settings["features"],
-            "variables": ", ".join(field.name for field in info.layout.fields),
-            "gamma": f"{info.gamma:.3g}",
-            "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
-            "singular values": format_values(info.singular_values),
-            "held in": f"{place} ({format_size(len(rows) * rows.row_bytes)})",
-        }
+        return "QuadraticManifold", summary(self._info, self._rows)
 
 
 def load(

@@ -8,11 +8,12 @@ import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.location import Location
+from qmdask.reduced.compaction import Compaction
 from qmdask.reduced.novelty import Novelty
 from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.record import Record, prefixed, read_record
-from qmdask.storage.root import current_group
+from qmdask.storage.root import COMPACT_FORMAT, FORMAT, current_group
 from qmdask.version import __version__
 
 _ARRAYS = ("singular_values", "gram", "indices", "scales", "feature_signature")
@@ -29,6 +30,7 @@ class ModelInfo:
         scales: what ``scale="std"`` divided each variable by.
         feature_signature: a user's feature map at fixed points.
         novelty: None in the stores of the first release.
+        compaction: None unless W is kept as U·C.
     """
 
     settings: Mapping[str, Any]
@@ -42,11 +44,16 @@ class ModelInfo:
     scales: Array | None = None
     feature_signature: Array | None = None
     novelty: Novelty | None = None
+    compaction: Compaction | None = None
     version: str = __version__
+
+    def for_columns(self, coefficients: Array) -> Array:
+        """Those of W's (p, k), as those of the columns that the model keeps."""
+        return self.compaction.factor @ coefficients if self.compaction else coefficients
 
     def to_record(self) -> Record:
         layout, coordinates = self.layout.encode()
-        attributes = {
+        attributes: dict[str, Any] = {
             "qmdask_version": self.version,
             "job": self.job,
             "settings": dict(self.settings),
@@ -57,10 +64,14 @@ class ModelInfo:
         arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
         if self.novelty:
             arrays |= self.novelty.to_arrays()
+        if self.compaction:
+            attributes |= {FORMAT: COMPACT_FORMAT, "compact_cost": self.compaction.cost}
+            arrays["weight_factor"] = self.compaction.factor
         return Record(attributes, arrays)
 
     @classmethod
     def from_record(cls, record: Record) -> "ModelInfo":
+        factor, cost = record.arrays.get("weight_factor"), record.attributes.get("compact_cost", 0)
         return cls(
             settings=record.attributes["settings"],
             job=record.attributes["job"],
@@ -69,6 +80,7 @@ class ModelInfo:
             gamma=float(record.arrays["gamma"][0]),
             history=record.under("history_"),
             novelty=Novelty.from_arrays(record.arrays) if record.under("novelty_") else None,
+            compaction=None if factor is None else Compaction(factor, cost),
             **{name: record.arrays[name] for name in _ARRAYS if name in record.arrays},
         )
 

@@ -86,6 +86,22 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(run, fields):
     assert not Path("m.zarr").exists()
 
 
+def test_a_compact_model_tells_what_it_gave_up(run, fields):
+    found = json.loads(run("fit flow.zarr -o m.zarr -r 4 --variable u --compact --json"))
+    assert found["compact"]["dtype"] == "int8"
+    assert found["compact"]["columns"] <= found["p"] == 10
+    assert f"adds up to {found['compact']['cost']:.1%} to the errors" in run("info m.zarr")
+    error = json.loads(run("evaluate m.zarr flow.zarr --json"))["relative_error"]
+    assert 1 < error / found["training_error"] < 1.015
+
+
+def test_the_plan_of_a_large_fit_mentions_compact(run):
+    np.lib.format.open_memmap("wide.npy", "w+", "f4", (400_000, 40))[::997] = 1
+    line = "fit wide.npy -o m.zarr --dry-run -r"
+    assert "Pass --compact to" in run(line, 30)
+    assert "Pass --compact to" not in run(line, 30, "--compact") + run(line, 3)
+
+
 def test_local_workers_and_a_scheduler_give_the_model_of_threads(run, cluster):
     np.save("s.npy", pulse())
     np.save("w.npy", np.linspace(1, 2, 300))

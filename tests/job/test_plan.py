@@ -39,7 +39,7 @@ def test_what_cannot_fit_is_refused_before_any_work(tmp_path, memory):
     memory(8e9)
     with pytest.raises(qm.ResourceError, match="store="):
         qm.fit(unreadable(10**9, 600), r=30)
-    with pytest.raises(qm.ResourceError, match="Not enough disk"):
+    with pytest.raises(qm.ResourceError, match=r"Not enough disk.*Pass compact=True"):
         qm.fit(unreadable(10**13, 600), r=30, store=tmp_path / "m.zarr")
     with pytest.raises(qm.ResourceError, match="degree of the features"):
         qm.fit(unreadable(1000, 600), r=40, features="polynomial-5")

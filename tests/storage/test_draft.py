@@ -57,7 +57,7 @@ def stopped_fit(store, step, **options):
         ):
             patch.setattr(owner, name, guarded(getattr(owner, name)))
         try:
-            qm.fit(DATA, store=store, **NEW, **options)
+            qm.fit(DATA, store=store, **(NEW | options))
         except Killed:
             return True
     return False
@@ -83,6 +83,19 @@ def test_a_job_stopped_at_any_write_resumes_and_never_shows_a_partial_model(tmp_
     assert step > 35
 
 
+def test_a_compact_fit_resumes_to_the_same_bits_and_format(tmp_path):
+    options = {"r": 3, "gamma": 1e-3, "compact": True, "overwrite": True}
+    new = qm.fit(DATA, **options)
+    qm.fit(DATA, store=tmp_path / "old", **OLD)
+    for step in itertools.count(0, 2):
+        store = shutil.copytree(tmp_path / "old", tmp_path / str(step))
+        if not stopped_fit(store, step, **options):
+            break
+        assert_same_model(qm.fit(DATA, store=store, **options), new, tolerance=0)
+        assert '"qmdask_format": 2' in (store / "zarr.json").read_text("utf-8")
+    assert step > 35
+
+
 @pytest.mark.parametrize(("step", "blocks"), [(4, 2 + 6), (7, 6), (10 + 3 * 4, 3)])
 def test_finished_work_is_not_done_again(store, monkeypatch, step, blocks):
     stopped_fit(store, step)
@@ -100,7 +113,7 @@ def test_other_input_or_settings_are_never_resumed_onto(store):
     stopped_fit(store, 22)
     for data, options in ((DATA + 1e-9, {}), (DATA, {"center": False})):
         with pytest.raises(qm.StoreError, match="other settings or input"):
-            qm.fit(data, store=store, **NEW, **options)
+            qm.fit(data, store=store, **(NEW | options))
     assert_same_model(qm.fit(DATA, store=store, **OLD), qm.fit(DATA, **OLD), tolerance=0)
 
 

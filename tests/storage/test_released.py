@@ -9,7 +9,7 @@ import xarray as xr
 
 import qmdask as qm
 
-ARCHIVES = sorted(Path(__file__).with_name("released").glob("format-*.zip"))
+RELEASED = Path(__file__).with_name("released")
 
 
 def fields():
@@ -24,9 +24,9 @@ def fields():
     return data
 
 
-@pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
-def folder(request, tmp_path):
-    shutil.unpack_archive(request.param, tmp_path)
+@pytest.fixture
+def folder(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-1.zip", tmp_path)
     return tmp_path
 
 
@@ -58,3 +58,14 @@ def test_a_spectrum_still_fits(folder):
 
 def test_an_ingested_copy_is_whole(folder):
     xr.testing.assert_allclose(qm.open_snapshots(folder / "copy").to_xarray(), fields())
+
+
+@pytest.mark.parametrize("kind", ["int8", "int16", "complex64"])
+def test_compact_models_give_the_numbers_that_they_gave(tmp_path, kind):
+    shutil.unpack_archive(RELEASED / "format-2.zip", tmp_path)
+    expected, model = np.load(tmp_path / "expected.npz"), qm.load(tmp_path / kind)
+    assert f"columns of {kind}" in repr(model)
+    z = model.encode(fields())
+    np.testing.assert_allclose(z, expected[f"{kind}_z"], atol=1e-10)
+    np.testing.assert_allclose(model.decode(z), expected[f"{kind}_decoded"], atol=1e-9)
+    np.testing.assert_allclose(model.weights, expected[f"{kind}_weights"], atol=1e-12)

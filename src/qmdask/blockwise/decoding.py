@@ -1,6 +1,8 @@
 """From coordinates to snapshots: mean + V z + W h(z), and its Jacobian."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import chain
 
 import dask.array as da
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import COPIES, block_bytes
+from qmdask.blockwise.packing import CODES, SCALES, weight_columns
 from qmdask.blockwise.rows import Rows
 from qmdask.reduced.ridge import batches
 
@@ -15,10 +18,16 @@ from qmdask.reduced.ridge import batches
 def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array:
     """[V, mean]·linear + W·nonlinear on rows that are in memory.
 
-    With (r + 1, k) and (p, k) coefficients the result is (m, k). Masked rows are NaN.
+    With (r + 1, k) and (p, k) coefficients the result is (m, k). Masked rows are NaN. For a
+    compact model, U stands in for W.
     """
-    out = rows["weights"] @ nonlinear
     narrow = np.column_stack([rows["basis"], rows["mean"]])
+    if "weights" in rows:
+        out = rows["weights"] @ nonlinear
+    else:
+        out = np.empty((len(narrow), linear.shape[1]), narrow.dtype)
+        for part in batches(len(out), len(nonlinear), 2**17):  # unpacked within the cache
+            np.matmul(weight_columns(rows, part), nonlinear, out=out[part])
     for part in batches(len(out), out.shape[1], 2**16):  # no second array of that size
         out[part] += narrow[part] @ linear
     return out
@@ -38,21 +47,38 @@ def combine_lazily(
     band = max(1, min(k, max(4 * (r + len(nonlinear)), block_bytes() // (8 * max(len(rows), 1)))))
     band, copies = (k, COPIES) if whole_rows else (band, 1)  # writers reshape and compress
     height = rows.blocking(copies * rows.dtype.itemsize * band).rows
+    arrays = [rows.lazy(source, height) for source in rows.sources]
+    indexed = [(array, ("i", f"j{place}")[: array.ndim]) for place, array in enumerate(arrays)]
     return da.blockwise(
-        _combine_block, "ik",
-        rows.lazy("basis", height), "ir",
-        rows.lazy("weights", height), "ip",
-        rows.lazy("mean", height), "i",
+        partial(_combine_block, tuple(rows.sources)), "ik",
         da.from_array(linear, chunks=(-1, band), name=False), "sk",
         da.from_array(nonlinear, chunks=(-1, band), name=False), "pk",
+        *chain.from_iterable(indexed),
         token=name,
         meta=np.empty((0, 0), rows.dtype),
     )  # fmt: skip
 
 
-def _combine_block(
-    basis: list[Array], weights: list[Array], mean: Array, linear: list[Array], rest: list[Array]
-) -> Array:
+def unpack_lazily(rows: Rows, factor: Array) -> da.Array:
+    """W = U·C of a compact model, as a Dask array."""
+    height = rows.blocking(rows.dtype.itemsize * factor.shape[1]).rows
+    return da.blockwise(
+        _unpack_block, "ip",
+        rows.lazy(CODES, height), "iq",
+        rows.lazy(SCALES, height), "i",
+        da.from_array(factor, chunks=-1, name=False), "qp",
+        token="weights",
+        meta=np.empty((0, 0), rows.dtype),
+    )  # fmt: skip
+
+
+def _combine_block(names: Sequence[str], *blocks: Array | list[Array]) -> Array:
     """Dask hands over each contracted axis as a list of its chunks, here one."""
+    linear, nonlinear, *arrays = (one[0] if isinstance(one, list) else one for one in blocks)
     with one_blas_thread():
-        return combine({"basis": basis[0], "weights": weights[0], "mean": mean}, linear[0], rest[0])
+        return combine(dict(zip(names, arrays, strict=True)), linear, nonlinear)
+
+
+def _unpack_block(codes: list[Array], scales: Array, factor: list[Array]) -> Array:
+    with one_blas_thread():
+        return weight_columns({CODES: codes[0], SCALES: scales}) @ factor[0]

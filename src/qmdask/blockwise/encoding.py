@@ -12,6 +12,7 @@ from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.centring import is_spare, refuse, weighted
+from qmdask.blockwise.packing import weight_columns
 from qmdask.blockwise.projection import merge_projections
 from qmdask.blockwise.qr import column_energy, project
 from qmdask.blockwise.rows import Rows
@@ -41,7 +42,7 @@ class SquaredErrors:
 
 @dataclass(frozen=True)
 class Pairing:
-    """Snapshots and a model's rows, cut into the same blocks."""
+    """Snapshots and a model's rows, cut into the same blocks. If it is compact, W means U."""
 
     snapshots: Snapshots
     rows: Rows
@@ -59,14 +60,14 @@ class Pairing:
         Distances to the manifold differ from those in this small matrix by a constant for each
         snapshot. No Gram matrix is formed, so that holds for errors far below 1e-8 too.
         """
-        q = sum(self.rows.sources[name].shape[1] for name in ("basis", "weights"))
+        q = self.rows.sources["basis"].shape[1] + self.rows.weights.shape[1]
         merge = partial(merge_projections, q, False)
         whole = self._reduce("encode", self.rows, _triangle, merge)
         return whole.factor, whole.sums["energy"]
 
     def squared_errors(self, z: Array, correction: Array, weigh: bool) -> SquaredErrors:
         """Those of mean + V z + [V, W]·correction, from explicit residuals."""
-        rows = self.rows if weigh else self.rows.only("basis", "weights", "mean")
+        rows = self.rows if weigh else self.rows.decoder
         return SquaredErrors(
             **self._reduce("measure error", rows, _errors, add, z, correction).sums
         )
@@ -126,7 +127,7 @@ def _inner_products(block: _Block) -> Summary:
 
 def _triangle(block: _Block) -> Summary:
     model = block.model
-    span = weighted(np.hstack([model["basis"], model["weights"]]), model.get("metric"))
+    span = weighted(np.hstack([model["basis"], weight_columns(model)]), model.get("metric"))
     factor, outside = project(span, weighted(block.centred, model.get("metric")), measure=False)
     return Summary(factor, {"outside": outside, "energy": block.energy})
 
@@ -140,7 +141,7 @@ def _errors(block: _Block, z: Array, correction: Array) -> Summary:
     sums = {"raw": energy(residual + model["mean"][:, None]), "centred": energy(residual)}
     residual -= model["basis"] @ z
     sums["uncorrected"] = energy(residual)
-    residual -= np.hstack([model["basis"], model["weights"]]) @ correction
+    residual -= np.hstack([model["basis"], weight_columns(model)]) @ correction
     return Summary.of_sums(error=energy(residual), **sums)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from qmdask.arrays import Array
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.modes import Modes
+from qmdask.blockwise.packing import pack, pack_product
+from qmdask.reduced.compaction import Packing
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
 
-_EPS = np.finfo(float).eps
+_EPS, _SINGLE_EPS = np.finfo(float).eps, float(np.finfo(np.float32).eps)
 _SAMPLES = 8
 
 Arrays = Mapping[str, Array]
@@ -27,15 +30,26 @@ class Factors:
     Attributes:
         r: the number of columns of V.
         samples: the training snapshots that are encoded along the way, as a check.
+        packed: the number type of U, which then takes the place of W.
+        coarse: whether U may be computed in single precision.
     """
 
     first: Array
     second: Array | None
     r: int
     samples: Array
+    packed: np.dtype[Any] | None = None
+    coarse: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of columns of W, or of U."""
+        return (self.first if self.second is None else self.second).shape[1] - self.r
 
 
-def lift_factors(modes: Modes, solution: Solution, features: FeatureMap) -> Factors:
+def lift_factors(
+    modes: Modes, solution: Solution, features: FeatureMap, packing: Packing | None = None
+) -> Factors:
     """Fold the small matrices into one where that is accurate and cheaper.
 
     At small γ the folded matrix C has huge entries that cancel in W·h(z). Its rounding errors do
@@ -45,18 +59,23 @@ def lift_factors(modes: Modes, solution: Solution, features: FeatureMap) -> Fact
     values = modes.training.values
     z = solution.basis.T @ values
     h = features.values(z)
-    second = modes.scaling @ np.hstack([solution.basis, solution.weights])
+    residual = values - solution.basis @ z - solution.weights @ h
+    error = np.sqrt(np.sum(residual**2) + modes.training.outside.sum())
+    weights, packed = solution.weights, None
+    if packing:
+        weights, h, packed = packing.columns(weights), packing.compaction.factor @ h, packing.dtype
+    second = modes.scaling @ np.hstack([solution.basis, weights])
     (k, width), q, r = modes.right.shape, second.shape[1], len(z)
 
     sizes = np.linalg.norm(second, axis=0) * np.linalg.norm(np.vstack([z, h]), axis=1)
     damage = _EPS * np.linalg.norm(sizes)
-    residual = values - solution.basis @ z - solution.weights @ h
-    error = np.sqrt(np.sum(residual**2) + modes.training.outside.sum())
     accurate = damage <= max(1e-3 * error / modes.singular_values[0], 1e-14)
     samples = np.unique(np.linspace(0, k - 1, _SAMPLES).astype(int))
-    if accurate and k * q <= width * (k + q):
-        return Factors(modes.right @ second, None, r, samples)
-    return Factors(modes.right, second, r, samples)
+    if not (accurate and k * q <= width * (k + q)):
+        return Factors(modes.right, second, r, samples, packed)
+    single = _SINGLE_EPS * np.linalg.norm(sizes[r:]) * np.linalg.norm(modes.singular_values)
+    coarse = packed is not None and packed.kind == "i" and 0 < single <= 0.02 * error
+    return Factors(modes.right @ second, None, r, samples, packed, bool(coarse))
 
 
 def lift(
@@ -64,9 +83,9 @@ def lift(
 ) -> list[Arrays]:
     """Lift the spans. Where each is computed, ``sink(span, rows, sums)`` takes it.
 
-    ``rows`` holds "basis", "weights", "mean" and perhaps "metric". ``sums`` holds the block's
-    share of "gram" (VᵀV), "sample" (Vᵀ times the sampled snapshots) and "probe". What the sink
-    returns comes back to the caller.
+    ``rows`` holds the arrays of a `Rows`. ``sums`` holds the block's share of "gram" (VᵀV),
+    "sample" (Vᵀ times the sampled snapshots) and "probe". What the sink returns comes back to the
+    caller.
     """
     return engine.compute(matrix.map("lift", _lift_block, spans, factors, sink), "lift")
 
@@ -90,15 +109,19 @@ def encoding_loss(
     return error(solution.basis.T @ values), error(np.linalg.solve(sums["gram"], sums["sample"]))
 
 
+def _basis_and_weights(values: Array, factors: Factors) -> dict[str, Array]:
+    r, first, packed = factors.r, factors.first, factors.packed
+    if factors.coarse and packed is not None:
+        return {"basis": values @ first[:, :r], **pack_product(values, first[:, r:], packed)}
+    product = values @ first if factors.second is None else values @ first @ factors.second
+    if packed is None:
+        return {"basis": product[:, :r], "weights": product[:, r:]}
+    return {"basis": product[:, :r].copy(), **pack(product[:, r:], packed)}
+
+
 def _lift_block(block: Centred, factors: Factors, sink: Sink) -> Arrays:
-    product = block.values @ factors.first
-    if factors.second is not None:
-        product = product @ factors.second
-    rows = {
-        "basis": product[:, : factors.r],
-        "weights": product[:, factors.r :],
-        "mean": np.where(block.masked, np.nan, block.mean),
-    }
+    rows = _basis_and_weights(block.values, factors)
+    rows["mean"] = np.where(block.masked, np.nan, block.mean)
     if block.metric is not None:
         rows["metric"] = block.metric
     basis = weighted(np.ascontiguousarray(rows["basis"]), block.metric)

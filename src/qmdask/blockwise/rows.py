@@ -1,5 +1,6 @@
 """A model's arrays with n rows, wherever they are kept."""
 
+import math
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from dask.delayed import Delayed
 from qmdask import engine
 from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking, block_bytes
+from qmdask.blockwise.packing import CODES
 from qmdask.errors import InputError
 from qmdask.memory import require_memory
 
@@ -29,6 +31,8 @@ class Source(Protocol):
 @dataclass(frozen=True)
 class Rows:
     """Some rows of "basis", "weights", "mean" and perhaps "metric". Nothing is read until asked.
+
+    A compact model has the two arrays of `packing` in place of "weights".
 
     Attributes:
         chosen: the rows of the sources that these are.
@@ -51,8 +55,23 @@ class Rows:
         return self.sources["basis"].dtype
 
     @property
+    def weights(self) -> Source:
+        """W, or the codes of U."""
+        return self.sources[CODES if CODES in self.sources else "weights"]
+
+    @property
+    def nbytes(self) -> int:
+        return len(self) * sum(s.dtype.itemsize * _width(s) for s in self.sources.values())
+
+    @property
     def row_bytes(self) -> int:
-        return sum(s.dtype.itemsize * int(np.prod(s.shape[1:])) for s in self.sources.values())
+        """What a row takes in double precision."""
+        sources = self.sources.values()
+        return sum(np.result_type(s.dtype, float).itemsize * _width(s) for s in sources)
+
+    @property
+    def decoder(self) -> "Rows":
+        return self.only(*(name for name in self.sources if name != "metric"))
 
     @property
     def in_memory(self) -> bool:
@@ -88,7 +107,7 @@ class Rows:
         return {name: self.read(name) for name in self.sources}
 
     def load_within_memory(self) -> dict[str, Array]:
-        needed = 0 if self.in_memory else len(self) * self.row_bytes
+        needed = 0 if self.in_memory else self.nbytes
         advice = "Ask for fewer with rows=, or leave lazy=True."
         require_memory(2 * needed, "Decoding these rows at once", advice)
         return self.load()
@@ -122,6 +141,10 @@ class _Column:
         if isinstance(rows, slice):
             return self._rows.take(rows).read(self._name)[:, *columns]
         return self._rows.take(slice(rows, rows + 1)).read(self._name)[0, *columns]
+
+
+def _width(source: Source) -> int:
+    return math.prod(source.shape[1:])
 
 
 def row_index(rows: Any, n: int) -> slice | Array:

@@ -18,7 +18,7 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
         "decompose",
         matrix.blocking.spans,
         lambda spans: matrix.map("factor", _leaf, spans, k, centred),
-        _merge,
+        merge,
         checkpoints,
     )
     report_gaps(whole.sums, matrix.train)
@@ -37,5 +37,5 @@ def _leaf(block: Centred, k: int, centred: bool) -> Summary:
     return Summary(block_factor(values, k, centred, block.span.start, float(sums["level"])), sums)
 
 
-def _merge(first: Summary, second: Summary) -> Summary:
+def merge(first: Summary, second: Summary) -> Summary:
     return first.joined(second, merge_factors(first.factor, second.factor))

@@ -14,6 +14,7 @@ import numpy as np
 from qmdask import datasets, export, snapshots
 from qmdask.cli import demonstration
 from qmdask.cli.files import read_array, vacant_file, write_table
+from qmdask.cli.messages import in_flags
 from qmdask.display import format_size, text_table
 from qmdask.errors import InputError
 from qmdask.fitting import prepare_fit, run_fit
@@ -49,11 +50,13 @@ def fit(args: Namespace) -> None:
         center=_center(args),
         **{name: getattr(args, name) for name in _PREPARE},
     )
-    output = Output.of(args.output, args.overwrite, args.scratch, args.storage_options)
+    output = Output.of(
+        args.output, args.overwrite, args.scratch, args.storage_options, args.compact
+    )
     data = _pick(_open(args.input, args), args.steps)
     job = prepare_fit(data, settings, options, output, args.storage_options)
     if args.dry_run:
-        _print_plan(job.plan.summary(), args.json)
+        _print_plan(job.plan.summary(), job.plan.advice(args.compact), args.json)
         return
     with timed("fit"):
         model = run_fit(job, settings)
@@ -233,7 +236,7 @@ def _scratch(args: Namespace) -> Any:
     return args.scratch and Location.of(args.scratch, args.storage_options)
 
 
-def _print_plan(plan: dict[str, Any], as_json: bool) -> None:
+def _print_plan(plan: dict[str, Any], advice: str, as_json: bool) -> None:
     rows = {
         name.removesuffix("_bytes").replace("_", " "): (
             format_size(value) if name.endswith("_bytes") else value
@@ -241,14 +244,15 @@ def _print_plan(plan: dict[str, Any], as_json: bool) -> None:
         for name, value in plan.items()
     }
     rows["shape"] = "{:,} × {:,}".format(*plan["shape"])
-    print(json.dumps(plan, indent=2) if as_json else text_table("Plan", rows))
+    note = {"note": in_flags(advice)} if advice else {}
+    print(json.dumps(plan | note, indent=2) if as_json else text_table("Plan", rows | note))
 
 
 def _print_model(model: QuadraticManifold, as_json: bool) -> None:
     if not as_json:
         print(model)
         return
-    history = model.history
+    history, compaction = model.history, model._info.compaction
     last = {name: float(values[-1]) for name, values in history.items() if name in _ERRORS}
     judged = "held_out_pod_error" in last  # older stores of "refined" have the first alone
     summary = {
@@ -260,6 +264,12 @@ def _print_model(model: QuadraticManifold, as_json: bool) -> None:
         "p": model.weights.shape[1],
         "gamma": model.gamma if math.isfinite(model.gamma) else "inf",
         "indices": None if model.indices is None else model.indices.tolist(),
+        "compact": compaction
+        and {
+            "columns": len(compaction.factor),
+            "dtype": model._rows.weights.dtype.name,
+            "cost": compaction.cost,
+        },
         "settings": model.settings,
         "singular_values": model.singular_values.tolist(),
     }

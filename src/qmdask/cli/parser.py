@@ -32,6 +32,9 @@ def build_parser() -> ArgumentParser:
     work = (_scratch, _storage, _cluster)
     fit = command("fit", "fit a model, or resume a fit", _input, _solve, _prepare, *work, _json)
     _output(fit, "MODEL", "the Zarr store to write")
+    fit.add_argument(
+        "--compact", action="store_true", help="store W in few bytes, for at most 2%% more error"
+    )
     fit.add_argument("--dry-run", action="store_true", help="check all, print the plan and stop")
 
     command("info", "describe a stored model", _model, _storage, _json)

@@ -97,7 +97,7 @@ class Evaluation:
     def errors(self, encoder: str, weighted: bool) -> Errors:
         codes = self.encode(encoder)
         linear, z = codes.linear, codes.z
-        correction = np.vstack([z - linear, self.features.values(z)])
+        correction = np.vstack([z - linear, self.info.for_columns(self.features.values(z))])
         squared = self.pairing.squared_errors(linear, correction, weighted)
         error, without = squared.error.sum(), squared.uncorrected.sum()
         harm = ""
@@ -118,7 +118,9 @@ class Evaluation:
             z = linear = np.linalg.solve(gram, products)
         else:
             r, (triangle, energy) = len(gram), self.pairing.triangle()
-            basis, weights, targets = np.split(triangle, [r, r + features.size(r)], axis=1)
+            basis, weights, targets = np.split(triangle, [r, -len(energy)], axis=1)
+            if self.info.compaction:
+                weights = weights @ self.info.compaction.factor
             linear = np.linalg.solve(gram, basis.T @ targets)
             z = gauss_newton(
                 basis,

@@ -64,11 +64,12 @@ class Preparation:
 
 @dataclass(frozen=True)
 class Output:
-    """Where a job writes."""
+    """Where a job writes, and in what form."""
 
     store: Location | None = None
     overwrite: bool = False
     scratch: Location | None = None
+    compact: bool = False
 
     @classmethod
     def of(
@@ -77,14 +78,19 @@ class Output:
         overwrite: bool,
         scratch: PathLike | None,
         storage_options: Mapping[str, Any] | None,
+        compact: bool = False,
     ) -> "Output":
-        if not isinstance(overwrite, bool | np.bool_):
-            raise InputError(f"overwrite= must be True or False, not {overwrite!r}.")
         store_at, scratch_at = (
             None if path is None else Location.of(path, storage_options)
             for path in (store, scratch)
         )
-        return cls(store_at, bool(overwrite), scratch_at)
+        return cls(store_at, flag("overwrite", overwrite), scratch_at, flag("compact", compact))
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}= must be True or False, not {value!r}.")
+    return bool(value)
 
 
 @dataclass(frozen=True)

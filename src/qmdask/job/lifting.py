@@ -14,7 +14,9 @@ from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.lift import Arrays, Factors, encoding_loss, lift
 from qmdask.blockwise.modes import Modes
+from qmdask.blockwise.packing import CODES, SCALES
 from qmdask.errors import InputError, warn
+from qmdask.job.plan import require_memory_for_model
 from qmdask.location import Location
 from qmdask.progress import log
 from qmdask.reduced.features import FeatureMap
@@ -28,6 +30,8 @@ _SUMS = ("gram", "sample", "probe")
 
 def lift_to_memory(matrix: CentredBlocks, factors: Factors) -> tuple[dict[str, Array], Arrays]:
     """The model's tall arrays, and the sums over its blocks."""
+    nbytes = sum(spec.nbytes for spec in _specs(matrix, factors).values())
+    require_memory_for_model(nbytes, factors.r)
     blocks = lift(matrix, factors, matrix.blocking.spans, _hand_back)
     names = blocks[0].keys() - _SUMS
     return {name: np.concatenate([block[name] for block in blocks]) for name in names}, _add(blocks)
@@ -110,14 +114,12 @@ def _add(blocks: Sequence[Arrays]) -> Arrays:
 
 
 def _specs(matrix: CentredBlocks, factors: Factors) -> dict[str, Spec]:
-    n, r = matrix.blocking.n, factors.r
-    q = (factors.first if factors.second is None else factors.second).shape[1]
-    dtype = np.result_type(matrix.train.dtype, np.float64)
-    like: dict[str, tuple[Any, ...]] = {
-        "basis": (dtype, r),
-        "weights": (dtype, q - r),
-        "mean": (dtype,),
-    }
+    n, dtype = matrix.blocking.n, np.result_type(matrix.train.dtype, np.float64)
+    like: dict[str, tuple[Any, ...]] = {"basis": (dtype, factors.r), "mean": (dtype,)}
+    if factors.packed is None:
+        like["weights"] = (dtype, factors.width)
+    else:
+        like |= {CODES: (factors.packed, factors.width), SCALES: (np.dtype(float),)}
     if matrix.centring.metric(slice(0, 1)) is not None:
         like["metric"] = (np.dtype(float),)
     return {

@@ -18,6 +18,7 @@ from qmdask.snapshots import Snapshots, needs_staging
 _SMALLEST_BLOCK = 4 * 2**20
 _FACTORS = 8  # small factors alive in a task and its pending merges, or in the SVD of one
 _DEFAULT_RANK = 500
+_LARGE_MODEL = 10**9
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,27 @@ class Plan:
         """The size of V, W, the mean and the metric."""
         return self.blocking.n * (_model_row_bytes(self.inputs, self.settings, r) + 16)
 
-    def require_memory_for_model(self, r: int) -> None:
-        needed = 2 * self.model_bytes(r)  # the blocks, and the arrays that they are joined into
-        require_memory(needed, f"A model with r={r}", "Pass store= to write it to Zarr instead.")
+    def least_model_bytes(self, compact: bool) -> int:
+        """What is sure to be needed. Only the solve finds r for ``tol``, and a compact W's size."""
+        r = (self.settings and self.settings.r) or 1
+        return (
+            self.blocking.n * _model_row_bytes(self.inputs, None, r)
+            if compact
+            else self.model_bytes(r)
+        )
+
+    def advice(self, compact: bool) -> str:
+        """What a user should know before a large model is written."""
+        r = self.settings.largest_r if self.settings else 0
+        whole = self.model_bytes(r)
+        if whole < _LARGE_MODEL or whole < 2 * self.least_model_bytes(True):
+            return ""
+        if compact:
+            return "The solve decides the size of a compact model. That given is without it."
+        return (
+            f"Most of the model's {format_size(whole)} is W. Pass compact=True to store that in as "
+            "few bytes as cost at most 2% of the error."
+        )
 
     def summary(self) -> dict[str, Any]:
         """The plan as JSON values, for ``--dry-run``."""
@@ -125,6 +144,12 @@ def fitting_blocks(
         if capacity.holds(task_bytes) or limit <= _SMALLEST_BLOCK:
             return blocking, task_bytes
         limit //= 2
+
+
+def require_memory_for_model(nbytes: int, r: int) -> None:
+    needed = 2 * nbytes  # the blocks, and the arrays that they are joined into
+    advice = "Pass store= to write it to Zarr instead. With compact=True it may be far smaller."
+    require_memory(needed, f"A model with r={r}", advice)
 
 
 def require_memory_for_solve(needed: int, settings: Settings) -> None:

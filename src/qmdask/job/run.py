@@ -4,16 +4,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from qmdask.arrays import digest
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.lift import Arrays, lift_factors
 from qmdask.blockwise.rows import Source
 from qmdask.errors import InputError, ResourceError
+from qmdask.job.compacting import packing_for_fit
 from qmdask.job.decomposition import Decomposition, run_decomposition
 from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.lifting import check_lift, lift_to_memory, lift_to_store
-from qmdask.job.plan import Plan, make_plan
+from qmdask.job.plan import Plan, make_plan, require_memory_for_model
 from qmdask.job.scratch import row_blocked
 from qmdask.job.solving import Solved, describe, run_solve, settings_digest, warn_if_rank_limits
 from qmdask.job.workers import check_shared, check_workers
@@ -59,18 +62,20 @@ class Job:
         plan = make_plan(inputs, options, settings, rank)
         if settings is None:
             return cls(plan, output, known, None, "")
+        least = plan.least_model_bytes(output.compact)
         if output.store is None:
-            plan.require_memory_for_model(settings.r or 1)
+            require_memory_for_model(least, settings.r or 1)
             return cls(plan, output, known, None, "")
 
         route = known.modes.singular_values if known else plan.sketch and vars(plan.sketch)
         key = digest(__version__, inputs.fingerprint(), route)
-        token = digest(key, settings_digest(settings))
+        token = digest(key, settings_digest(settings), output.compact)
         draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
         # A job that resumes has used part of its space. Each step checks what it still needs.
         if not (draft.finished or draft.work.exists()):
             staged = 0 if output.scratch else plan.summary()["staged_bytes"]
-            output.store.require_space(plan.model_bytes(settings.r or 1) + staged, "this fit")
+            advice = "" if output.compact else plan.advice(False)
+            output.store.require_space(least + staged, "this fit", advice)
         return cls(plan, output, known, draft, token)
 
     @property
@@ -121,43 +126,44 @@ class Job:
         modes, features, draft = decomposition.modes, settings.features, self.draft
         solution = solved.solution
         matrix = replace(matrix, validation=None, centring=decomposition.centring)
+        settled = {"r": solution.basis.shape[1], "holdout": solved.holdout}
+        described = describe(settings) | settled | dict(decomposition.settings)
+        described["compact"], packing = self.output.compact, None
         with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
-            factors = lift_factors(modes, solution, features)
-        if draft is None:
-            self.plan.require_memory_for_model(factors.r)
-            arrays, sums = lift_to_memory(matrix, factors)
-            check_lift(modes, solution, features, factors, sums)
-            return self._info(decomposition, settings, solved, sums), arrays
+            if self.output.compact:
+                dtype = np.result_type(matrix.train.dtype, np.float64)
+                packing = packing_for_fit(solved, described, modes.singular_values, dtype)
+            factors = lift_factors(modes, solution, features, packing)
 
+        def info(sums: Arrays) -> ModelInfo:
+            check_lift(modes, solution, features, factors, sums)
+            custom = features.name == "custom"
+            return ModelInfo(
+                settings=described,
+                job=self.token,
+                layout=decomposition.layout,
+                gamma=solution.gamma,
+                singular_values=modes.singular_values,
+                gram=sums["gram"],
+                history=solution.history,
+                indices=solution.indices,
+                scales=decomposition.centring.scales,
+                feature_signature=signature(features, factors.r) if custom else None,
+                novelty=solved.novelty,
+                compaction=packing.compaction if packing else None,
+            )
+
+        if draft is None:
+            arrays, sums = lift_to_memory(matrix, factors)
+            return info(sums), arrays
         name = draft.group(self.token, matrix.blocking.rows, factors.first, factors.second)
         group, done = draft.location / name, CheckpointFolder(draft.work / name)
         tall, sums = lift_to_store(matrix, factors, group, done)
         try:
-            check_lift(modes, solution, features, factors, sums)
+            checked = info(sums)
         except InputError:
             draft.abandon(name)
             raise
-        info = self._info(decomposition, settings, solved, sums)
-        write_record(group, info.to_record(), tall)
+        write_record(group, checked.to_record(), tall)
         draft.commit(name, tall.values())
-        return info, tall
-
-    def _info(
-        self, decomposition: Decomposition, settings: Settings, solved: Solved, sums: Arrays
-    ) -> ModelInfo:
-        solution, features = solved.solution, settings.features
-        r = solution.basis.shape[1]
-        settled = {"r": r, "holdout": solved.holdout}
-        return ModelInfo(
-            settings=describe(settings) | settled | dict(decomposition.settings),
-            job=self.token,
-            layout=decomposition.layout,
-            gamma=solution.gamma,
-            singular_values=decomposition.modes.singular_values,
-            gram=sums["gram"],
-            history=solution.history,
-            indices=solution.indices,
-            scales=decomposition.centring.scales,
-            feature_signature=signature(features, r) if features.name == "custom" else None,
-            novelty=solved.novelty,
-        )
+        return checked, tall

@@ -2,28 +2,44 @@
 
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 
 from qmdask import engine
+from qmdask.arrays import Array
+from qmdask.blas import one_blas_thread
+from qmdask.blockwise.packing import pack
 from qmdask.blockwise.rows import Rows
+from qmdask.errors import InputError
+from qmdask.job.compacting import packing_for_model
+from qmdask.job.inputs import Output
 from qmdask.job.lifting import tall_spec
 from qmdask.job.workers import check_shared
 from qmdask.location import Location
-from qmdask.storage.arrays import StoredArray
+from qmdask.model_info import ModelInfo
+from qmdask.reduced.compaction import Packing
+from qmdask.reduced.features import FeatureMap
+from qmdask.storage.arrays import Spec, StoredArray
 from qmdask.storage.draft import Draft
 from qmdask.storage.record import Record, create_tall, write_record
 
 
 def save(
-    location: Location, kind: str, record: Record, rows: Rows | None, overwrite: bool
+    location: Location,
+    kind: str,
+    record: Record,
+    rows: Rows | None,
+    overwrite: bool,
+    packing: Packing | None = None,
 ) -> dict[str, StoredArray]:
     """Write a whole copy and make it current. A failure leaves the store as it was."""
     draft = Draft.inspect(location, kind, overwrite=overwrite, job=uuid.uuid4().hex)
-    nbytes = sum(array.nbytes for array in record.arrays.values())
-    location.require_space(nbytes + (len(rows) * rows.row_bytes if rows else 0), f"the {kind}")
+    specs = _specs(rows, packing) if rows else {}
+    nbytes = sum(part.nbytes for parts in (record.arrays, specs) for part in parts.values())
+    location.require_space(nbytes, f"the {kind}")
     name = draft.group(uuid.uuid4().hex)
     draft.begin()
     try:
-        tall = _copy(rows, location / name) if rows else {}
+        tall = _copy(rows, location / name, specs, packing) if rows else {}
         write_record(location / name, record, tall)
         draft.commit(name, tall.values())
     except BaseException:
@@ -32,23 +48,55 @@ def save(
     return tall
 
 
-def _copy(rows: Rows, group: Location) -> dict[str, StoredArray]:
-    blocking = rows.blocking()
-    specs = {name: tall_spec(s.shape, s.dtype, blocking) for name, s in rows.sources.items()}
-    tall = create_tall(group, specs)
+def save_model(
+    info: ModelInfo, rows: Rows, features: FeatureMap, output: Output
+) -> tuple[ModelInfo, dict[str, StoredArray]]:
+    """`save` a model, made compact if asked. Returns the copy."""
+    location, packing = output.store, None
+    if location is None:
+        raise InputError("Give the path to save the model to.")
+    if output.compact and not info.compaction:
+        Draft.inspect(location, "model", overwrite=output.overwrite)  # before the pass over W
+        packing = packing_for_model(info, rows, features)
+        compaction = packing.compaction if packing else None
+        info = replace(info, settings={**info.settings, "compact": True}, compaction=compaction)
+    return info, save(location, "model", info.to_record(), rows, output.overwrite, packing)
+
+
+def _specs(rows: Rows, packing: Packing | None) -> dict[str, Spec]:
+    none = _stored(rows.take(slice(0)), packing)
+    return {
+        name: tall_spec((len(rows), *array.shape[1:]), array.dtype, rows.blocking())
+        for name, array in none.items()
+    }
+
+
+def _copy(
+    rows: Rows, group: Location, specs: Mapping[str, Spec], packing: Packing | None
+) -> dict[str, StoredArray]:
+    tall, spans = create_tall(group, specs), rows.blocking().spans
     if rows.in_memory:  # the arrays are here, so workers would only add a detour
-        for span in blocking.spans:
-            _write(tall, span, rows.take(span))
+        with one_blas_thread():
+            for span in spans:
+                _write((tall, packing), span, rows.take(span))
         return tall
     check_shared(group, "the path")
-    shared = engine.share(tall)
-    writes = [
-        engine.task("copy", _write, shared, span, rows.for_task(span)) for span in blocking.spans
-    ]
+    shared = engine.share((tall, packing))
+    writes = [engine.task("copy", _write, shared, span, rows.for_task(span)) for span in spans]
     engine.compute(writes, "save")
     return tall
 
 
-def _write(tall: Mapping[str, StoredArray], span: slice, rows: Rows) -> None:
-    for name, array in tall.items():
-        array[span] = rows.read(name)
+def _write(
+    shared: tuple[Mapping[str, StoredArray], Packing | None], span: slice, rows: Rows
+) -> None:
+    tall, packing = shared
+    for name, values in _stored(rows, packing).items():
+        tall[name][span] = values
+
+
+def _stored(rows: Rows, packing: Packing | None) -> dict[str, Array]:
+    arrays = rows.load()
+    if packing:
+        arrays |= pack(packing.columns(arrays.pop("weights")), packing.dtype)
+    return arrays

@@ -7,7 +7,9 @@ from qmdask.errors import StoreError
 from qmdask.location import Location
 from qmdask.storage.outputs import group_attributes, write_group
 
-FORMAT_VERSION = 1
+FORMAT = "qmdask_format"
+# A store has the oldest version that can hold its content, so that older readers keep working.
+PLAIN_FORMAT, COMPACT_FORMAT = 1, 2
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,9 @@ class Root:
     current: str | None = None
 
     def write(self, location: Location, exclusive: bool = False) -> None:
-        attributes = {"qmdask_format": FORMAT_VERSION, "kind": self.kind, "current": self.current}
+        content = group_attributes(location / self.current) if self.current else {}
+        version = content.get(FORMAT, PLAIN_FORMAT)
+        attributes = {FORMAT: version, "kind": self.kind, "current": self.current}
         write_group(location, attributes, exclusive)
 
 
@@ -30,12 +34,12 @@ def is_group(name: object) -> bool:
 def read_root(location: Location) -> Root | None:
     """The root, or None if the place holds no qmdask store."""
     attributes = group_attributes(location)
-    if (version := attributes.get("qmdask_format")) is None:
+    if (version := attributes.get(FORMAT)) is None:
         return None
-    if version != FORMAT_VERSION:
+    if version not in (PLAIN_FORMAT, COMPACT_FORMAT):
         raise StoreError(
-            f"{location} has format version {version}, and this qmdask reads version "
-            f"{FORMAT_VERSION}. Upgrade qmdask."
+            f"{location} has format version {version}, and this qmdask reads versions up to "
+            f"{COMPACT_FORMAT}. Upgrade qmdask."
         )
     kind, current = attributes.get("kind"), attributes.get("current")
     if kind not in ("model", "spectrum") or not (current is None or is_group(current)):

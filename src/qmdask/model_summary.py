@@ -1,4 +1,4 @@
-"""What a model gained over POD on snapshots that it was not fitted to, in words."""
+"""A model in words: what it gains over POD on unseen snapshots, and what it is made of."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,35 @@ from typing import Any
 import numpy as np
 
 from qmdask.arrays import Array
+from qmdask.blockwise.rows import Rows
+from qmdask.display import format_size, format_values
+from qmdask.model_info import ModelInfo
+from qmdask.storage.arrays import StoredArray
 
 _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller factor is worth a remark
 
 
-def verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, str]:
-    """The rows that lead a model's summary."""
+def summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
+    """The table that a model shows of itself."""
+    source, compaction = rows.sources["mean"], info.compaction
+    place = source.location.parent.parent if isinstance(source, StoredArray) else "memory"
+    p = (compaction.factor if compaction else rows.weights).shape[1]
+    return {
+        **_verdict(info.settings, info.history),
+        "training error": f"{info.history['training_error'][-1]:.3e}",
+        **_given_up(info, rows),
+        "method": info.settings["method"],
+        "n, r, p": f"{len(rows):,}, {len(info.gram)}, {p}",
+        "features": info.settings["features"],
+        "variables": ", ".join(field.name for field in info.layout.fields),
+        "gamma": f"{info.gamma:.3g}",
+        "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
+        "singular values": format_values(info.singular_values),
+        "held in": f"{place} ({format_size(rows.nbytes)})",
+    }
+
+
+def _verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, str]:
     if "held_out_pod_error" not in history:
         if "holdout" in settings:
             return {"held-out error": "unknown: too few snapshots are left if some are held out"}
@@ -28,6 +51,20 @@ def verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[s
     if settings["method"] != "pod" and not pod >= _WORTH * error:
         rows["gain"] = _small_gain(pod / error, settings["holdout"])
     return rows
+
+
+def _given_up(info: ModelInfo, rows: Rows) -> dict[str, str]:
+    """The row that tells what ``compact=True`` did, if it was asked for."""
+    if info.compaction is None:
+        kept = "nothing is given up: no smaller form of W is accurate enough"
+        return {"compact": kept} if info.settings.get("compact") else {}
+    (q, p), codes = info.compaction.factor.shape, rows.weights.dtype
+    whole = rows.nbytes + len(rows) * (p * rows.dtype.itemsize - q * codes.itemsize - 8)
+    return {
+        "compact": f"W is kept as {q} columns of {codes.name}, not {p} of {rows.dtype.name}. "
+        f"That makes the model {whole / rows.nbytes:.1f} times smaller, and adds up to "
+        f"{info.compaction.cost:.1%} to the errors above."
+    }
 
 
 def _how(settings: Mapping[str, Any], history: Mapping[str, Array]) -> str:

@@ -1,0 +1,65 @@
+"""The choice of a compact form, for a fit and for a finished model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qmdask import engine
+from qmdask.arrays import Array
+from qmdask.blas import one_blas_thread
+from qmdask.blockwise.centring import weighted
+from qmdask.blockwise.qr import block_factor
+from qmdask.blockwise.rows import Rows
+from qmdask.blockwise.tree import Summary, reduce_rows
+from qmdask.blockwise.tsqr import merge
+from qmdask.errors import InputError
+from qmdask.job.solving import Solved
+from qmdask.model_info import ModelInfo
+from qmdask.reduced.compaction import Budget, Packing, choose_packing, empty_packing
+from qmdask.reduced.features import FeatureMap
+
+
+def packing_for_fit(
+    solved: Solved, settings: Mapping[str, Any], singular_values: Array, dtype: np.dtype[Any]
+) -> Packing | None:
+    """From the small coordinates alone."""
+    solution, triangle = solved.solution, solved.novelty.factor
+    if solution.gamma == np.inf:
+        return empty_packing(solution.weights.shape[1], dtype)
+    budget = Budget.of(settings, solution.history, singular_values)
+    return choose_packing(solution.weights @ triangle.T, triangle, solution.gamma, budget, dtype)
+
+
+def packing_for_model(info: ModelInfo, rows: Rows, features: FeatureMap) -> Packing | None:
+    """From one pass over W."""
+    if info.gamma == np.inf:
+        return empty_packing(rows.weights.shape[1], rows.dtype)
+    triangle = info.novelty.factor if info.novelty else _bound_on_features(info, features)
+    shared, weights = engine.share(triangle), rows.only("weights", "metric")
+
+    def leaves(spans: Sequence[slice]) -> list[Delayed]:
+        return [engine.task("factor", _leaf, shared, weights.for_task(span)) for span in spans]
+
+    spread = reduce_rows("factor the weights", rows.blocking().spans, leaves, merge).factor
+    budget = Budget.of(info.settings, info.history, info.singular_values)
+    with one_blas_thread():
+        return choose_packing(spread, triangle, info.gamma, budget, rows.dtype)
+
+
+def _bound_on_features(info: ModelInfo, features: FeatureMap) -> Array:
+    """A diagonal R that is too large, for a store without one. No monomial exceeds that of σ."""
+    if info.feature_signature is not None:
+        raise InputError(
+            "This model was stored by a release that kept nothing of its own feature map's "
+            "values, which compact=True needs. Fit it again."
+        )
+    modes = np.zeros(len(info.gram), int) if info.indices is None else info.indices
+    largest = features.values(info.singular_values[modes, None])[:, 0]
+    return np.diag(np.sqrt(len(largest) * largest**2 + info.gamma))
+
+
+def _leaf(triangle: Array, rows: Rows) -> Summary:
+    arrays = rows.load()
+    return Summary(block_factor(weighted(arrays["weights"], arrays.get("metric")) @ triangle.T), {})
