@@ -10,7 +10,7 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import COPIES, block_bytes
-from qmdask.blockwise.packing import CODES, SCALES, weight_columns
+from qmdask.blockwise.packing import CODES, SCALES, multiply_packed, weight_columns
 from qmdask.blockwise.rows import Rows
 from qmdask.reduced.ridge import batches
 
@@ -22,12 +22,7 @@ def combine(rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array
     compact model, U stands in for W.
     """
     narrow = np.column_stack([rows["basis"], rows["mean"]])
-    if "weights" in rows:
-        out = rows["weights"] @ nonlinear
-    else:
-        out = np.empty((len(narrow), linear.shape[1]), narrow.dtype)
-        for part in batches(len(out), len(nonlinear), 2**17):  # unpacked within the cache
-            np.matmul(weight_columns(rows, part), nonlinear, out=out[part])
+    out = rows["weights"] @ nonlinear if "weights" in rows else multiply_packed(rows, nonlinear)
     for part in batches(len(out), out.shape[1], 2**16):  # no second array of that size
         out[part] += narrow[part] @ linear
     return out

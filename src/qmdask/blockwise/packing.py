@@ -9,6 +9,7 @@ from qmdask.arrays import Array
 from qmdask.reduced.ridge import batches, squares
 
 CODES, SCALES = "weight_codes", "weight_scales"
+_SINGLE_FROM = 2**29  # multiplications in one product
 
 
 def pack(columns: Array, dtype: np.dtype[Any], units: Array | float = 1.0) -> dict[str, Array]:
@@ -29,6 +30,27 @@ def pack_product(block: Array, factor: Array, dtype: np.dtype[Any]) -> dict[str,
     norms[norms == 0] = 1
     rows = np.divide(block, norms[:, None], out=np.empty_like(block, np.float32))
     return pack(rows @ (factor / size).astype(np.float32), dtype, norms * size)
+
+
+def multiply_packed(rows: Mapping[str, Array], coefficients: Array) -> Array:
+    """U·coefficients, for (q, k) of them. U is unpacked a few rows at a time, within the cache.
+
+    A large product with integers is made in single precision. That halves its time, and adds
+    under a hundredth of the error that rounding to integers did.
+    """
+    codes, scales, k = rows[CODES], rows[SCALES], coefficients.shape[1]
+    out = np.empty((len(codes), k), np.result_type(codes.dtype, float))
+    parts = batches(len(codes), len(coefficients), 2**17)
+    if codes.dtype.kind != "i" or codes.size * k < _SINGLE_FROM:
+        for part in parts:
+            np.matmul(weight_columns(rows, part), coefficients, out=out[part])
+        return out
+    sizes = np.maximum(np.abs(coefficients).max(axis=0), np.finfo(float).tiny)
+    single = (coefficients / sizes).astype(np.float32)
+    for part in parts:
+        np.multiply(codes[part].astype(np.float32) @ single, sizes, out=out[part])
+        out[part] *= scales[part, None]
+    return out
 
 
 def weight_columns(rows: Mapping[str, Array], part: slice = slice(None)) -> Array:
