@@ -165,7 +165,7 @@ def test_a_model_with_nothing_to_give_up_stays_whole_and_says_so(tmp_path, way):
     exact = {"r": 1, "gamma": 0, "center": False}
     for name, data, options in (
         ("pod", TRAIN, {"r": 3, "method": "pod"}),
-        ("exact", np.array([3 * x, x**2]), exact),
+        ("exact", qm.open_snapshots(np.array([3 * x, x**2]), time_axis=1), exact),
     ):
         model = make_compact(way, data, tmp_path / name / "m", **options)
         assert stored(tmp_path / name / "m")[0] == 1

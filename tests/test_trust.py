@@ -10,7 +10,7 @@ import qmdask as qm
 from benchmarks.families import NAMES, family
 from benchmarks.public_files import FILES, open_public
 from qmdask.cli import main
-from qmdask.reduced import solve
+from qmdask.reduced import tuning
 from tests.literal import algorithm_1, assert_same_model, pulse, quadratic, relative
 from tests.reduced.problems import wave
 
@@ -74,7 +74,7 @@ def test_the_held_out_errors_are_those_of_a_fit_to_the_rest(holdout):
 def test_an_estimate_from_fewer_snapshots_is_close(monkeypatch):
     spectrum = qm.decompose(qm.open_snapshots(wave(k=600, noise=1e-3), time_axis=1))
     exact = qm.fit(spectrum, r=4, gamma=100.0).history["held_out_error"]
-    monkeypatch.setattr(solve, "_ESTIMATE_FROM", 120)
+    monkeypatch.setattr(tuning, "_TRIAL_SNAPSHOTS", 120)
     assert qm.fit(spectrum, r=4, gamma=100.0).history["held_out_error"] == pytest.approx(
         exact, 0.02
     )

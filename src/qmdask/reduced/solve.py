@@ -14,6 +14,8 @@ from qmdask.reduced.settings import Settings
 from qmdask.reduced.tolerance import smallest_r
 from qmdask.reduced.tuning import trial_snapshots
 
+_BRIEF = 10**6  # k·p up to which a selection takes seconds, and needs no progress bar
+
 
 def solve(
     training: Coordinates,
@@ -44,7 +46,8 @@ def solve_and_judge(
     if holdout.is_validation:
         error = float(holdout.relative(errors_of(holdout.folds[0], solution, settings.features)))
     elif error is None:
-        error = _estimate(holdout, replace(settings.at(r), gamma=solution.gamma), runner)
+        trials = _trials(holdout, replace(settings.at(r), gamma=solution.gamma))
+        error = _error(holdout, runner.map(_fit, trials))
     history = {
         "held_out_error": np.append(solution.history.get("held_out_error", [0])[:-1], error),
         "held_out_pod_error": np.array([pod_error(holdout, r)]),
@@ -64,11 +67,23 @@ def _solve(
     holdout = Holdout.of(training, validation, settings.holdout).with_rank(settings.r or 1)
     if settings.r is None:
         return smallest_r(training, holdout, settings, runner)
+    brief = len(training.energy) * settings.features.size(settings.r) <= _BRIEF
+    if settings.method == "greedy" and brief and not (settings.searches or holdout.is_validation):
+        return _solve_beside_estimate(training, holdout, settings, runner), holdout
     return run_method(training, holdout, settings, runner), holdout
 
 
-def _estimate(holdout: Holdout, settings: Settings, runner: Runner) -> float:
-    """The held-out error of settings that no search has tried."""
+def _solve_beside_estimate(
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
+) -> Solution:
+    """At a fixed γ neither waits for the other, so they run at the same time."""
+    whole = settings, Fold(training, training.take(np.arange(0)))
+    (_, solution), *others = runner.map(_fit, [whole, *_trials(holdout, settings)])
+    return solution.noting({}, _error(holdout, others))
+
+
+def _trials(holdout: Holdout, settings: Settings) -> list[tuple[Settings, Fold]]:
+    """The fits that tell the held-out error of settings that no search has tried."""
     assert isinstance(settings.gamma, float)
     most = trial_snapshots(settings.largest_r, settings.features)
     cases = []
@@ -76,8 +91,12 @@ def _estimate(holdout: Holdout, settings: Settings, runner: Runner) -> float:
         columns, share = evenly(len(fold.training.energy), most)
         thinned = fold.training.take(columns) if share < 1 else fold.training
         cases.append((replace(settings, gamma=settings.gamma * share), Fold(thinned, fold.held)))
-    return float(holdout.relative(np.hstack(runner.map(_errors, cases))))
+    return cases
 
 
-def _errors(case: tuple[Settings, Fold]) -> Array:
-    return fit_fold(*case)[0]
+def _fit(case: tuple[Settings, Fold]) -> tuple[Array, Solution]:
+    return fit_fold(*case)
+
+
+def _error(holdout: Holdout, results: list[tuple[Array, Solution]]) -> float:
+    return float(holdout.relative(np.hstack([[], *(errors for errors, _ in results)])))
