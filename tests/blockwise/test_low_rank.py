@@ -26,6 +26,12 @@ def test_a_thin_factor_keeps_singular_values_down_to_round_off(seed, order):
     np.testing.assert_array_equal(block, before)
 
 
+def test_a_quarter_of_the_sketch_is_as_good_at_a_low_rank():
+    factor = sketched_factor(with_spectrum(3000, 300, VALUES), 300, 0)
+    assert len(factor) <= 75
+    np.testing.assert_allclose(singular_values(factor)[: len(VALUES)], VALUES, rtol=0.01)
+
+
 def test_a_factor_of_full_rank_is_a_triangle():
     values = np.logspace(0, -9, 80)
     block = with_spectrum(2000, 81, values)[:, :80]

@@ -37,11 +37,11 @@ def tpqrt(upper: Array, lower: Array) -> Array:
 
 
 def geqp3(matrix: Array) -> tuple[Array, Array]:
-    """The factor R of a (k, k) matrix with its columns pivoted, and their (k,) order."""
-    k = len(matrix)
+    """The factor R of an (m, k) matrix with its columns pivoted, and their order. m ≤ k."""
+    m, k = matrix.shape
     matrix, order = np.array(matrix, order="F"), np.zeros(k, _routine("dgeqp3")[1])
     tau, work = np.empty(k), np.empty(66 * (k + 1))
-    _call("dgeqp3", k, k, matrix, k, order, tau, work, len(work))
+    _call("dgeqp3", m, k, matrix, m, order, tau, work, len(work))
     return np.triu(matrix), order - 1
 
 

@@ -14,6 +14,7 @@ from qmdask.blockwise.gram import cholesky_factor
 from qmdask.reduced.ridge import EPS, squares
 
 _ENTRIES = 4  # in each column of the sketching matrix
+_FOLDS = 4
 _PROBES = 8
 # In units of ε times the norm of the data: the most that may be cut from one column and from all,
 # and the most that the probes may find amiss, which includes their own round-off.
@@ -34,10 +35,11 @@ def sketched_factor(block: Array, k: int, seed: int, level: float = 0.0) -> Arra
         unit = EPS * np.sqrt(squares(sketch[:, :k]).sum() + k * level)
     if not (unit > 1e-140 and np.abs(sketch).max() < 1e140):  # squares would under- or overflow
         return None
-    triangle, order = lapack.geqp3(lapack.geqrt(np.asfortranarray(sketch)))
-    tail = np.sqrt(np.cumsum(squares(triangle)[::-1])[::-1])
-    kept = (np.abs(triangle.diagonal()) > _CUT_FROM_ONE * unit) | (tail > _CUT_FROM_ALL * unit)
-    q = int(np.count_nonzero(kept))
+    # Most blocks have so low a rank that a quarter of the sketch will do, for a tenth of the time.
+    folded = sketch.reshape(_ENTRIES, _FOLDS, -1, width).sum(axis=1).reshape(-1, width)
+    triangle, order, q = _revealed(folded, unit)
+    if 2 * q > len(folded):
+        triangle, order, q = _revealed(lapack.geqrt(np.asfortranarray(sketch)), unit)
     if q == 0:
         return None
 
@@ -52,9 +54,17 @@ def sketched_factor(block: Array, k: int, seed: int, level: float = 0.0) -> Arra
     return correction @ rows if q < width else lapack.geqrt(np.asfortranarray(correction @ rows))
 
 
+def _revealed(sketch: Array, unit: float) -> tuple[Array, Array, int]:
+    """The pivoted triangle, the order of its columns, and how many are above round-off."""
+    triangle, order = lapack.geqp3(sketch)
+    tail = np.sqrt(np.cumsum(squares(triangle)[::-1])[::-1])
+    kept = (np.abs(triangle.diagonal()) > _CUT_FROM_ONE * unit) | (tail > _CUT_FROM_ALL * unit)
+    return triangle, order, int(np.count_nonzero(kept))
+
+
 def _sign_matrix(height: int, m: int, rng: np.random.Generator) -> sparse.csc_array:
     """(about height, m), with one random sign for each column in each of a few bands of rows."""
-    band = -(-height // _ENTRIES)
+    band = _FOLDS * -(-height // (_ENTRIES * _FOLDS))
     rows = rng.integers(band, size=(m, _ENTRIES)) + band * np.arange(_ENTRIES)
     signs = rng.choice([-1, 1], size=rows.size) / np.sqrt(_ENTRIES)
     starts = _ENTRIES * np.arange(m + 1)

@@ -12,8 +12,8 @@ CODES, SCALES = "weight_codes", "weight_scales"
 _SINGLE_FROM = 2**29  # multiplications in one product
 
 
-def pack(columns: Array, dtype: np.dtype[Any], units: Array | float = 1.0) -> dict[str, Array]:
-    """The arrays that stand for (m, q) ``columns``, whose rows count in ``units``."""
+def pack(columns: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
+    """The arrays that stand for (m, q) ``columns``."""
     codes, scales = np.empty(columns.shape, dtype), np.empty(len(columns))
     steps = np.iinfo(dtype).max if dtype.kind == "i" else 1
     for part in batches(len(columns), columns.shape[1], 2**16):  # within the cache
@@ -21,15 +21,21 @@ def pack(columns: Array, dtype: np.dtype[Any], units: Array | float = 1.0) -> di
         scaled = columns[part] / np.maximum(size, np.finfo(size.dtype).tiny)
         codes[part] = np.rint(scaled, out=scaled) if dtype.kind == "i" else scaled
         scales[part] = size[:, 0]
-    return {CODES: codes, SCALES: scales * units}
+    return {CODES: codes, SCALES: scales}
 
 
 def pack_product(block: Array, factor: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
     """`pack` of a real ``block @ factor`` in single precision, which is twice as fast."""
-    norms, size = np.sqrt(squares(block)), np.abs(factor).max()
-    norms[norms == 0] = 1
-    rows = np.divide(block, norms[:, None], out=np.empty_like(block, np.float32))
-    return pack(rows @ (factor / size).astype(np.float32), dtype, norms * size)
+    codes, scales = np.empty((len(block), factor.shape[1]), dtype), np.empty(len(block))
+    size = np.abs(factor).max()
+    single = (factor / size).astype(np.float32)
+    for part in batches(len(block), len(factor), 2**19):  # within the cache
+        rows, norms = block[part], np.sqrt(squares(block[part]))
+        norms[norms == 0] = 1
+        rows = np.multiply(rows, 1 / norms[:, None], out=np.empty_like(rows, np.float32))
+        packed = pack(rows @ single, dtype)
+        codes[part], scales[part] = packed[CODES], packed[SCALES] * norms * size
+    return {CODES: codes, SCALES: scales}
 
 
 def multiply_packed(rows: Mapping[str, Array], coefficients: Array) -> Array:
