@@ -9,7 +9,7 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.reduced.problem import Coordinates
-from qmdask.reduced.ridge import EPS, batches, squares, without
+from qmdask.reduced.ridge import EPS, batches, evenly, squares, without
 from qmdask.reduced.runs import Runs
 from qmdask.svd import thin_svd
 
@@ -27,12 +27,23 @@ class Fold:
     Attributes:
         columns: where the held-out snapshots stand in the training data, if they are part of it.
         emphasis: how much each of them counts in a choice.
+        share: what thinning has left of the snapshots to fit to, and so the factor for γ.
     """
 
     training: Coordinates
     held: Coordinates
     columns: Array | None = None
     emphasis: Array | float = 1.0
+    share: float = 1.0
+
+    def thinned(self, most: int) -> "Fold":
+        """With no more than so many snapshots to fit to, and as many to judge by."""
+        sizes = len(self.training.energy), len(self.held.energy)
+        if max(sizes) <= most:
+            return self
+        (fitted, share), (held, _) = (evenly(k, most) for k in sizes)
+        emphasis = np.broadcast_to(self.emphasis, sizes[1])[held]
+        return Fold(self.training.take(fitted), self.held.take(held), None, emphasis, share)
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,9 @@ class Holdout:
     def with_rank(self, r: int) -> "Holdout":
         """Only the folds that leave enough to fit r dimensions to."""
         return replace(self, folds=[fold for fold in self.folds if len(fold.training.values) >= r])
+
+    def thinned(self, most: int) -> "Holdout":
+        return replace(self, folds=[fold.thinned(most) for fold in self.folds])
 
     def relative(self, errors: Array | float) -> Array:
         return relative(np.atleast_1d(errors).sum(axis=-1), [fold.held for fold in self.folds])

@@ -55,7 +55,7 @@ def _errors_by_gamma(
         right, singular, left = thin_svd(h.T)
         fitted = without(basis, values @ right)
         rotated = left @ features.values(z)
-        for i, gamma in enumerate(gammas):
+        for i, gamma in enumerate(fold.share * np.asarray(gammas)):
             residual = (fitted * (singular / (singular**2 + max(gamma, floor)))) @ rotated
             residual -= targets
             errors[i] = squares(residual.T)

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.reduced.holdout import Fold, Holdout
+from qmdask.reduced.holdout import Fold, Holdout, relative
 from qmdask.reduced.methods import check_rank, fit_fold, run_method
 from qmdask.reduced.problem import Coordinates, Runner, Solution
-from qmdask.reduced.ridge import evenly
 from qmdask.reduced.scoring import errors_of, mean_error, pod_error
 from qmdask.reduced.settings import Settings
 from qmdask.reduced.tolerance import smallest_r
@@ -47,7 +46,7 @@ def solve_and_judge(
         error = float(holdout.relative(errors_of(holdout.folds[0], solution, settings.features)))
     elif error is None:
         trials = _trials(holdout, replace(settings.at(r), gamma=solution.gamma))
-        error = _error(holdout, runner.map(_fit, trials))
+        error = _error(trials, runner.map(_fit, trials))
     history = {
         "held_out_error": np.append(solution.history.get("held_out_error", [0])[:-1], error),
         "held_out_pod_error": np.array([pod_error(holdout, r)]),
@@ -78,25 +77,22 @@ def _solve_beside_estimate(
 ) -> Solution:
     """At a fixed γ neither waits for the other, so they run at the same time."""
     whole = settings, Fold(training, training.take(np.arange(0)))
-    (_, solution), *others = runner.map(_fit, [whole, *_trials(holdout, settings)])
-    return solution.noting({}, _error(holdout, others))
+    trials = _trials(holdout, settings)
+    (_, solution), *others = runner.map(_fit, [whole, *trials])
+    return solution.noting({}, _error(trials, others))
 
 
 def _trials(holdout: Holdout, settings: Settings) -> list[tuple[Settings, Fold]]:
     """The fits that tell the held-out error of settings that no search has tried."""
     assert isinstance(settings.gamma, float)
-    most = trial_snapshots(settings.largest_r, settings.features)
-    cases = []
-    for fold in holdout.folds:
-        columns, share = evenly(len(fold.training.energy), most)
-        thinned = fold.training.take(columns) if share < 1 else fold.training
-        cases.append((replace(settings, gamma=settings.gamma * share), Fold(thinned, fold.held)))
-    return cases
+    folds = holdout.thinned(trial_snapshots(settings.largest_r, settings.features)).folds
+    return [(replace(settings, gamma=settings.gamma * fold.share), fold) for fold in folds]
 
 
 def _fit(case: tuple[Settings, Fold]) -> tuple[Array, Solution]:
     return fit_fold(*case)
 
 
-def _error(holdout: Holdout, results: list[tuple[Array, Solution]]) -> float:
-    return float(holdout.relative(np.hstack([[], *(errors for errors, _ in results)])))
+def _error(trials: list[tuple[Settings, Fold]], results: list[tuple[Array, Solution]]) -> float:
+    squared = sum(errors.sum() for errors, _ in results)
+    return float(relative(squared, [fold.held for _, fold in trials]))

@@ -10,7 +10,7 @@ from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import Holdout
 from qmdask.reduced.problem import Runner
-from qmdask.reduced.ridge import damping, evenly, mode_basis, squares
+from qmdask.reduced.ridge import damping, mode_basis, squares
 from qmdask.reduced.scoring import errors_by_gamma
 
 # γ as a multiple of ‖H‖², which has its units: from W = 0, by decades, down to round-off.
@@ -80,21 +80,13 @@ def trial_snapshots(r: int, features: FeatureMap) -> int:
 
 
 def try_selection(
-    holdout: Holdout,
-    r: int,
-    features: FeatureMap,
-    candidates: int,
-    grid: Array,
-    gamma: float,
-    most: int | None = None,
+    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
 ) -> Trial:
-    """Select at ``gamma`` in each fold, from ``most`` snapshots, and price that over the grid."""
+    """Select at ``gamma`` in each fold, and price the result over the grid."""
     steps, bases = [], []
     for fold in holdout.folds:
         values = fold.training.values
-        columns, share = evenly(values.shape[1], most or values.shape[1])
-        sample = values.take(columns, axis=1) if share < 1 else values
-        steps.append(list(greedy_steps(sample, r, features, gamma * share, candidates)))
+        steps.append(list(greedy_steps(values, r, features, gamma * fold.share, candidates)))
         bases.append(mode_basis(len(values), np.array([mode for mode, _ in steps[-1]])))
     errors = errors_by_gamma(holdout, bases, features, grid)
     return Trial(gamma, steps, Search.of(holdout, grid, errors))
@@ -109,8 +101,8 @@ def best_selection(
     γ, show where the third belongs. With validation data the result is a selection from all
     training snapshots, however many there are.
     """
-    most = trial_snapshots(r, features)
-    attempt = partial(try_selection, holdout, r, features, candidates, grid, most=most)
+    sample = holdout.thinned(trial_snapshots(r, features))
+    attempt = partial(try_selection, sample, r, features, candidates, grid)
     runner.report("choosing γ", 0, 2)
     trials = runner.map(attempt, [np.inf, *(float(grid[place]) for place in _FIRST_ROUND)])
     runner.report("choosing γ", 1, 2)
@@ -119,7 +111,7 @@ def best_selection(
     trials += runner.map(attempt, untried[:1])
     runner.report("choosing γ", 2, 2)
     trials.sort(key=lambda trial: -trial.selection_gamma)
-    best = trials[holdout.choose([trial.search.errors for trial in trials])]
-    if holdout.is_validation and len(holdout.folds[0].training.energy) > most:
-        return attempt(best.selection_gamma, most=None)
+    best = trials[sample.choose([trial.search.errors for trial in trials])]
+    if holdout.is_validation and sample.folds[0] is not holdout.folds[0]:
+        return try_selection(holdout, r, features, candidates, grid, best.selection_gamma)
     return best
