@@ -90,12 +90,13 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     train, test, store = data / "train", data / "test", bench.folder / "model.zarr"
     rows = {}
 
-    def ours(label, store=store, gamma=gamma, **options):
-        result = timed_fit(train, store, r, gamma, **options)
+    def ours(label, store=store, gamma=gamma, repeats=1, **options):
+        results = [timed_fit(train, store, r, gamma, **options) for _ in range(repeats)]
+        result = sorted(results, key=lambda result: result.seconds)[repeats // 2]
         rows[label] = result, size_of(store), qm.load(store).relative_error(test)
         return result
 
-    threads = ours("fixed γ")
+    threads = ours("fixed γ", repeats=3)
     model = qm.load(store)
     flops, rate = route_flops(train, model, one_product), gemm_rate()
     written = size_of(store)
@@ -109,7 +110,7 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     theirs = peer, size_of(store), dask_peer.relative_error(store, test)
     shutil.rmtree(store)
 
-    ours("fixed γ, compact", bench.folder / "compact.zarr", compact=True)
+    ours("fixed γ, compact", bench.folder / "compact.zarr", repeats=3, compact=True)
     unsynced = timed_fit(train, store, r, gamma, synced=False)
     default = ours("the default call", gamma="auto")
     validated = ours("with `validation=`", gamma="auto", validation=data / "validation")
