@@ -67,9 +67,8 @@ def run(bench):
     rows = timed_fit(bench.folder / "rows", store, R, GAMMA)
     read = measure(plain_read, series, cold=[series], imports=["vtkmodules.vtkIOXML"])
     shutil.rmtree(store)
-    whole = measure(
-        fit, series / "run.pvd", store, R, GAMMA, cold=[series], imports=["vtkmodules.vtkIOXML"]
-    )
+    job = series / "run.pvd", store, {"r": R, "gamma": GAMMA}
+    whole = measure(fit, *job, cold=[series], imports=["vtkmodules.vtkIOXML"])
     table = Table(f"{side**3:,} cells, {STEPS} steps", "time", "peak memory", "÷ first two rows")
     for label, result in (
         ("fit from row blocks", rows),

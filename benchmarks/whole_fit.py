@@ -30,7 +30,7 @@ def snapshots(split):
     return qm.open_snapshots(split, variables=["rho", "vx", "vy"] if pulse else None)
 
 
-def fit(split, store, options, synced):
+def fit(split, store, options, synced=True):
     """Returns the seconds of each stage."""
     stages = {}
     handler = logging.Handler()
