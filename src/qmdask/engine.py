@@ -3,9 +3,9 @@
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -81,6 +81,16 @@ def spread(function: Callable[[Any], Any], items: Sequence[Any], name: str = "so
     return _run(calls, name, calls if len(calls) > 1 else [], drain=False)
 
 
+@contextmanager
+def own_pool(drain: bool = True) -> Iterator[ThreadPoolExecutor]:
+    """Threads for Dask. Draining them means that no task still writes after an error or Ctrl-C."""
+    pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=drain, cancel_futures=True)
+
+
 def require_version(place: str, found: str, expected: str) -> None:
     if found != expected:
         raise ResourceError(
@@ -119,17 +129,13 @@ def _run_on_threads(
         waiting.discard(key)
         advance(len(steps) - len(waiting))
 
-    # Draining a pool of our own means that no task still writes after an error or Ctrl-C.
-    pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
-    try:
+    with own_pool(drain) as pool:
         callbacks = [*Callback.active, (None, None, None, finished, None)]
         return list(
             dask.compute(
                 *tasks, scheduler="threads", pool=pool, callbacks=callbacks, optimize_graph=False
             )
         )
-    finally:
-        pool.shutdown(wait=drain, cancel_futures=True)
 
 
 def _run_on_cluster(

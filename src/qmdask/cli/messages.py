@@ -15,7 +15,7 @@ _RENAMED = {"store": "--output", "variables": "--variable"}
 _KEYWORDS = (
     "allow_missing_chunks|batch_axis|candidates|centered|centered_tol|compact|gamma|header_rows|"
     "holdout|inner_product|iterations|keep_order|label_columns|mesh|original|times|"
-    "max_r|method|overwrite|oversampling|power_iterations|rank|scale|"
+    "features|kernel|max_r|method|overwrite|oversampling|power_iterations|rank|scale|"
     "scratch|seed|storage_options|store|svd|time_axis|tol|validation|variables"
 )
 _KEYWORD = re.compile(
@@ -38,11 +38,16 @@ def complain(kind: str, message: str) -> None:
     print(f"qmdask: {kind}: {line}", file=sys.stderr, flush=True)
 
 
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return in_flags(super().format(record))
+
+
 @contextmanager
 def reporting() -> Iterator[None]:
     """Show each stage with its time, and qmdask's warnings without their source lines."""
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    handler.setFormatter(_Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     level, propagate = log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -50,7 +51,7 @@ class Fields:
             )
         return replace(self, times=times)
 
-    @property
+    @cached_property
     def nbytes(self) -> int:
         return sum(int(one.nbytes) for one in self.matrices(slice(1)).values()) * (self.count or 1)
 

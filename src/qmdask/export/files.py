@@ -1,7 +1,6 @@
 """The formats of arrays, and the choice of a format."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -78,9 +77,7 @@ def _write_zarr(fields: Fields, location: Location) -> None:
         encoding = {name: {"fill_value": np.nan} for name in dataset.data_vars}
         check_shared(draft, "the output")
         # As one Delayed, the writes would run in an order that holds a quarter of the output.
-        # The pool is ours so that, after an error, no thread still writes to the draft.
-        pool = ThreadPoolExecutor(engine.local_threads())
-        with timed("decode"), pool, dask.config.set(pool=pool):
+        with timed("decode"), engine.own_pool() as pool, dask.config.set(pool=pool):
             dataset.to_zarr(store, mode="w-", encoding=encoding, write_empty_chunks=True)
 
 
