@@ -43,6 +43,7 @@ class QuadraticManifoldTransformer(
         gamma: Any = "auto",
         candidates: int | None = None,
         features: Any = "quadratic",
+        kernel: Any = None,
         holdout: str = "auto",
         encoder: str = "linear",
         svd: str = "auto",
@@ -56,6 +57,7 @@ class QuadraticManifoldTransformer(
         self.gamma = gamma
         self.candidates = candidates
         self.features = features
+        self.kernel = kernel
         self.holdout = holdout
         self.encoder = encoder
         self.svd = svd

@@ -8,7 +8,7 @@ from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.run import Job
 from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold, load
-from qmdask.progress import log, showing
+from qmdask.progress import showing
 from qmdask.reduced.settings import Settings, make_settings
 from qmdask.spectrum import Spectrum
 
@@ -24,6 +24,7 @@ def fit(
     gamma: str | float | Sequence[float] = "auto",
     candidates: int | None = None,
     features: Any = "quadratic",
+    kernel: Mapping[str, Any] | None = None,
     iterations: int | None = None,
     convergence: float | None = None,
     holdout: str = "auto",
@@ -58,8 +59,12 @@ def fit(
         gamma: the ridge parameter in ‖residual‖² + γ‖W‖². "auto" and a list of values are judged
             on ``validation``, or else on training snapshots that are held out.
         candidates: how many modes each step tries; 10·r by default.
-        features: the map h: "quadratic", "polynomial-D", "powers-D", a function from (r, k) to
-            (p, k) arrays, or an object with such ``values`` and a (k, p, r) ``jacobian``.
+        features: the map h: "quadratic", "kernel", "auto" for the better of those two on held-out
+            snapshots, "polynomial-D", "powers-D", a function from (r, k) to (p, k) arrays, or an
+            object with such ``values`` and a (k, p, r) ``jacobian``.
+        kernel: what to fix of a kernel, instead of choosing it: "function" ("gaussian" or
+            "matern"), "width" in median distances, "scaling" ("none" or "std"), "quadratic" to
+            add those features, and the most "centres" (1000).
         iterations: the budget of "refined" and "alternating".
         convergence: the change at which "alternating" stops.
         holdout: the training snapshots that judge γ, ``tol`` and "refined" if there is no
@@ -90,6 +95,7 @@ def fit(
         gamma=gamma,
         candidates=candidates,
         features=features,
+        kernel=kernel,
         iterations=iterations,
         convergence=convergence,
         holdout=holdout,
@@ -106,9 +112,7 @@ def run_fit(job: Job, settings: Settings) -> QuadraticManifold:
     """The three steps. Only the first and the last see all n rows."""
     if job.draft and job.draft.finished:
         job.draft.tidy()
-        return load(job.draft.location, features=settings.features)
-    if not job.output.compact and (advice := job.plan.advice(False)):
-        log.info(advice)
+        return load(job.draft.location, features=None if settings.kernel else settings.features)
     with job.reading() as matrix:
         decomposition = job.decompose(matrix)
         solved = job.solve(decomposition, settings)

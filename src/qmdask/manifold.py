@@ -33,7 +33,7 @@ class QuadraticManifold(Tabular):
     """The manifold mean + V z + W h(z), in physical units. `fit` and `load` make one."""
 
     def __init__(self, info: ModelInfo, arrays: Mapping[str, Source], features: FeatureMap) -> None:
-        self._features = features
+        self._features = info.kernel or features
         self._hold(info, arrays)
 
     @property
@@ -329,6 +329,10 @@ def load_for_display(location: Location) -> QuadraticManifold:
 
 def _features_of(info: ModelInfo, given: Any, location: Location) -> FeatureMap:
     name, stored = info.settings["features"], info.feature_signature
+    if isinstance(given, str) and given in ("kernel", "auto"):  # these name no one map
+        given = None if info.kernel or (given, name) == ("auto", "quadratic") else "none"
+    if info.kernel and given is None:
+        return info.kernel
     if stored is not None and given is None:
         raise InputError(
             f"{location} was fitted with a feature map of your own. Pass it again from Python, "

@@ -1,19 +1,20 @@
 """What a store keeps of a model, beside its arrays with n rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.location import Location
-from qmdask.reduced.compaction import Compaction
+from qmdask.reduced.compaction import Compaction, Packing
+from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.novelty import Novelty
 from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.record import Record, prefixed, read_record
-from qmdask.storage.root import COMPACT_FORMAT, FORMAT, current_group
+from qmdask.storage.root import EXTENDED_FORMAT, FORMAT, current_group
 from qmdask.version import __version__
 
 _ARRAYS = ("singular_values", "gram", "indices", "scales", "feature_signature")
@@ -30,6 +31,7 @@ class ModelInfo:
         scales: what ``scale="std"`` divided each variable by.
         feature_signature: a user's feature map at fixed points.
         novelty: None in the stores of the first release.
+        kernel: the feature map, if it is a kernel.
         compaction: None unless W is kept as U·C.
     """
 
@@ -44,8 +46,13 @@ class ModelInfo:
     scales: Array | None = None
     feature_signature: Array | None = None
     novelty: Novelty | None = None
+    kernel: KernelMap | None = None
     compaction: Compaction | None = None
     version: str = __version__
+
+    def compacted(self, packing: Packing | None) -> "ModelInfo":
+        compaction = packing.compaction if packing else None
+        return replace(self, settings={**self.settings, "compact": True}, compaction=compaction)
 
     def for_columns(self, coefficients: Array) -> Array:
         """Those of W's (p, k), as those of the columns that the model keeps."""
@@ -64,14 +71,18 @@ class ModelInfo:
         arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
         if self.novelty:
             arrays |= self.novelty.to_arrays()
+        if self.kernel:
+            attributes[FORMAT] = EXTENDED_FORMAT
+            arrays |= self.kernel.to_arrays()
         if self.compaction:
-            attributes |= {FORMAT: COMPACT_FORMAT, "compact_cost": self.compaction.cost}
+            attributes |= {FORMAT: EXTENDED_FORMAT, "compact_cost": self.compaction.cost}
             arrays["weight_factor"] = self.compaction.factor
         return Record(attributes, arrays)
 
     @classmethod
     def from_record(cls, record: Record) -> "ModelInfo":
         factor, cost = record.arrays.get("weight_factor"), record.attributes.get("compact_cost", 0)
+        kernel = record.attributes["settings"].get("kernel")
         return cls(
             settings=record.attributes["settings"],
             job=record.attributes["job"],
@@ -80,6 +91,7 @@ class ModelInfo:
             gamma=float(record.arrays["gamma"][0]),
             history=record.under("history_"),
             novelty=Novelty.from_arrays(record.arrays) if record.under("novelty_") else None,
+            kernel=kernel and KernelMap.from_arrays(Kernel(**kernel), record.arrays),
             compaction=None if factor is None else Compaction(factor, cost),
             **{name: record.arrays[name] for name in _ARRAYS if name in record.arrays},
         )

@@ -9,6 +9,7 @@ from qmdask.arrays import Array
 from qmdask.blockwise.rows import Rows
 from qmdask.display import format_size, format_values
 from qmdask.model_info import ModelInfo
+from qmdask.reduced.settings import OPTIONS
 from qmdask.storage.arrays import StoredArray
 
 _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller factor is worth a remark
@@ -25,7 +26,7 @@ def summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
         **_given_up(info, rows),
         "method": info.settings["method"],
         "n, r, p": f"{len(rows):,}, {len(info.gram)}, {p}",
-        "features": info.settings["features"],
+        "features": _features(info),
         "variables": ", ".join(field.name for field in info.layout.fields),
         "gamma": f"{info.gamma:.3g}",
         "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
@@ -50,7 +51,21 @@ def _verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[
     rows["held out"] = _how(settings, history)
     if settings["method"] != "pod" and not pod >= _WORTH * error:
         rows["gain"] = _small_gain(pod / error, settings["holdout"])
+        if settings["features"] == "quadratic" and "features_error" not in history:
+            method = "" if "kernel" in OPTIONS[settings["method"]] else " and the default method"
+            rows["try"] = f'features="auto"{method}, which takes a kernel if that does better'
     return rows
+
+
+def _features(info: ModelInfo) -> str:
+    name, errors = info.settings["features"], info.history.get("features_error")
+    if kernel := info.kernel and info.kernel.settled:
+        name += f": {kernel.function}, width {kernel.width:.3g}, {kernel.centres} centres"
+        name += ", scaled coordinates" * (kernel.scaling == "std")
+        name += ", and the quadratic ones" * bool(kernel.quadratic)
+    if errors is not None:
+        name += " (held-out errors: quadratic {:.3g}, kernel {:.3g})".format(*errors)
+    return name
 
 
 def _given_up(info: ModelInfo, rows: Rows) -> dict[str, str]:

@@ -49,7 +49,8 @@ class Spectrum(Tabular):
     def lower_bound(self, r: int, *, features: Any = "quadratic") -> float:
         """Proposition 1: the least training error of any manifold of dimension r."""
         settings = make_settings(r=r, features=features)
-        return diagnostics.lower_bound(self._modes.training, settings.largest_r, settings.features)
+        r, training = settings.largest_r, self._modes.training
+        return diagnostics.lower_bound(training, r, settings.most_features(r, len(training.energy)))
 
     def correlation(self, r: int, **options: Any) -> Array:
         """(ρ − r, p) the correlation of the modes outside the basis with the features.
@@ -57,9 +58,9 @@ class Spectrum(Tabular):
         ``options`` are those of `qmdask.fit` from ``method`` to ``holdout``.
         """
         settings = make_settings(r=r, **options)
-        return diagnostics.correlation(
-            self._solve(settings), settings.features, self._modes.training
-        )
+        solution = self._solve(settings)
+        features = solution.kernel or settings.features
+        return diagnostics.correlation(solution, features, self._modes.training)
 
     def objective(self, r: int, **options: Any) -> Array:
         """‖residual‖² + γ‖W‖² after each greedy step, or each iteration of an iterative method.
@@ -67,6 +68,8 @@ class Spectrum(Tabular):
         ``options`` are those of `qmdask.fit` from ``method`` to ``holdout``.
         """
         settings = make_settings(r=r, **options)
+        if settings.kernel:
+            raise InputError("A kernel is fitted in one step. Leave out features=.")
         history = self._solve(settings).history
         if "objective" not in history:
             raise InputError(f"method={settings.method!r} takes no steps. Try method='greedy'.")
@@ -81,6 +84,7 @@ class Spectrum(Tabular):
         candidates: Any = None,
         encoder: Any = "linear",
         features: Any = "quadratic",
+        kernel: Mapping[str, Any] | None = None,
         iterations: int | None = None,
         holdout: str = "auto",
         progress: bool | None = None,
@@ -96,6 +100,7 @@ class Spectrum(Tabular):
             *map(_listed, (method, gamma, candidates, r, encoder))
         ):
             given = {"gamma": g, "candidates": m, "features": features, "iterations": iterations}
+            given["kernel"] = kernel
             used = {option: given[option] for option in given if option in OPTIONS.get(name, ())}
             settings = make_settings(r=size, method=name, holdout=holdout, **used)
             settings.check_holdout(self._modes.validation is not None)

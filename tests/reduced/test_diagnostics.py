@@ -29,9 +29,9 @@ def test_lower_bound_is_the_tail_and_truncation_only_weakens_it():
     snapshots = wave(noise=1e-2)
     singular = np.linalg.svd(snapshots - snapshots.mean(axis=1, keepdims=True), compute_uv=False)
     expected = np.linalg.norm(singular[4 + 10 :]) / np.linalg.norm(snapshots)
-    assert lower_bound(*coordinates(snapshots), 4, QUADRATIC) == pytest.approx(expected)
-    assert 0 < lower_bound(*coordinates(snapshots, rank=20), 4, QUADRATIC) < expected
-    assert lower_bound(*coordinates(snapshots, rank=20), 6, QUADRATIC) == 0
+    assert lower_bound(*coordinates(snapshots), 4, 10) == pytest.approx(expected)
+    assert 0 < lower_bound(*coordinates(snapshots, rank=20), 4, 10) < expected
+    assert lower_bound(*coordinates(snapshots, rank=20), 6, 21) == 0
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "refined", "iterations": 20, "candidates": 9}])

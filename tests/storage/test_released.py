@@ -69,3 +69,12 @@ def test_compact_models_give_the_numbers_that_they_gave(tmp_path, kind):
     np.testing.assert_allclose(z, expected[f"{kind}_z"], atol=1e-10)
     np.testing.assert_allclose(model.decode(z), expected[f"{kind}_decoded"], atol=1e-9)
     np.testing.assert_allclose(model.weights, expected[f"{kind}_weights"], atol=1e-12)
+
+
+@pytest.mark.parametrize("function", ["gaussian", "matern"])
+def test_kernel_models_give_the_numbers_that_they_gave(tmp_path, function):
+    shutil.unpack_archive(RELEASED / "format-2.zip", tmp_path)
+    expected, model = np.load(tmp_path / "expected.npz"), qm.load(tmp_path / function)
+    z = expected[f"{function}_z"]
+    np.testing.assert_allclose(model.decode(z), expected[f"{function}_decoded"], atol=1e-8)
+    np.testing.assert_allclose(model.novelty(z), expected[f"{function}_novelty"], rtol=1e-6)

@@ -41,7 +41,7 @@ _PREPARE = ("scale", "svd", "rank", "oversampling", "power_iterations", "seed")
 
 
 def fit(args: Namespace) -> None:
-    settings = make_settings(**{name: getattr(args, name) for name in (*_SIZE, *_SOLVE)})
+    settings = make_settings(**{name: getattr(args, name) for name in (*_SIZE, *_SOLVE, "kernel")})
     if args.validation_steps and not args.validation:
         raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(

@@ -3,6 +3,7 @@
 import json
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from qmdask.version import __version__
@@ -158,7 +159,17 @@ def _solve(parser: ArgumentParser) -> None:
     add("--method", default="greedy", help="greedy (default), refined, leading, alternating, pod")
     add("--gamma", type=_gamma, default="auto", help="auto (default), a number, or a,b,c")
     add("--candidates", type=int, metavar="M", help="modes that each step tries (10 r)")
-    add("--features", default="quadratic", help="quadratic (default), polynomial-D or powers-D")
+    add(
+        "--features",
+        default="quadratic",
+        help="quadratic (default), kernel, auto for the better of the two, polynomial-D, powers-D",
+    )
+    add(
+        "--kernel",
+        type=partial(_object, example='{"width": 0.5, "centres": 200}'),
+        metavar="JSON",
+        help="fix any of function, width, scaling, quadratic and centres",
+    )
     add("--iterations", type=int, metavar="N", help="the budget of refined and alternating")
     add("--convergence", type=float, metavar="X", help="the change at which alternating stops")
     add(
@@ -226,11 +237,11 @@ def _gamma(text: str) -> str | list[float]:
         raise ArgumentTypeError(f"{text!r} is not auto, a number, or a list a,b,c") from None
 
 
-def _object(text: str) -> dict[str, Any]:
+def _object(text: str, example: str = '{"anon": true}') -> dict[str, Any]:
     try:
         value = json.loads(text)
     except ValueError:
         value = None
     if not isinstance(value, dict):  # the text is not repeated, as it may hold a secret
-        raise ArgumentTypeError("""expected a JSON object, such as '{"anon": true}'""")
+        raise ArgumentTypeError(f"expected a JSON object, such as '{example}'")
     return value

@@ -1,6 +1,6 @@
 """The choice of a compact form, for a fit and for a finished model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,21 +15,17 @@ from qmdask.blockwise.rows import Rows
 from qmdask.blockwise.tree import Summary, reduce_rows
 from qmdask.blockwise.tsqr import merge
 from qmdask.errors import InputError
-from qmdask.job.solving import Solved
 from qmdask.model_info import ModelInfo
 from qmdask.reduced.compaction import Budget, Packing, choose_packing, empty_packing
 from qmdask.reduced.features import FeatureMap
 
 
-def packing_for_fit(
-    solved: Solved, settings: Mapping[str, Any], singular_values: Array, dtype: np.dtype[Any]
-) -> Packing | None:
-    """From the small coordinates alone."""
-    solution, triangle = solved.solution, solved.novelty.factor
-    if solution.gamma == np.inf:
-        return empty_packing(solution.weights.shape[1], dtype)
-    budget = Budget.of(settings, solution.history, singular_values)
-    return choose_packing(solution.weights @ triangle.T, triangle, solution.gamma, budget, dtype)
+def packing_for_fit(info: ModelInfo, weights: Array, dtype: np.dtype[Any]) -> Packing | None:
+    """From the (ρ, p) weights of the solve, for a W of this number type."""
+    if info.gamma == np.inf:
+        return empty_packing(weights.shape[1], dtype)
+    assert info.novelty is not None
+    return _choose(info, weights @ info.novelty.factor.T, info.novelty.factor, dtype)
 
 
 def packing_for_model(info: ModelInfo, rows: Rows, features: FeatureMap) -> Packing | None:
@@ -43,9 +39,15 @@ def packing_for_model(info: ModelInfo, rows: Rows, features: FeatureMap) -> Pack
         return [engine.task("factor", _leaf, shared, weights.for_task(span)) for span in spans]
 
     spread = reduce_rows("factor the weights", rows.blocking().spans, leaves, merge).factor
+    return _choose(info, spread, triangle, rows.dtype)
+
+
+def _choose(
+    info: ModelInfo, spread: Array, triangle: Array, dtype: np.dtype[Any]
+) -> Packing | None:
     budget = Budget.of(info.settings, info.history, info.singular_values)
     with one_blas_thread():
-        return choose_packing(spread, triangle, info.gamma, budget, rows.dtype)
+        return choose_packing(spread, triangle, info.gamma, budget, dtype)
 
 
 def _bound_on_features(info: ModelInfo, features: FeatureMap) -> Array:

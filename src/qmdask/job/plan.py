@@ -56,12 +56,19 @@ class Plan:
 
     def advice(self, compact: bool) -> str:
         """What a user should know before a large model is written."""
-        r = self.settings.largest_r if self.settings else 0
-        whole = self.model_bytes(r)
-        if whole < _LARGE_MODEL or whole < 2 * self.least_model_bytes(True):
+        if self.settings is None:
+            return ""
+        r = self.settings.largest_r
+        whole, others = (
+            self.model_bytes(r),
+            self.blocking.n * _model_row_bytes(self.inputs, None, r),
+        )
+        if whole < max(_LARGE_MODEL, 2 * others):
             return ""
         if compact:
-            return "The solve decides the size of a compact model. That given is without it."
+            return (
+                f"The model would take {format_size(whole)}. The solve finds how much less will do."
+            )
         return (
             f"Most of the model's {format_size(whole)} is W. Pass compact=True to store that in as "
             "few bytes as cost at most 2% of the error."
@@ -154,10 +161,13 @@ def require_memory_for_model(nbytes: int, r: int) -> None:
 
 def require_memory_for_solve(needed: int, settings: Settings) -> None:
     if needed > (limit := memory_limit()):
+        size = f"p={settings.features.size(settings.largest_r):,} features"
+        fewer = "the degree of the features"
+        if settings.kernel:
+            size, fewer = f"{settings.kernel.centres:,} centres", "the centres in kernel="
         raise ResourceError(
-            f"The solve needs about {format_size(needed)} for its "
-            f"p={settings.features.size(settings.largest_r):,} features, and this process may use "
-            f"{format_size(limit)}. Give it more, or lower r or the degree of the features."
+            f"The solve needs about {format_size(needed)} for its {size}, and this process may "
+            f"use {format_size(limit)}. Give it more, or lower r or {fewer}."
         )
 
 
@@ -168,6 +178,7 @@ def _choose_sketch(
     if settings:  # room for every candidate, and for all that V and W together can span
         r = settings.largest_r
         rank = settings.candidates_for(r) + r + settings.features.size(r)
+        rank = max(rank, _DEFAULT_RANK) if settings.kernel else rank
     sketch = Sketch(**{"rank": rank, **options.sketch_options})
     if options.svd != "auto":
         return sketch if options.svd == "randomized" else None
@@ -204,7 +215,7 @@ def _choose_blocks(
 
 
 def _model_row_bytes(inputs: Inputs, settings: Settings | None, r: int) -> int:
-    p = settings.features.size(r) if settings else 0
+    p = settings.most_features(r, inputs.train.shape[1]) if settings else 0
     return np.result_type(inputs.train.dtype, np.float64).itemsize * (r + p)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from qmdask.arrays import digest
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocks import CentredBlocks
-from qmdask.blockwise.lift import Arrays, lift_factors
+from qmdask.blockwise.lift import lift_factors
 from qmdask.blockwise.rows import Source
 from qmdask.errors import InputError, ResourceError
 from qmdask.job.compacting import packing_for_fit
@@ -18,9 +18,16 @@ from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.lifting import check_lift, lift_to_memory, lift_to_store
 from qmdask.job.plan import Plan, make_plan, require_memory_for_model
 from qmdask.job.scratch import row_blocked
-from qmdask.job.solving import Solved, describe, run_solve, settings_digest, warn_if_rank_limits
+from qmdask.job.solving import (
+    Solved,
+    describe_solved,
+    run_solve,
+    settings_digest,
+    warn_if_rank_limits,
+)
 from qmdask.job.workers import check_shared, check_workers
 from qmdask.model_info import ModelInfo
+from qmdask.progress import log
 from qmdask.reduced.features import signature
 from qmdask.reduced.settings import Settings
 from qmdask.storage.checkpoints import CheckpointFolder
@@ -74,8 +81,7 @@ class Job:
         # A job that resumes has used part of its space. Each step checks what it still needs.
         if not (draft.finished or draft.work.exists()):
             staged = 0 if output.scratch else plan.summary()["staged_bytes"]
-            advice = "" if output.compact else plan.advice(False)
-            output.store.require_space(least + staged, "this fit", advice)
+            output.store.require_space(least + staged, "this fit", plan.advice(output.compact))
         return cls(plan, output, known, draft, token)
 
     @property
@@ -86,6 +92,8 @@ class Job:
     def reading(self) -> Iterator[CentredBlocks]:
         """Take hold of the store, and stage the data if its chunks call for that."""
         inputs, blocking, draft = self.plan.inputs, self.plan.blocking, self.draft
+        if advice := self.plan.advice(self.output.compact):
+            log.info("%s", advice)
         if draft:
             resumed = draft.work.exists()
             draft.begin()
@@ -123,47 +131,53 @@ class Job:
         solved: Solved,
     ) -> tuple[ModelInfo, Mapping[str, Source]]:
         """Make V, W and the mean. With a store, the model is current there on return."""
-        modes, features, draft = decomposition.modes, settings.features, self.draft
-        solution = solved.solution
+        modes, solution, draft = decomposition.modes, solved.solution, self.draft
+        features = solution.kernel or settings.features
         matrix = replace(matrix, validation=None, centring=decomposition.centring)
-        settled = {"r": solution.basis.shape[1], "holdout": solved.holdout}
-        described = describe(settings) | settled | dict(decomposition.settings)
-        described["compact"], packing = self.output.compact, None
+        info, packing = self._info(decomposition, settings, solved), None
         with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
             if self.output.compact:
                 dtype = np.result_type(matrix.train.dtype, np.float64)
-                packing = packing_for_fit(solved, described, modes.singular_values, dtype)
+                packing = packing_for_fit(info, solution.weights, dtype)
+                info = info.compacted(packing)
             factors = lift_factors(modes, solution, features, packing)
-
-        def info(sums: Arrays) -> ModelInfo:
-            check_lift(modes, solution, features, factors, sums)
-            custom = features.name == "custom"
-            return ModelInfo(
-                settings=described,
-                job=self.token,
-                layout=decomposition.layout,
-                gamma=solution.gamma,
-                singular_values=modes.singular_values,
-                gram=sums["gram"],
-                history=solution.history,
-                indices=solution.indices,
-                scales=decomposition.centring.scales,
-                feature_signature=signature(features, factors.r) if custom else None,
-                novelty=solved.novelty,
-                compaction=packing.compaction if packing else None,
-            )
-
         if draft is None:
             arrays, sums = lift_to_memory(matrix, factors)
-            return info(sums), arrays
+            check_lift(modes, solution, features, factors, sums)
+            return replace(info, gram=sums["gram"]), arrays
+
         name = draft.group(self.token, matrix.blocking.rows, factors.first, factors.second)
         group, done = draft.location / name, CheckpointFolder(draft.work / name)
         tall, sums = lift_to_store(matrix, factors, group, done)
         try:
-            checked = info(sums)
+            check_lift(modes, solution, features, factors, sums)
         except InputError:
             draft.abandon(name)
             raise
-        write_record(group, checked.to_record(), tall)
+        info = replace(info, gram=sums["gram"])
+        write_record(group, info.to_record(), tall)
         draft.commit(name, tall.values())
-        return checked, tall
+        return info, tall
+
+    def _info(self, decomposition: Decomposition, settings: Settings, solved: Solved) -> ModelInfo:
+        """All that is known before the lift."""
+        solution, features = solved.solution, settings.features
+        r = solution.basis.shape[1]
+        return ModelInfo(
+            settings={
+                **describe_solved(settings, solved),
+                **decomposition.settings,
+                "compact": False,
+            },
+            job=self.token,
+            layout=decomposition.layout,
+            gamma=solution.gamma,
+            singular_values=decomposition.modes.singular_values,
+            gram=np.eye(r),
+            history=solution.history,
+            indices=solution.indices,
+            scales=decomposition.centring.scales,
+            feature_signature=signature(features, r) if features.name == "custom" else None,
+            novelty=solved.novelty,
+            kernel=solution.kernel,
+        )

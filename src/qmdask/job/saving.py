@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Mapping
-from dataclasses import replace
 
 from qmdask import engine
 from qmdask.arrays import Array
@@ -58,8 +57,7 @@ def save_model(
     if output.compact and not info.compaction:
         Draft.inspect(location, "model", overwrite=output.overwrite)  # before the pass over W
         packing = packing_for_model(info, rows, features)
-        compaction = packing.compaction if packing else None
-        info = replace(info, settings={**info.settings, "compact": True}, compaction=compaction)
+        info = info.compacted(packing)
     return info, save(location, "model", info.to_record(), rows, output.overwrite, packing)
 
 

@@ -1,9 +1,10 @@
 """The second step of a job: the solve on the small coordinates."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from qmdask.job.workers import Capacity
 from qmdask.progress import Bars, timed
 from qmdask.reduced import diagnostics
 from qmdask.reduced.features import signature
+from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.novelty import Novelty
 from qmdask.reduced.problem import Runner, Solution
 from qmdask.reduced.settings import Settings, working_bytes
@@ -31,7 +33,23 @@ def describe(settings: Settings) -> dict[str, Any]:
     if gamma != "auto":
         gamma = [g if math.isfinite(g) else "inf" for g in np.atleast_1d(gamma).tolist()]
         gamma = gamma if len(gamma) > 1 else gamma[0]
-    return {**vars(settings), "features": settings.features.name, "gamma": gamma}
+    described = {**vars(settings), "features": settings.features.name, "gamma": gamma}
+    if described.pop("or_quadratic"):
+        described["features"] = "auto"
+    elif settings.kernel:
+        described["features"] = "kernel"
+    return described | {"kernel": settings.kernel and asdict(settings.kernel)}
+
+
+def describe_solved(settings: Settings, solved: "Solved") -> dict[str, Any]:
+    """With what the solve has settled."""
+    solution, kernel = solved.solution, solved.solution.kernel
+    return describe(settings) | {
+        "r": solution.basis.shape[1],
+        "holdout": solved.holdout,
+        "features": (kernel or settings.features).name,
+        "kernel": kernel and asdict(kernel.settled),
+    }
 
 
 def settings_digest(settings: Settings) -> str:
@@ -69,24 +87,30 @@ class Solved:
 
 
 def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> Solved:
-    training, validation, features = modes.training, modes.validation, settings.features
+    training, validation = modes.training, modes.validation
 
     def compute() -> Mapping[str, Array]:
         with timed("solve"), runner_for(modes, settings) as runner:
             found, holdout = solve_and_judge(training, validation, settings, runner)
-            summary = diagnostics.summary(found, features, training, validation)
+            features = found.kernel or settings.features
+            summary = diagnostics.summary(found, features, training, validation, runner)
             novelty = Novelty.of(training, found, features)
         arrays = {"basis": found.basis, "weights": found.weights, "gamma": np.array(found.gamma)}
         arrays |= {"holdout": np.array(holdout), **novelty.to_arrays()}
         if found.indices is not None:
             arrays["indices"] = found.indices
+        if kernel := found.kernel:
+            arrays |= {"kernel": np.array(json.dumps(asdict(kernel.choice))), **kernel.to_arrays()}
         return arrays | prefixed("history_", {**found.history, **summary})
 
     name = f"selection-{digest(settings_digest(settings), training.values)}"
     arrays = remembered(checkpoints, name, compute)
     history = Record({}, arrays).under("history_")
     gamma, indices = float(arrays["gamma"]), arrays.get("indices")
-    solution = Solution(arrays["basis"], arrays["weights"], gamma, indices, history)
+    kernel = None
+    if "kernel" in arrays:
+        kernel = KernelMap.from_arrays(Kernel(**json.loads(str(arrays["kernel"]))), arrays)
+    solution = Solution(arrays["basis"], arrays["weights"], gamma, indices, history, kernel=kernel)
     return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays))
 
 

@@ -12,6 +12,7 @@ from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap, in_mode_order
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import relative
+from qmdask.reduced.kernel import KernelMap
 from qmdask.reduced.methods import check_rank, from_steps
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.residuals import check_encoder, squared_error
@@ -28,14 +29,14 @@ def relative_error(
     return float(relative(squared_error(solution, features, coordinates, encoder), [coordinates]))
 
 
-def lower_bound(training: Coordinates, r: int, features: FeatureMap) -> float:
-    """Proposition 1: no manifold of dimension r has a smaller relative error on ``training``.
+def lower_bound(training: Coordinates, r: int, p: int) -> float:
+    """Proposition 1: the least training error of a manifold of dimension r with p features.
 
     It says nothing about other snapshots. Where a randomized SVD cut the spectrum short, the
     discarded energy is left out, because some manifold might capture it. The computed singular
     values are at most the true ones, so the result is still a bound, but a weaker one.
     """
-    return float(relative(squares(training.values[r + features.size(r) :]).sum(), [training]))
+    return float(relative(squares(training.values[r + p :]).sum(), [training]))
 
 
 def correlation(
@@ -68,6 +69,7 @@ def summary(
     features: FeatureMap,
     training: Coordinates,
     validation: Coordinates | None,
+    runner: Runner = Runner(),  # noqa: B008 (it is frozen)
 ) -> dict[str, Array]:
     """What a model's report shows.
 
@@ -83,7 +85,7 @@ def summary(
     size, outside = squares(training.values), training.outside.sum()
     out = {
         "pod_error": relative(np.array([size[i:].sum() for i in dimensions]) + outside, [training]),
-        "lower_bound": np.array([lower_bound(training, i, features) for i in dimensions]),
+        "lower_bound": np.array([lower_bound(training, i, features.size(i)) for i in dimensions]),
         "correlation": correlation(solution, features, training, solution.weights.shape[1]),
     }
     out["training_z"] = solution.basis[:, :6].T @ training.values
@@ -91,7 +93,7 @@ def summary(
     if times is not None and times.dtype.kind in "iuf":
         out["training_times"] = times
     sets = {"training_error": training} | ({"validation_error": validation} if validation else {})
-    shorter = _shorter_errors(solution, features, training.values, list(sets.values()))
+    shorter = _shorter_errors(solution, features, training.values, list(sets.values()), runner)
     for (name, data), squared in zip(sets.items(), shorter, strict=True):
         own = squared_error(solution, features, data)
         out[name] = relative(np.append(squared, own), [data])
@@ -99,7 +101,11 @@ def summary(
 
 
 def _shorter_errors(
-    solution: Solution, features: FeatureMap, values: Array, sets: Sequence[Coordinates]
+    solution: Solution,
+    features: FeatureMap,
+    values: Array,
+    sets: Sequence[Coordinates],
+    runner: Runner,
 ) -> Array:
     """(sets, r − 1) squared errors of the manifolds on the first 1, …, r − 1 basis vectors."""
     basis, gamma = solution.basis[:, :-1], solution.gamma
@@ -107,11 +113,8 @@ def _shorter_errors(
     if not errors.size:
         return errors
     if not features.nested:
-        for i in range(basis.shape[1]):
-            part = basis[:, : i + 1]
-            shorter = Solution(part, fit_weights(values, part, features, gamma), gamma)
-            errors[:, i] = [squared_error(shorter, features, data) for data in sets]
-        return errors
+        refit = partial(_refitted_errors, values, features, gamma, sets)
+        return np.transpose(runner.map(refit, [basis[:, : i + 1] for i in range(basis.shape[1])]))
 
     # With the features in the order of their modes, each shorter fit is a corner of one QR.
     q, triangle = factorise(
@@ -130,6 +133,15 @@ def _shorter_errors(
                 residual -= np.outer(basis[:, i], basis[:, i] @ residual)
                 row[i] += squares(residual).sum()
     return errors
+
+
+def _refitted_errors(
+    values: Array, features: FeatureMap, gamma: float, sets: Sequence[Coordinates], basis: Array
+) -> list[float]:
+    if isinstance(features, KernelMap):
+        features = features.settled.fitted(basis.T @ values, gamma)
+    solution = Solution(basis, fit_weights(values, basis, features, gamma), gamma)
+    return [squared_error(solution, features, data) for data in sets]
 
 
 @dataclass(frozen=True)
@@ -185,7 +197,7 @@ def sweep(
 
 
 def _share_selection(a: Settings, b: Settings) -> bool:
-    fixed = a.method == "greedy" and isinstance(a.gamma, float) and a.candidates is not None
+    fixed = a.method == "greedy" and not a.searches and a.candidates is not None
     return fixed and a.r is not None and replace(a, r=b.r) == b
 
 
@@ -194,7 +206,9 @@ def _run_group(
 ) -> list[Outcome]:
     def outcome(solution: Solution, started: float) -> Outcome:
         seconds = time.perf_counter() - started
-        error = partial(relative_error, solution, first.features, encoder=encoder)
+        error = partial(
+            relative_error, solution, solution.kernel or first.features, encoder=encoder
+        )
         held = error(validation) if validation else None
         return Outcome(solution.basis.shape[1], solution.gamma, error(training), held, seconds)
 

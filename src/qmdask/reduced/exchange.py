@@ -12,6 +12,7 @@ from qmdask.reduced.features import FeatureMap, multiply_out
 from qmdask.reduced.problem import Runner
 from qmdask.reduced.ridge import batches, damping, factorise, rows_that_matter, squares
 
+PATIENCE = 25  # moves without a new best before the search ends
 _TABU = 4  # moves for which an exchange may not be undone
 _SHARED_FROM = 2**20  # floats of new features above which two tasks share the pricing of a move
 
@@ -22,7 +23,7 @@ def exchanges(
     features: FeatureMap,
     gamma: float,
     span: int,
-    patience: int = 25,
+    patience: int = PATIENCE,
     runner: Runner = Runner(),  # noqa: B008 (it is frozen)
 ) -> Iterator[Array]:
     """Yield the best set of modes so far after each move of a tabu search in ``span`` modes.

@@ -226,8 +226,8 @@ def _named(name: str) -> Monomials:
     if match and 2 <= int(match[2]) <= _MAX_DEGREE:
         return Monomials(name, int(match[2]), mixed=match[1] == "polynomial")
     raise InputError(
-        f"Unknown features {name!r}. Use 'quadratic', 'polynomial-D' or 'powers-D' with a degree "
-        f"D from 2 to {_MAX_DEGREE}, 'none', or pass your own function."
+        f"Unknown features {name!r}. Use 'quadratic', 'kernel', 'auto', 'polynomial-D' or "
+        f"'powers-D' with a degree D from 2 to {_MAX_DEGREE}, 'none', or your own function."
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
@@ -45,6 +46,14 @@ class Fold:
         emphasis = np.broadcast_to(self.emphasis, sizes[1])[held]
         return Fold(self.training.take(fitted), self.held.take(held), None, emphasis, share)
 
+    def like(self, values: Array, modes: Sequence[int]) -> Array:
+        """This fold's modes that stand for some modes of all training snapshots (ρ, k)."""
+        if self.columns is None or max(modes) == len(modes) - 1:  # or they are the leading ones
+            return np.array(modes)
+        return most_alike(
+            np.delete(values[list(modes)], self.columns, axis=1), self.training.values
+        )
+
 
 @dataclass(frozen=True)
 class Holdout:
@@ -83,6 +92,15 @@ class Holdout:
     def thinned(self, most: int) -> "Holdout":
         return replace(self, folds=[fold.thinned(most) for fold in self.folds])
 
+    def score(self, errors: Array) -> float:
+        """The sum of the errors, as each counts in a choice."""
+        return float(np.nan_to_num(errors @ self._emphasis, nan=np.inf))
+
+    @property
+    def _emphasis(self) -> Array:
+        parts = (np.broadcast_to(fold.emphasis, fold.held.energy.shape) for fold in self.folds)
+        return np.hstack([[], *parts])
+
     def relative(self, errors: Array | float) -> Array:
         return relative(np.atleast_1d(errors).sum(axis=-1), [fold.held for fold in self.folds])
 
@@ -94,9 +112,8 @@ class Holdout:
         """
         if not self.folds:
             return 0
-        emphasis = [np.broadcast_to(fold.emphasis, fold.held.energy.shape) for fold in self.folds]
         with np.errstate(over="ignore", invalid="ignore"):
-            weighted = np.array(errors) * np.concatenate(emphasis)
+            weighted = np.array(errors) * self._emphasis
             parts = np.array_split(weighted, min(_STRETCHES, weighted.shape[1]), axis=1)
             sums = np.stack([part.sum(axis=1) for part in parts], axis=1)
             best = sums[np.argmin(np.nan_to_num(sums.sum(axis=1), nan=np.inf))]
@@ -110,6 +127,12 @@ class Holdout:
 def relative(squared: Array | float, data: Sequence[Coordinates]) -> Array:
     """A squared error, summed over ``data``, as a relative error."""
     return np.sqrt(squared / max(sum(part.energy.sum() for part in data), np.finfo(float).tiny))
+
+
+def most_alike(courses: Array, rows: Array) -> Array:
+    """For each of r time courses (r, k), another one of the ``rows`` (ρ, k) that matches it."""
+    sizes = np.maximum(np.outer(squares(courses), squares(rows)), np.finfo(float).tiny)
+    return optimize.linear_sum_assignment((courses @ rows.T) ** 2 / sizes, maximize=True)[1]
 
 
 def _standard_error(parts: Array) -> Array:

@@ -12,6 +12,7 @@ from qmdask.errors import InputError
 from qmdask.reduced.alternating import alternating as minimise
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.holdout import Fold, Holdout
+from qmdask.reduced.kernel_search import best_kernel
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.refined import refined
 from qmdask.reduced.ridge import fit_modes
@@ -20,6 +21,9 @@ from qmdask.reduced.settings import Settings
 from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_selection
 
 Method: TypeAlias = Callable[[Coordinates, Holdout, Settings, Runner], Solution]
+
+_KERNEL_WINS = 0.97  # its search tries more, and its model is larger
+_ROUND_OFF = 1e-13
 
 
 def leading(
@@ -75,6 +79,24 @@ def alternating(
     )
 
 
+def with_kernel(
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
+) -> Solution:
+    """A kernel on the leading modes, or on those that the method gives the quadratic map."""
+    bases, quadratic = [np.arange(settings.largest_r)], None
+    if settings.method == "greedy" or settings.or_quadratic:
+        plain = replace(settings, gamma="auto", kernel=None)
+        quadratic = run_method(training, holdout, plain, runner)
+        assert quadratic.indices is not None
+        bases.append(quadratic.indices)
+    kernel = best_kernel(training, holdout, bases, settings, runner)
+    if quadratic is None or not settings.or_quadratic:
+        return kernel
+    errors = np.array([quadratic.held_out_error, kernel.held_out_error])
+    winner = kernel if errors[1] + _ROUND_OFF < _KERNEL_WINS * errors[0] else quadratic
+    return winner.noting({"features_error": errors} if holdout.folds else {})
+
+
 METHODS: dict[str, Method] = {
     "pod": leading,
     "leading": leading,
@@ -88,6 +110,8 @@ def run_method(
     training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """Run the method of ``settings``. Given several γ, run it with each and keep the best."""
+    if settings.kernel:
+        return with_kernel(training, holdout, settings, runner)
     if not isinstance(settings.gamma, tuple):
         return METHODS[settings.method](training, holdout, settings, runner)
     grid = np.array(sorted(settings.gamma, reverse=True))

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from qmdask.arrays import Array
 from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.kernel import KernelMap
 from qmdask.reduced.problem import Coordinates, Solution
 from qmdask.reduced.ridge import EPS, batches, damping, squares, stored_leak
 
@@ -56,13 +57,15 @@ class Novelty:
         stacked = np.hstack([h, np.diag(penalty)]).T
         factor = linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
         # With few snapshots for so many features, each would be new if it had been left out.
+        # A kernel's novelty has allowed for that already.
         own = np.quantile(cls(factor, _FAR, np.inf).measure(z, features, gamma), 1 - _SHARE)
+        left_out = 0.0 if isinstance(features, KernelMap) else own / max(1 - own, EPS)
         usual = max(
             np.max(remainders(squares(training.values.T) + training.outside, z)),
             solution.history.get("held_out_pod_error", [np.inf])[0] ** 2 * training.energy.mean(),
             1e-6 * np.max(squares(z.T)),  # a difference of norms resolves little less
         )
-        return cls(factor, max(_FAR, float(own / max(1 - own, EPS))), _OFF_THE_BASIS**2 * usual)
+        return cls(factor, max(_FAR, float(left_out)), _OFF_THE_BASIS**2 * usual)
 
     def measure(self, z: Array, features: FeatureMap, gamma: float) -> Array:
         """(k,) the leverage of coordinates (r, k)."""
@@ -72,6 +75,8 @@ class Novelty:
                 h = _regressors(z[:, part], features, gamma)
                 whitened = linalg.solve_triangular(self.factor, h, "T", check_finite=False)
                 out[part] = squares(whitened.T)
+                if isinstance(features, KernelMap) and gamma < np.inf:
+                    out[part] = features.novelty(z[:, part], h, out[part], gamma)
         return np.where(np.isnan(out), np.inf, out)
 
     def alarm(self, leverage: Array, remainder: Array | None) -> str:

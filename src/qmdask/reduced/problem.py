@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qmdask.arrays import Array
 from qmdask.timeline import Timeline
+
+if TYPE_CHECKING:
+    from qmdask.reduced.kernel import KernelMap
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Solution:
         indices: (r,) the chosen modes in order, or None if the basis mixes modes.
         history: named numeric arrays that tell how the solve went. They are stored with the model.
         held_out_error: the relative one, if a search has measured it along the way.
+        kernel: the feature map, if the solve has made one.
     """
 
     basis: Array
@@ -48,6 +52,7 @@ class Solution:
     indices: Array | None = None
     history: Mapping[str, Array] = field(default_factory=dict)
     held_out_error: float | None = None
+    kernel: "KernelMap | None" = None
 
     def noting(self, history: Mapping[str, Array], error: float | None = None) -> "Solution":
         """With more history, and perhaps its held-out error."""

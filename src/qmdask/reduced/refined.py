@@ -11,13 +11,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize
 
 from qmdask.arrays import Array
-from qmdask.reduced.exchange import exchanges
+from qmdask.reduced.exchange import PATIENCE, exchanges
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.holdout import Fold, Holdout
+from qmdask.reduced.holdout import Fold, Holdout, most_alike
 from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.ridge import evenly, fit_modes, fit_weights, mode_basis, squares
 from qmdask.reduced.rotation import rotate
@@ -28,7 +27,6 @@ from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_select
 _ROUNDS = 8
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
 _STEPS_PER_EXCHANGE = 3  # the budget allows one exchange for so many steps of rotation
-_PATIENCE = 25  # moves without a new best that end a search
 _STALLED = 0.98  # a round that leaves more of the error than this is a start's last
 _WORTHWHILE = 0.97  # a smaller gain over the plain methods may well be the held-out data's noise
 _RESOLVED = 1e-6  # below this share of σ₁ a stored mode is too inexact to mix into a basis
@@ -122,7 +120,7 @@ def refined(
     better = chosen
     if folds and p and gamma < np.inf:
         better = [
-            plan.exchanged(fold.training.values, modes, _PATIENCE, runner)
+            plan.exchanged(fold.training.values, modes, PATIENCE, runner)
             for fold, modes in zip(folds, chosen, strict=True)
         ]
         starts = [*plain, _from_modes(holdout, plan, "exchanged", better)]
@@ -139,7 +137,7 @@ def refined(
             steps = greedy_steps(values, r, features, trial.selection_gamma, candidates)
             modes = np.array([mode for mode, _ in steps])
         elif winner.start == "exchanged":
-            modes = plan.exchanged(values, _most_alike(values, folds[0], better[0]), 1, runner)
+            modes = plan.exchanged(values, _in_all_modes(values, folds[0], better[0]), 1, runner)
         basis = _rotate_again(values, modes, plan, winner.rounds, runner)
     gamma = winner.search.gamma
     history = {"held_out_error": np.array(progress)}
@@ -179,13 +177,12 @@ def _race(
     return best, progress
 
 
-def _most_alike(values: Array, fold: Fold, modes: Array) -> Array:
+def _in_all_modes(values: Array, fold: Fold, modes: Array) -> Array:
     """The modes of all snapshots whose time courses best match those of a fold's ``modes``."""
     assert fold.columns is not None
     own = np.zeros((len(modes), values.shape[1]))
     own[:, np.delete(np.arange(values.shape[1]), fold.columns)] = fold.training.values[modes]
-    overlap = (own @ values.T) ** 2 / np.outer(squares(own), squares(values))
-    return optimize.linear_sum_assignment(overlap, maximize=True)[1]
+    return most_alike(own, values)
 
 
 def _rotate_again(

@@ -39,13 +39,14 @@ def errors_by_gamma(
 ) -> Array:
     """(γ, k) the squared errors of a basis (ρ, r) in each fold, from one SVD of its features."""
     pairs = zip(holdout.folds, bases, strict=True)
-    parts = [_errors_by_gamma(fold, basis, features, gammas) for fold, basis in pairs]
+    parts = [fold_errors_by_gamma(fold, basis, features, gammas) for fold, basis in pairs]
     return np.hstack([np.empty((len(gammas), 0)), *parts])
 
 
-def _errors_by_gamma(
+def fold_errors_by_gamma(
     fold: Fold, basis: Array, features: FeatureMap, gammas: Sequence[float] | Array
 ) -> Array:
+    """`errors_by_gamma` for one fold."""
     values = fold.training.values
     z, targets = _as_stored(fold, basis)
     errors = np.tile(squares(targets.T), (len(gammas), 1))

@@ -1,8 +1,8 @@
 """The options of a solve, checked before any data is read."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Literal, TypeAlias
 
@@ -10,16 +10,18 @@ import numpy as np
 
 from qmdask.errors import InputError
 from qmdask.reduced.features import FeatureMap, feature_map
+from qmdask.reduced.kernel import FUNCTIONS, SCALINGS, Kernel
 
 Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
 
 DEFAULT_MAX_R = 50
 HOLDOUTS = ("auto", "interleaved", "runs", "tail")
+_MOST_ADDED = 120  # quadratic features that a search may add to a kernel's
 
 # The options that each method uses, beside those that give r, and holdout.
 OPTIONS = {
-    "greedy": {"gamma", "features", "candidates"},
-    "leading": {"gamma", "features"},
+    "greedy": {"gamma", "features", "kernel", "candidates"},
+    "leading": {"gamma", "features", "kernel"},
     "pod": set(),
     "alternating": {"gamma", "features", "candidates", "iterations", "convergence"},
     "refined": {"gamma", "features", "candidates", "iterations"},
@@ -36,12 +38,14 @@ class Settings:
         method: a key of `OPTIONS`.
         gamma: "auto", a ridge parameter, or several to choose from.
         candidates: the paper's m, or its q̄ for alternating minimisation. None is the default.
-        features: the map h.
+        features: the map h. Beside a kernel it is the quadratic one, which chooses greedy modes.
         iterations: the budget of an iterative method. None is that method's default.
         max_r: where the search for ``tol`` gives up.
         convergence: the change at which alternating minimisation stops.
         holdout: one of `HOLDOUTS`, which says what judges a fit without validation data.
         centered_tol: in place of ``tol``, the error to reach relative to the fluctuations.
+        kernel: what the user has fixed of a kernel, if one is to be tried.
+        or_quadratic: keep the quadratic map instead if it does better.
     """
 
     r: int | None
@@ -55,11 +59,26 @@ class Settings:
     convergence: float | None = None
     holdout: str = "auto"
     centered_tol: float | None = None
+    kernel: Kernel | None = None
+    or_quadratic: bool = False
 
     @property
     def searches(self) -> bool:
         """Whether held-out snapshots decide anything at a given r."""
-        return self.method == "refined" or not isinstance(self.gamma, float)
+        return self.method == "refined" or bool(self.kernel) or not isinstance(self.gamma, float)
+
+    @property
+    def kernel_may_add_squares(self) -> bool:
+        return self.features.size(self.largest_r) <= _MOST_ADDED
+
+    def most_features(self, r: int, k: int) -> int:
+        """The largest p that a solve on k snapshots can end with."""
+        p = self.features.size(r)
+        if self.kernel is None:
+            return p
+        added = self.kernel.quadratic
+        added = p <= _MOST_ADDED if added is None else added
+        return max(min(self.kernel.centres, k) + added * p, self.or_quadratic * p)
 
     def at(self, r: int) -> "Settings":
         """With r in place of a tolerance."""
@@ -97,6 +116,7 @@ def make_settings(
     convergence: object = None,
     holdout: object = "auto",
     centered_tol: object = None,
+    kernel: object = None,
 ) -> Settings:
     """Check a user's options, and raise `InputError` for the first that is not usable."""
     if not isinstance(method, str) or method not in OPTIONS:
@@ -112,7 +132,9 @@ def make_settings(
     if max_r is not None and r is not None:
         raise InputError("max_r limits the search for tol. Leave it out when you give r.")
 
-    ridge, mapping = _gamma(gamma), feature_map(features)
+    ridge, named = _gamma(gamma), features if isinstance(features, str) else ""
+    choice = _kernel(kernel, named, method, ridge)
+    mapping = feature_map("quadratic" if choice else features)
     given = {
         "gamma": ridge not in ("auto", math.inf),
         "features": mapping.name not in ("quadratic", "none"),
@@ -139,10 +161,48 @@ def make_settings(
         convergence=_number("convergence", convergence, below=math.inf),
         holdout=holdout,
         centered_tol=_number("centered_tol", centered_tol, below=1.0),
+        kernel=choice,
+        or_quadratic=named == "auto",
     )
     for size in (1, settings.largest_r):
         settings.features.size(size)  # tries a user's map
     return settings
+
+
+def _kernel(given: object, features: str, method: str, gamma: Gamma) -> Kernel | None:
+    if features not in ("kernel", "auto"):
+        if given is not None:
+            raise InputError("kernel= is for features='kernel' and features='auto'. Add either.")
+        return None
+    if "kernel" not in OPTIONS[method]:
+        raise InputError(
+            f"method={method!r} cannot use a kernel, which features={features!r} asks for. Use "
+            "method='greedy' or method='leading', or leave out features=."
+        )
+    if features == "auto" and gamma != "auto":
+        raise InputError(
+            "features='auto' compares two maps whose gamma has different units. Leave out gamma=, "
+            "or choose features='kernel' or features='quadratic'."
+        )
+    names = [field.name for field in fields(Kernel)]
+    if not isinstance(given, Mapping | None) or set(given or ()) - set(names):
+        raise InputError(f"kernel= takes a dict with any of {', '.join(names)}, not {given!r}.")
+    fixed = {name: value for name, value in (given or {}).items() if value is not None}
+    for name, known in (
+        ("function", FUNCTIONS),
+        ("scaling", SCALINGS),
+        ("quadratic", (True, False)),
+    ):
+        if name in fixed and (np.ndim(fixed[name]) or fixed[name] not in tuple(known)):
+            listed = " or ".join(map(repr, known))
+            raise InputError(f"The kernel's {name} must be {listed}, not {fixed[name]!r}.")
+    if "quadratic" in fixed:
+        fixed["quadratic"] = bool(fixed["quadratic"])
+    if "width" in fixed:
+        fixed["width"] = _number("The kernel's width", fixed["width"], below=1e6)
+    if "centres" in fixed:
+        fixed["centres"] = _count("The kernel's centres", fixed["centres"])
+    return Kernel(**fixed)
 
 
 def _count(name: str, value: object) -> int | None:
@@ -180,10 +240,10 @@ def _gamma(value: object) -> Gamma:
 def working_bytes(settings: Settings, rank: int, k: int) -> int:
     """An estimate of a solve's peak memory, for (rank, k) coordinates, these included."""
     r = min(settings.largest_r, rank)
-    p = settings.features.size(r)
+    p = settings.most_features(r, k)
     temporaries = min(2**24, 8 * k * rank)
     floats = 4 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
     if settings.method in ("greedy", "refined") and settings.features.nested:
-        added = p - settings.features.size(r - 1)
+        added = settings.features.size(r) - settings.features.size(r - 1)
         floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)
     return 8 * floats

@@ -43,7 +43,8 @@ def solve_and_judge(
     r = solution.basis.shape[1]
     error = solution.held_out_error
     if holdout.is_validation:
-        error = float(holdout.relative(errors_of(holdout.folds[0], solution, settings.features)))
+        features = solution.kernel or settings.features
+        error = float(holdout.relative(errors_of(holdout.folds[0], solution, features)))
     elif error is None:
         trials = _trials(holdout, replace(settings.at(r), gamma=solution.gamma))
         error = _error(trials, runner.map(_fit, trials))

@@ -88,7 +88,7 @@ def _search(
     errors: dict[int, float] = {}
     for r in range(1, limit + 1):
         runner.report("choosing r", r - 1, limit)
-        span = r + settings.features.size(r)
+        span = r + settings.most_features(r, len(training.energy))
         bound = holdout.relative(outside + sum(spectrum[span:].sum() for spectrum in spectra))
         if bound > tol and r < limit:
             continue  # no manifold of this dimension can reach tol

@@ -9,7 +9,7 @@ from qmdask.storage.outputs import group_attributes, write_group
 
 FORMAT = "qmdask_format"
 # A store has the oldest version that can hold its content, so that older readers keep working.
-PLAIN_FORMAT, COMPACT_FORMAT = 1, 2
+PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2  # the second adds compact models and kernels
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ def read_root(location: Location) -> Root | None:
     attributes = group_attributes(location)
     if (version := attributes.get(FORMAT)) is None:
         return None
-    if version not in (PLAIN_FORMAT, COMPACT_FORMAT):
+    if version not in (PLAIN_FORMAT, EXTENDED_FORMAT):
         raise StoreError(
             f"{location} has format version {version}, and this qmdask reads versions up to "
-            f"{COMPACT_FORMAT}. Upgrade qmdask."
+            f"{EXTENDED_FORMAT}. Upgrade qmdask."
         )
     kind, current = attributes.get("kind"), attributes.get("current")
     if kind not in ("model", "spectrum") or not (current is None or is_group(current)):
