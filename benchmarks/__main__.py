@@ -17,10 +17,11 @@ SUITES = (
     "time_chunked",
     "mesh_series",
     "refined",
+    "kernel_speed",
     "scaling",
     "latency",
 )
-SCRIPTS = ("selection", "accuracy", "defaults")
+SCRIPTS = ("selection", "accuracy", "defaults", "kernel")
 
 
 def main():
@@ -40,7 +41,7 @@ def main():
         print(f"\n## {name}\n", flush=True)
         if name in SCRIPTS:
             script = Path(__file__).with_name(f"{name}.py")
-            more = ["--data", args.data] if args.data and name == "defaults" else []
+            more = ["--data", args.data] if args.data and name in ("defaults", "kernel") else []
             subprocess.run([sys.executable, script, "--size", args.size, *more], check=True)
             continue
         with tempfile.TemporaryDirectory(prefix="qmdask-bench-", dir=args.scratch) as folder:

@@ -14,8 +14,17 @@ FILES = {
     "wake": ("wake/fields.npz", {"variables": "U", "time_axis": 0}, (5, 10)),
     "velocity_csv": ("velocity_csv", {"variables": ["U:0", "U:1"]}, (2,)),
 }
+SOLVERS = {
+    "cavity": ("solvers/openfoam_cavity/case.foam", {"variables": "U"}, (2,)),
+    "wavy": ("solvers/pvd/wavy.pvd", {"variables": "z"}, (2,)),
+    "mug": ("solvers/mug.e", {"variables": "convected"}, (2, 5)),
+    "eddy": ("solvers/nek5000/eddy_uv.nek5000", {"variables": "Velocity"}, (2,)),
+    "spheres": ("solvers/warping_spheres.vtkhdf", {"variables": "SpatioTemporalHarmonics"}, (2,)),
+    "diffusion": ("solvers/xdmf/diffusion.xdmf", {"variables": "uh"}, (2, 5)),
+    "piv": ("solvers/insight/*.vec", {"variables": ["U m/s", "V m/s"]}, (1,)),
+}
 
 
 def open_public(folder, name):
-    path, options, _ = FILES[name]
+    path, options, _ = (FILES | SOLVERS)[name]
     return qm.open_snapshots(folder / path, **options)
