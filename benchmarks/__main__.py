@@ -18,10 +18,12 @@ SUITES = (
     "mesh_series",
     "refined",
     "kernel_speed",
+    "galerkin",
     "scaling",
     "latency",
 )
-SCRIPTS = ("selection", "accuracy", "defaults", "kernel")
+ON_PUBLIC_FILES = ("defaults", "kernel", "prediction")
+SCRIPTS = ("selection", "accuracy", *ON_PUBLIC_FILES)
 
 
 def main():
@@ -41,7 +43,7 @@ def main():
         print(f"\n## {name}\n", flush=True)
         if name in SCRIPTS:
             script = Path(__file__).with_name(f"{name}.py")
-            more = ["--data", args.data] if args.data and name in ("defaults", "kernel") else []
+            more = ["--data", args.data] if args.data and name in ON_PUBLIC_FILES else []
             subprocess.run([sys.executable, script, "--size", args.size, *more], check=True)
             continue
         with tempfile.TemporaryDirectory(prefix="qmdask-bench-", dir=args.scratch) as folder:

@@ -8,7 +8,8 @@ from qmdask.version import __version__
 
 if TYPE_CHECKING:
     from qmdask.fitting import decompose, fit
-    from qmdask.manifold import QuadraticManifold, load
+    from qmdask.loading import load
+    from qmdask.manifold import QuadraticManifold
     from qmdask.snapshots import Snapshots, open_snapshots
     from qmdask.spectrum import Spectrum
 
@@ -35,7 +36,7 @@ _HOMES = {
     "Spectrum": "spectrum",
     "decompose": "fitting",
     "fit": "fitting",
-    "load": "manifold",
+    "load": "loading",
     "open_snapshots": "snapshots",
 }
 
@@ -43,7 +44,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"qmdask.{_HOMES[name]}"), name)
-    if name in ("datasets", "plotting"):
+    if name in ("datasets", "plotting", "rom"):
         return import_module(f"qmdask.{name}")
     raise AttributeError(f"module 'qmdask' has no attribute {name!r}")
 

@@ -24,6 +24,22 @@ class ResourceError(QmdaskError):
     """Memory, disk, a package or the cluster is not up to the job."""
 
 
+class PredictionError(QmdaskError):
+    """A reduced model's prediction has blown up or stalled.
+
+    Attributes:
+        time: when it did.
+    """
+
+    time: object
+
+    @classmethod
+    def at(cls, time: object, message: str) -> "PredictionError":
+        error = cls(message)
+        error.time = time
+        return error
+
+
 class QmdaskWarning(UserWarning):
     """The result is valid, but may not be what was meant."""
 

@@ -7,7 +7,8 @@ from qmdask.errors import InputError
 from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.run import Job
 from qmdask.location import PathLike
-from qmdask.manifold import QuadraticManifold, load
+from qmdask.loading import load
+from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.settings import Settings, make_settings
 from qmdask.spectrum import Spectrum

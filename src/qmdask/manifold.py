@@ -25,7 +25,7 @@ from qmdask.model_summary import summary
 from qmdask.progress import showing
 from qmdask.reduced.features import FeatureMap, feature_map, signature
 from qmdask.reduced.residuals import check_encoder
-from qmdask.snapshots import open_like
+from qmdask.snapshots import Snapshots, open_like
 from qmdask.storage.arrays import StoredArray
 
 
@@ -268,16 +268,10 @@ class QuadraticManifold(Tabular):
         return combine(recent[1], linear, nonlinear)
 
     def _coordinates(self, z: Any) -> Array:
-        z = np.asarray(z)
-        if z.dtype.kind not in "fiu" or z.ndim not in (1, 2) or len(z) != self.r or not z.size:
-            raise InputError(
-                f"z must be real, with shape ({self.r},) or ({self.r}, k): a column for each "
-                f"snapshot. It is {z.dtype} with shape {z.shape}."
-            )
-        if not np.isfinite(z).all():
-            place = np.argwhere(~np.isfinite(z))[0].tolist()
-            raise InputError(f"z{place} is {z[tuple(place)]}. Coordinates must be finite.")
-        return z.astype(float)
+        return checked_coordinates(z, self.r)
+
+    def _open(self, data: Any) -> Snapshots:
+        return open_like(data, self._info.layout)[0]
 
     def _errors(
         self,
@@ -305,49 +299,14 @@ class QuadraticManifold(Tabular):
         return "QuadraticManifold", summary(self._info, self._rows)
 
 
-def load(
-    path: PathLike | Location,
-    *,
-    features: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> QuadraticManifold:
-    """Open a stored model. V, W and the mean stay in the store until they are used.
-
-    Args:
-        features: the map h, if the model was fitted with one of your own. Code is never stored.
-        storage_options: fsspec's options, for a URL.
-    """
-    location = Location.of(path, storage_options)
-    info, tall = read_model(location)
-    return QuadraticManifold(info, tall, _features_of(info, features, location))
-
-
-def load_for_display(location: Location) -> QuadraticManifold:
-    """A model to describe and plot, even if its feature map is a user's. It cannot decode."""
-    return QuadraticManifold(*read_model(location), feature_map("none"))
-
-
-def _features_of(info: ModelInfo, given: Any, location: Location) -> FeatureMap:
-    name, stored = info.settings["features"], info.feature_signature
-    if isinstance(given, str) and given in ("kernel", "auto"):  # these name no one map
-        given = None if info.kernel or (given, name) == ("auto", "quadratic") else "none"
-    if info.kernel and given is None:
-        return info.kernel
-    if stored is not None and given is None:
+def checked_coordinates(z: Any, r: int, name: str = "z") -> Array:
+    z = np.asarray(z)
+    if z.dtype.kind not in "fiu" or z.ndim not in (1, 2) or len(z) != r or not z.size:
         raise InputError(
-            f"{location} was fitted with a feature map of your own. Pass it again from Python, "
-            "as in qmdask.load(path, features=h)."
+            f"{name} must be real, with shape ({r},) or ({r}, k): a column for each snapshot. It "
+            f"is {z.dtype} with shape {z.shape}."
         )
-    features = feature_map(name if given is None else given)
-    if stored is None:
-        same = features.name == name
-    else:
-        found = signature(features, len(info.gram))
-        slack = 1e-10 * np.abs(stored).max(axis=1, keepdims=True)
-        same = found.shape == stored.shape and bool(np.all(np.abs(found - stored) <= slack))
-    if not same:
-        raise InputError(
-            f"That is not the feature map ({name}) that {location} was fitted with. Pass the "
-            "same one; a built-in map needs no argument."
-        )
-    return features
+    if not np.isfinite(z).all():
+        place = np.argwhere(~np.isfinite(z))[0].tolist()
+        raise InputError(f"{name}{place} is {z[tuple(place)]}. Coordinates must be finite.")
+    return z.astype(float)

@@ -44,8 +44,16 @@ class Timeline:
         return Timeline(self.pieces[columns], self.batched[columns], times)
 
     def elapsed(self) -> Array | None:
-        """(k,) the times as floats from the earliest one, in any unit."""
-        return None if self.times is None else (self.times - self.times.min()).astype(float)
+        return None if self.times is None else elapsed(self.times)
+
+    def changes_batch(self) -> Array:
+        """(k − 1,) whether a step leaves one trajectory of a batch axis, or enters one."""
+        return (np.diff(self.pieces) != 0) & (self.batched[1:] | self.batched[:-1])
+
+    def changes_file(self, least: int = 2) -> Array:
+        """(k − 1,) whether a step goes from one piece to another, both of at least this length."""
+        sizes = np.bincount(self.pieces)[self.pieces]
+        return (np.diff(self.pieces) != 0) & (np.minimum(sizes[1:], sizes[:-1]) >= least)
 
     def to_arrays(self) -> dict[str, Array]:
         """Numeric arrays for a store. Dates go under the name of their type."""
@@ -62,6 +70,12 @@ class Timeline:
         for name in _DATES.values() & arrays.keys():
             found["times"] = arrays[name].view(f"{name}[us]")
         return cls(**found) if found else None
+
+
+def elapsed(times: Array) -> Array:
+    """The times as floats from the earliest one. Dates give seconds."""
+    since = times - times.min()
+    return since / np.timedelta64(1, "s") if since.dtype.kind == "m" else since.astype(float)
 
 
 _DATES = {"M": "datetime64", "m": "timedelta64"}

@@ -8,6 +8,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 SMALL = {
     "first_fit": "POINTS, SNAPSHOTS, R = 400, 240, 8",
     "channel_flow": "SHAPE, SNAPSHOTS, R = (24, 12, 8), 80, 4",
+    "prediction": "POINTS, SNAPSHOTS, R = 600, 30, 6",
 }
 
 

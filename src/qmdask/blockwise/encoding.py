@@ -54,16 +54,17 @@ class Pairing:
         sums = self._reduce("encode", rows, _inner_products, add).sums
         return sums["products"], sums["energy"]
 
-    def triangle(self) -> tuple[Array, Array]:
-        """Qᵀ[V, W, S − mean] for an orthonormal basis Q of [V, W], and the squared norms as above.
+    def triangle(self) -> tuple[Array, Array, Array]:
+        """Qᵀ[V, W, S − mean] for an orthonormal basis Q of [V, W], and squared norms.
 
-        Distances to the manifold differ from those in this small matrix by a constant for each
-        snapshot. No Gram matrix is formed, so that holds for errors far below 1e-8 too.
+        Those are of S − mean and of S. Distances to the manifold differ from those in the small
+        matrix by a constant for each snapshot. No Gram matrix is formed, so that holds for errors
+        far below 1e-8 too.
         """
         q = self.rows.sources["basis"].shape[1] + self.rows.weights.shape[1]
         merge = partial(merge_projections, q, False)
         whole = self._reduce("encode", self.rows, _triangle, merge)
-        return whole.factor, whole.sums["energy"]
+        return whole.factor, whole.sums["energy"], whole.sums["raw"]
 
     def squared_errors(self, z: Array, correction: Array, weigh: bool) -> SquaredErrors:
         """Those of mean + V z + [V, W]·correction, from explicit residuals."""
@@ -128,8 +129,10 @@ def _inner_products(block: _Block) -> Summary:
 def _triangle(block: _Block) -> Summary:
     model = block.model
     span = weighted(np.hstack([model["basis"], weight_columns(model)]), model.get("metric"))
-    factor, outside = project(span, weighted(block.centred, model.get("metric")), measure=False)
-    return Summary(factor, {"outside": outside, "energy": block.energy})
+    centred, mean = (weighted(one, model.get("metric")) for one in (block.centred, model["mean"]))
+    raw = block.energy + 2 * mean @ centred + mean @ mean
+    factor, outside = project(span, centred, measure=False)
+    return Summary(factor, {"outside": outside, "energy": block.energy, "raw": raw})
 
 
 def _errors(block: _Block, z: Array, correction: Array) -> Summary:

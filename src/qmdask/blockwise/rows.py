@@ -147,7 +147,7 @@ def _width(source: Source) -> int:
     return math.prod(source.shape[1:])
 
 
-def row_index(rows: Any, n: int) -> slice | Array:
+def row_index(rows: Any, n: int, option: str = "rows=") -> slice | Array:
     """A user's choice of rows, as a slice or as indices from 0."""
     if isinstance(rows, slice):
         return rows
@@ -156,10 +156,10 @@ def row_index(rows: Any, n: int) -> slice | Array:
         return np.flatnonzero(index)
     if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
         raise InputError(
-            f"rows= takes a slice, a list of whole numbers or a mask of length {n}, not an array "
+            f"{option} takes a slice, a list of whole numbers or a mask of length {n}, not an array "
             f"of {index.dtype} with shape {index.shape}."
         )
     index = index.astype(np.intp)
     if (outside := index[(index < -n) | (index >= n)]).size:
-        raise InputError(f"rows= asks for row {outside[0]}, and the model has rows 0 to {n - 1}.")
+        raise InputError(f"{option} asks for row {outside[0]}, and there are rows 0 to {n - 1}.")
     return index % n

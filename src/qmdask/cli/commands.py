@@ -13,6 +13,8 @@ import numpy as np
 
 from qmdask import datasets, export, snapshots
 from qmdask.cli import demonstration
+from qmdask.cli.arguments import model_of, open_for, open_input, pick, require_some, inner_product_of, center_of, scratch_of, source_of, variables_of, reading_of
+from qmdask.cli.prediction import predict as predict
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.cli.messages import in_flags
 from qmdask.display import format_size, text_table
@@ -20,20 +22,13 @@ from qmdask.errors import InputError
 from qmdask.fitting import prepare_fit, run_fit
 from qmdask.job.inputs import Output, Preparation
 from qmdask.location import Location
-from qmdask.manifold import QuadraticManifold, load, load_for_display
+from qmdask.loading import load, load_for_display
+from qmdask.manifold import QuadraticManifold
 from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.labels.geometry import with_mesh
 
-_READ = (
-    "time_axis",
-    "batch_axis",
-    "header_rows",
-    "label_columns",
-    "keep_order",
-    "allow_missing_chunks",
-)
 _SIZE = ("r", "tol", "centered_tol", "max_r")
 _SOLVE = ("method", "gamma", "candidates", "features", "iterations", "convergence", "holdout")
 _ERRORS = ("held_out_error", "held_out_pod_error", "training_error", "validation_error")
@@ -45,15 +40,15 @@ def fit(args: Namespace) -> None:
     if args.validation_steps and not args.validation:
         raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(
-        validation=args.validation and _pick(_open(args.validation, args), args.validation_steps),
-        inner_product=_inner_product(args),
-        center=_center(args),
+        validation=args.validation and pick(open_input(args.validation, args), args.validation_steps),
+        inner_product=inner_product_of(args),
+        center=center_of(args),
         **{name: getattr(args, name) for name in _PREPARE},
     )
     output = Output.of(
         args.output, args.overwrite, args.scratch, args.storage_options, args.compact
     )
-    data = _pick(_open(args.input, args), args.steps)
+    data = pick(open_input(args.input, args), args.steps)
     job = prepare_fit(data, settings, options, output, args.storage_options)
     if args.dry_run:
         _print_plan(job.plan.summary(), job.plan.advice(args.compact), args.json)
@@ -69,10 +64,10 @@ def info(args: Namespace) -> None:
 
 def evaluate(args: Namespace) -> None:
     output = args.output and vacant_file(args.output, ".csv", args.overwrite, args.storage_options)
-    model = _load(args)
-    data = _open_for(model, args.input, args)
+    model = model_of(args)
+    data = open_for(model, args.input, args)
     errors = model._errors(
-        _pick(data, args.steps), args.encoder, not args.unweighted, _scratch(args)
+        pick(data, args.steps), args.encoder, not args.unweighted, scratch_of(args)
     )
     overall, variables = errors.overall(args.centered), errors.by_variable()
     if output:
@@ -91,9 +86,9 @@ def evaluate(args: Namespace) -> None:
 
 def encode(args: Namespace) -> None:
     output = vacant_file(args.output, ".npy", args.overwrite, args.storage_options)
-    model = _load(args)
-    data = _pick(_open_for(model, args.input, args), args.steps)
-    z = model.encode(data, method=args.method, scratch=_scratch(args))
+    model = model_of(args)
+    data = pick(open_for(model, args.input, args), args.steps)
+    z = model.encode(data, method=args.method, scratch=scratch_of(args))
     buffer = io.BytesIO()
     np.save(buffer, z)
     output.write(buffer.getvalue())
@@ -101,26 +96,26 @@ def encode(args: Namespace) -> None:
 
 
 def decode(args: Namespace) -> None:
-    model = _load(args)
+    model = model_of(args)
     z = read_array(args.coordinates, args.storage_options)
     output, times = Location.of(args.output, args.storage_options), args.times
     if isinstance(times, str):
         times = read_array(times, args.storage_options)
     elif times is not None:
         times = times[0] + times[1] * np.arange(z.size // model.r)
-    original = args.original and _pick(_open_for(model, args.original, args), args.steps)
+    original = args.original and pick(open_for(model, args.original, args), args.steps)
     if args.steps and not original:
         z = z.reshape(len(z), -1)
         if times is not None and times.shape != z.shape[1:]:
             raise InputError(f"--times gives {times.size} times for {z.shape[1]} columns of z.")
-        _require_some(z.shape[1], args.steps, args.coordinates)
+        require_some(z.shape[1], args.steps, args.coordinates)
         z, times = z[:, args.steps], None if times is None else times[args.steps]
     model.write_fields(z, output, times=times, original=original, overwrite=args.overwrite)
     print(f"wrote {output}")
 
 
 def modes(args: Namespace) -> None:
-    model = _load(args, to_decode=False)
+    model = model_of(args, to_decode=False)
     mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
     basis = model.basis + 0 * mean  # NaN at masked points
     versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
@@ -134,15 +129,15 @@ def report(args: Namespace) -> None:
     from qmdask.report import render_report  # needs matplotlib
 
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
-    model = _load(args, to_decode=bool(args.data))
-    data = args.data and _pick(_open_for(model, args.data, args), args.steps)
+    model = model_of(args, to_decode=bool(args.data))
+    data = args.data and pick(open_for(model, args.data, args), args.steps)
     page = render_report(model, data, args.component)
     output.write(page)
     print(f"wrote {output}")
 
 
 def ingest(args: Namespace) -> None:
-    data = _pick(_open(args.input, args), args.steps)
+    data = pick(open_input(args.input, args), args.steps)
     output = Location.of(args.output, args.storage_options)
     print(snapshots.ingest(data, output, args.overwrite))
 
@@ -154,86 +149,6 @@ def generate(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     demonstration.run(args.output, args.overwrite)
-
-
-def _load(args: Namespace, to_decode: bool = True) -> QuadraticManifold:
-    """The model, with its rows on the mesh that --mesh gives."""
-    location = Location.of(args.model, args.storage_options)
-    model = load(location) if to_decode else load_for_display(location)
-    if args.mesh:
-        layout = with_mesh(model._info.layout, mesh_from(args.mesh, args.storage_options))
-        model._info = replace(model._info, layout=layout)
-    return model
-
-
-def _open(paths: Sequence[str], args: Namespace) -> snapshots.Snapshots:
-    return snapshots.open_snapshots(
-        _source(paths),
-        variables=_variables(args.variable),
-        mesh=args.mesh,
-        storage_options=args.storage_options,
-        **_reading(args),
-    )
-
-
-def _open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
-    """Without flags, the model's own variables and time axis say how to read the files."""
-    if args.variable or _reading(args):
-        return _open(paths, args)
-    layout = model._info.layout
-    return snapshots.open_like(_source(paths), layout, storage_options=args.storage_options)[0]
-
-
-def _pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:
-    if steps is None:
-        return data
-    _require_some(data.shape[1], steps, data.description)
-    return data[:, steps]
-
-
-def _require_some(k: int, steps: slice, source: str) -> None:
-    if not range(k)[steps]:
-        raise InputError(
-            f"The range of steps picks none of the {k} snapshots of {source}. They count from 0 "
-            f"to {k - 1}."
-        )
-
-
-def _reading(args: Namespace) -> dict[str, Any]:
-    given = {name: getattr(args, name) for name in _READ}
-    return {
-        name: value for name, value in given.items() if value is not None and value is not False
-    }
-
-
-def _source(paths: Sequence[str]) -> str | list[str]:
-    return paths[0] if len(paths) == 1 else list(paths)
-
-
-def _variables(flags: list[str] | None) -> list[str] | dict[str, slice] | None:
-    ranges = [re.fullmatch(r"(.+)=(\d+):(\d+)", flag) for flag in flags or ()]
-    if not any(ranges):
-        return flags
-    named = {match[1]: slice(int(match[2]), int(match[3])) for match in ranges if match}
-    if len(named) < len(ranges):
-        raise InputError("Give every --variable as NAME=START:STOP, each name once, or none so.")
-    return named
-
-
-def _inner_product(args: Namespace) -> Any:
-    if args.inner_product in (None, "volume"):
-        return args.inner_product
-    return read_array(args.inner_product, args.storage_options)
-
-
-def _center(args: Namespace) -> Any:
-    if args.center in ("mean", "none"):
-        return args.center == "mean"
-    return read_array(args.center, args.storage_options)
-
-
-def _scratch(args: Namespace) -> Any:
-    return args.scratch and Location.of(args.scratch, args.storage_options)
 
 
 def _print_plan(plan: dict[str, Any], advice: str, as_json: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from qmdask import datasets
 from qmdask.fitting import decompose, fit
-from qmdask.manifold import load
+from qmdask.loading import load
 from qmdask.progress import log
 
 _R = 20

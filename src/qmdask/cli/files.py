@@ -25,6 +25,30 @@ def read_array(path: str, storage_options: Mapping[str, Any] | None) -> Array:
         ) from error
 
 
+def read_table(path: str, storage_options: Mapping[str, Any] | None) -> Array | pd.DataFrame:
+    """The array of a .npy file, or the numbers of a CSV file: a table if its columns have names."""
+    location = Location.of(path, storage_options)
+    if location.suffix == ".npy":
+        return read_array(path, storage_options)
+    try:
+        text = location.read().decode("utf-8-sig")
+        first = text.lstrip().partition("\n")[0]
+        separator = next((mark for mark in ";\t," if mark in first), r"\s+")
+        cells = pd.read_csv(io.StringIO(text), sep=separator, header=None, dtype=str)
+        cells = cells.apply(lambda column: column.str.strip())
+        if separator != ",":
+            cells[1:] = cells[1:].replace(r"^([-+]?\d+),(\d)", r"\1.\2", regex=True)
+        top = cells.iloc[0].str.replace(",", ".")
+        if pd.to_numeric(top, errors="coerce").notna().equals(top.notna()):
+            return np.vstack([top, cells[1:]]).astype(float)
+        return cells[1:].set_axis(list(cells.iloc[0].fillna("")), axis=1).astype(float)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {location}: {error}. Give a .npy file, or a CSV file of numbers below "
+            "at most one line of names."
+        ) from error
+
+
 def vacant_file(
     path: str, suffix: str, overwrite: bool, storage_options: Mapping[str, Any] | None
 ) -> Location:

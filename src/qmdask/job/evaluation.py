@@ -19,6 +19,8 @@ from qmdask.job.scratch import row_blocked
 from qmdask.job.workers import Capacity
 from qmdask.location import Location, PathLike
 from qmdask.model_info import ModelInfo
+from qmdask.reduced.distances import Distances
+from qmdask.reduced.ridge import squares
 from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.novelty import remainders
@@ -111,27 +113,27 @@ class Evaluation:
         return Errors(self.source, z, squared)
 
     def encode(self, method: str, iterations: int = 20, tolerance: float = 1e-12) -> Codes:
-        gram, features = self.info.gram, self.features
         if method == "linear":
             # VᵀV is the identity up to u·σ₁/σⱼ, which shows where V holds very weak modes.
             products, energy = self.pairing.inner_products()
-            z = linear = np.linalg.solve(gram, products)
-        else:
-            r, (triangle, energy) = len(gram), self.pairing.triangle()
-            basis, weights, targets = np.split(triangle, [r, -len(energy)], axis=1)
-            if self.info.compaction:
-                weights = weights @ self.info.compaction.factor
-            linear = np.linalg.solve(gram, basis.T @ targets)
-            z = gauss_newton(
-                basis,
-                weights,
-                features,
-                targets,
-                linear,
-                iterations=iterations,
-                tolerance=tolerance,
-            )
-        return Codes(z, linear, remainders(energy, linear))
+            z = np.linalg.solve(self.info.gram, products)
+            return Codes(z, z, remainders(energy, z))
+        linear, small = self.distances()
+        z = gauss_newton(
+            *(small.basis, small.weights, self.features, small.targets, linear),
+            iterations=iterations,
+            tolerance=tolerance,
+        )
+        return Codes(z, linear, remainders(squares(small.targets.T) + small.outside, linear))
+
+    def distances(self) -> tuple[Array, Distances]:
+        """The linear encoder's (r, k) coordinates, and the means to judge any others."""
+        gram, (triangle, centred, raw) = self.info.gram, self.pairing.triangle()
+        basis, weights, targets = np.split(triangle, [len(gram), -len(raw)], axis=1)
+        if self.info.compaction:
+            weights = weights @ self.info.compaction.factor
+        small = Distances(basis, weights, self.features, targets, remainders(centred, targets), raw)
+        return np.linalg.solve(gram, basis.T @ targets), small
 
 
 def warn_if_outside(

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -59,15 +59,18 @@ def settings_digest(settings: Settings) -> str:
     return digest(describe(settings), marks)
 
 
+def runner_for(modes: Modes, settings: Settings) -> AbstractContextManager[Runner]:
+    return small_runner(working_bytes(settings, *modes.training.values.shape))
+
+
 @contextmanager
-def runner_for(modes: Modes, settings: Settings) -> Iterator[Runner]:
-    """Independent solves go to the workers if they fit there, and otherwise run here in turn.
+def small_runner(needed: int = 2**28) -> Iterator[Runner]:
+    """Solves of ``needed`` bytes go to the workers if they fit there, and else run here in turn.
 
     All of it runs on one BLAS thread. That makes the result the same to the bit wherever it runs,
     and the many small products gain nothing from the thread pools of NumPy and SciPy, which
     compete when they alternate.
     """
-    needed = working_bytes(settings, *modes.training.values.shape)
     fits = Capacity.current().holds(needed)
     with closing(Bars()) as bars, one_blas_thread():
         yield Runner(engine.spread, bars) if fits else Runner(report=bars)

@@ -18,6 +18,7 @@ from qmdask.plotting.diagnostics import (
     singular_values,
 )
 from qmdask.plotting.fields import modes, reconstruction
+from qmdask.plotting.predictions import prediction
 
 __all__ = [
     "coordinates",
@@ -26,6 +27,7 @@ __all__ = [
     "errors_over_time",
     "gamma_search",
     "modes",
+    "prediction",
     "reconstruction",
     "singular_values",
 ]

@@ -31,7 +31,7 @@ def singular_values(source: Spectrum | QuadraticManifold, *, ax: Axes | None = N
     if not isinstance(source, Spectrum | QuadraticManifold):
         raise InputError(f"Expected a Spectrum or a model, not {type(source).__name__}.")
     sigma = source.singular_values / source.singular_values[0]
-    ax = _axes(ax, "mode, counted from 0", "singular value / largest")
+    ax = labelled_axes(ax, "mode, counted from 0", "singular value / largest")
     ax.semilogy(sigma, color=_STYLES["pod"]["color"])
     if isinstance(source, QuadraticManifold) and (chosen := source.indices) is not None:
         ax.plot(chosen, sigma[chosen], ls="", ms=4, label="chosen modes", **_STYLES["greedy"])
@@ -81,7 +81,7 @@ def errors_over_time(
     if not isinstance(table, pd.DataFrame) or {"snapshot", "variable", column} - {*table}:
         raise InputError("Expected the table that model.errors(data) returns.")
     x = "time" if "time" in table and table["time"].is_monotonic_increasing else "snapshot"
-    ax = _axes(ax, x, "error relative to the fluctuations" if centered else "relative error")
+    ax = labelled_axes(ax, x, "error relative to the fluctuations" if centered else "relative error")
     variables = table.groupby("variable", sort=False)
     marker = "o" if table["snapshot"].nunique() <= 50 else None
     lines = [ax.plot(rows[x], rows[column], marker=marker, ms=3)[0] for _, rows in variables]
@@ -109,7 +109,7 @@ def coordinates(
             f"Give z as (r, k), and k times. Their shapes are {z.shape} and {np.shape(times)}."
         )
     timed = times is not None and pd.Index(times).is_monotonic_increasing
-    ax = _axes(ax, "time" if timed else "snapshot", "coordinate")
+    ax = labelled_axes(ax, "time" if timed else "snapshot", "coordinate")
     for i, row in enumerate(z[:6]):
         ax.plot(times if timed else np.arange(len(row)), row, lw=1, label=f"z[{i}]")
     ax.legend(fontsize="small", ncols=3)
@@ -122,7 +122,7 @@ def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
     grid, error = _recorded(model, "gamma_grid", fix), _recorded(model, "gamma_error", fix)
     order = np.argsort(grid)
     grid, error = grid[order], error[order]
-    ax = _axes(ax, "γ", "held-out relative error")
+    ax = labelled_axes(ax, "γ", "held-out relative error")
     shown = np.isfinite(grid) & (grid > 0)
     ax.loglog(grid[shown], error[shown], ms=3, **_STYLES["greedy"])
     for gamma, level in zip(grid[~shown], error[~shown], strict=True):
@@ -147,14 +147,14 @@ def correlation(source: QuadraticManifold | Array, *, ax: Axes | None = None) ->
             f"There is no correlation to draw in a matrix of shape {matrix.shape}. It takes a "
             "method with features, and an r below the rank of the data."
         )
-    ax = _axes(ax, "feature", "mode outside the basis")
+    ax = labelled_axes(ax, "feature", "mode outside the basis")
     ax.grid(False)
     image = ax.imshow(np.abs(matrix).clip(1e-3), norm=LogNorm(1e-3, 1), aspect="auto", cmap="magma")
     ax.figure.colorbar(image, ax=ax, label="|correlation|")
     return ax
 
 
-def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
@@ -171,7 +171,7 @@ def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -
 
 def _model_errors(model: QuadraticManifold, ax: Axes | None) -> Axes:
     r = np.arange(1, len(_recorded(model, "training_error")) + 1)
-    ax = _axes(ax, "dimension r", "relative error")
+    ax = labelled_axes(ax, "dimension r", "relative error")
     for name, label, style in [
         ("pod_error", "POD (training)", _STYLES["pod"]),
         ("training_error", "training", _STYLES["greedy"]),
@@ -187,7 +187,7 @@ def _table_errors(table: pd.DataFrame, ax: Axes | None) -> Axes:
     if missing := {"method", "r", "training_error", "validation_error", *options} - {*table}:
         raise InputError(f"The table lacks {sorted(missing)}. Make it with Spectrum.errors.")
     split = "validation" if table["validation_error"].notna().all() else "training"
-    ax = _axes(ax, "dimension r", f"relative {split} error")
+    ax = labelled_axes(ax, "dimension r", f"relative {split} error")
     for method, rows in table.groupby("method", sort=False):
         # An option that merely follows r, as an automatic γ does, makes no curve of its own.
         keys = ["method"]

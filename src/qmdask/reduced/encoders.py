@@ -39,7 +39,7 @@ def gauss_newton(
         (r, k) coordinates.
     """
     (q, r), p = basis.shape, weights.shape[1]
-    decoder = _Decoder(np.hstack([basis, weights]), features, _slopes(basis, weights, features))
+    decoder = _Decoder(np.hstack([basis, weights]), features, slopes_of(basis, weights, features))
     z = np.array(start.T, dtype=float, order="C")
     for part in batches(len(z), r * (q + p), floats=2**22):
         _descend(decoder, targets.T[part], z[part], iterations, tolerance)
@@ -67,7 +67,7 @@ class _Decoder:
         return 2 * EPS * np.abs(self.lift(z)) @ np.linalg.norm(self.matrix, axis=0)
 
 
-def _slopes(basis: Array, weights: Array, features: FeatureMap) -> Callable[[Array], Array]:
+def slopes_of(basis: Array, weights: Array, features: FeatureMap) -> Callable[[Array], Array]:
     """A function from (k, r) coordinates to the decoder's transposed Jacobians (k, r, q)."""
     q, r = basis.shape
     if weights.shape[1] == 0:

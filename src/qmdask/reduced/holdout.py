@@ -77,7 +77,7 @@ class Holdout:
             kind = "runs" if len(runs.members) > 1 else "interleaved"
         if kind == "tail":
             return cls(kind, _tails(training, runs), runs)
-        held = _whole_runs(training, runs) if kind == "runs" else _interleaved(runs)
+        held = whole_runs(training.values, runs) if kind == "runs" else _interleaved(runs)
         return cls(kind, [_split(training, runs.with_duplicates(one)) for one in held], runs)
 
     @property
@@ -151,14 +151,14 @@ def _interleaved(runs: Runs) -> list[Array]:
     return folds
 
 
-def _whole_runs(training: Coordinates, runs: Runs) -> list[Array]:
+def whole_runs(values: Array, runs: Runs) -> list[Array]:
     """Never the two extreme runs, unless there are no others."""
     if len(runs.members) < 2:
         raise InputError(
             "holdout='runs' needs several runs, and these snapshots look like one. Give the runs "
             "along batch_axis= or with times that start again, or use holdout='tail'."
         )
-    ordered = runs.from_the_middle(training.values)
+    ordered = runs.from_the_middle(values)
     inner = ordered[:-2] or ordered
     groups = [inner[i::_STRIDE] for i in range(min(len(inner), _MOST_RUN_FOLDS))]
     return [np.concatenate(group) for group in groups[: -(-_ENOUGH_RUNS // len(groups[0]))]]

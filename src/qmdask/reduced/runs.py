@@ -36,11 +36,7 @@ class Runs:
     @classmethod
     def find(cls, data: Coordinates) -> "Runs":
         values, k = data.values, len(data.energy)
-        steps = np.concatenate(
-            [_steps(values[:, part.start : part.stop + 1]) for part in batches(k, len(values))]
-        )
-        moving = steps[steps > 1e-6 * steps.max(initial=0)]
-        typical = float(np.median(moving)) if moving.size else 0.0
+        steps, typical = _steps(values)
         originals = _originals(values, _SAME * typical)
 
         timeline = data.timeline or Timeline.of(k)
@@ -64,8 +60,19 @@ class Runs:
         return [self.members[i] for i in order]
 
 
-def _steps(values: Array) -> Array:
-    return np.sqrt(squares(np.diff(values).T))
+def seams(data: Coordinates) -> Array:
+    """Every snapshot that may not follow from the one before it. In doubt it is listed."""
+    timeline = data.timeline or Timeline.of(len(data.energy))
+    doubts = timeline.changes_batch() | (timeline.changes_file() & (timeline.times is None))
+    return np.union1d(1 + np.flatnonzero(doubts), _jumps(data.values, *_steps(data.values), timeline))
+
+
+def _steps(values: Array) -> tuple[Array, float]:
+    """The distance from each snapshot to the next, and the median of those that are no repeats."""
+    parts = (values[:, part.start : part.stop + 1] for part in batches(*values.shape[::-1]))
+    steps = np.concatenate([np.sqrt(squares(np.diff(part).T)) for part in parts])
+    moving = steps[steps > 1e-6 * steps.max(initial=0)]
+    return steps, float(np.median(moving)) if moving.size else 0.0
 
 
 def _originals(values: Array, tolerance: float) -> Array:
@@ -82,7 +89,7 @@ def _originals(values: Array, tolerance: float) -> Array:
 
 def _labelled_starts(timeline: Timeline) -> Array:
     """Where a batch axis moves on, or time falls back by half of its way or more."""
-    starts = (np.diff(timeline.pieces) != 0) & (timeline.batched[1:] | timeline.batched[:-1])
+    starts = timeline.changes_batch()
     if (t := timeline.elapsed()) is not None:
         steps = np.diff(t)
         if np.sum(steps > 0) >= 2 * np.sum(steps < 0):  # or the snapshots are not in order at all
@@ -96,8 +103,7 @@ def _jumps(values: Array, steps: Array, typical: float, timeline: Timeline) -> A
         return np.arange(0)
     before, after = _largest_beside(steps)
     usual = np.sqrt(before) * np.sqrt(after)  # a run may well begin faster than the last one ended
-    sizes = np.bincount(timeline.pieces)[timeline.pieces]
-    seam = (np.diff(timeline.pieces) != 0) & (np.minimum(sizes[1:], sizes[:-1]) >= _WINDOW)
+    seam = timeline.changes_file(_WINDOW)
     alone = (steps > _JUMP_BACK * np.maximum(before, after)) & (steps > typical)
     if (t := timeline.elapsed()) is not None:
         waits = np.maximum(np.diff(t), 0)

@@ -9,26 +9,34 @@ from qmdask.storage.outputs import group_attributes, write_group
 
 FORMAT = "qmdask_format"
 # A store has the oldest version that can hold its content, so that older readers keep working.
-PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2  # the second adds compact models and kernels
+PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2  # the second adds compact models, kernels and new kinds
+
+# What opens each kind of store, and what messages call it.
+_KINDS = {
+    "model": ("qmdask.load", "model"),
+    "spectrum": ("qmdask.Spectrum.load", "spectrum"),
+    "rom": ("qmdask.rom.load", "reduced model"),
+}
+_PLAIN = ("model", "spectrum")
 
 
 @dataclass(frozen=True)
 class Root:
-    """``kind`` is "model" or "spectrum". ``current`` is None until one is whole."""
+    """``kind`` is a key of `_KINDS`. ``current`` is None until one is whole."""
 
     kind: str
     current: str | None = None
 
     def write(self, location: Location, exclusive: bool = False) -> None:
         content = group_attributes(location / self.current) if self.current else {}
-        version = content.get(FORMAT, PLAIN_FORMAT)
+        version = content.get(FORMAT, PLAIN_FORMAT if self.kind in _PLAIN else EXTENDED_FORMAT)
         attributes = {FORMAT: version, "kind": self.kind, "current": self.current}
         write_group(location, attributes, exclusive)
 
 
 def is_group(name: object) -> bool:
-    """Whether a name is one that qmdask gives to the subgroup of a model or spectrum."""
-    return re.fullmatch(r"(model|spectrum)-[0-9a-f]{16}", str(name)) is not None
+    """Whether a name is one that qmdask gives to the subgroup that holds a store's content."""
+    return re.fullmatch(f"({'|'.join(_KINDS)})-[0-9a-f]{{16}}", str(name)) is not None
 
 
 def read_root(location: Location) -> Root | None:
@@ -42,20 +50,31 @@ def read_root(location: Location) -> Root | None:
             f"{EXTENDED_FORMAT}. Upgrade qmdask."
         )
     kind, current = attributes.get("kind"), attributes.get("current")
-    if kind not in ("model", "spectrum") or not (current is None or is_group(current)):
+    if kind not in tuple(_KINDS) or not (current is None or is_group(current)):
         raise StoreError(f"{location / 'zarr.json'} is damaged. Restore the store from a copy.")
     return Root(kind, current)
 
 
-def current_group(location: Location, kind: str) -> Location:
-    """Where the finished model or spectrum of a store lies."""
-    root = read_root(location)
+def kind_at(location: Location) -> str | None:
+    """That of the store here, if there is one."""
+    root = read_root(location) if location.is_folder() else None
+    return root.kind if root else None
+
+
+def require_root(location: Location, kind: str) -> Root:
+    root, wanted = read_root(location), _KINDS[kind][1]
     if root is None:
         problem = "is not a qmdask store" if location.exists() else "does not exist"
-        raise StoreError(f"{location} {problem}. Give the path that a {kind} was written to.")
+        raise StoreError(f"{location} {problem}. Give the path that a {wanted} was written to.")
     if root.kind != kind:
-        loader = "qmdask.load" if root.kind == "model" else "qmdask.Spectrum.load"
-        raise StoreError(f"{location} holds a {root.kind}, not a {kind}. Open it with {loader}.")
+        loader, found = _KINDS[root.kind]
+        raise StoreError(f"{location} holds a {found}, not a {wanted}. Open it with {loader}.")
+    return root
+
+
+def current_group(location: Location, kind: str) -> Location:
+    """Where the finished content of a store lies."""
+    root = require_root(location, kind)
     if root.current is None:
         raise StoreError(
             f"{location} is unfinished: its job is still running, was stopped or has failed. Run "

@@ -1,0 +1,119 @@
+"""From the flags that several commands share to models, snapshots and options."""
+
+import io
+import json
+import math
+import re
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qmdask import datasets, export, snapshots
+from qmdask.cli import demonstration
+from qmdask.cli.files import read_array, vacant_file, write_table
+from qmdask.cli.messages import in_flags
+from qmdask.display import format_size, text_table
+from qmdask.errors import InputError
+from qmdask.fitting import prepare_fit, run_fit
+from qmdask.job.inputs import Output, Preparation
+from qmdask.location import Location
+from qmdask.loading import load, load_for_display
+from qmdask.manifold import QuadraticManifold
+from qmdask.progress import timed
+from qmdask.reduced.settings import make_settings
+from qmdask.snapshots.formats.detection import mesh_from
+from qmdask.snapshots.labels.geometry import with_mesh
+
+_READ = (
+    "time_axis",
+    "batch_axis",
+    "header_rows",
+    "label_columns",
+    "keep_order",
+    "allow_missing_chunks",
+)
+
+
+def model_of(args: Namespace, to_decode: bool = True) -> QuadraticManifold:
+    """The model, with its rows on the mesh that --mesh gives."""
+    location = Location.of(args.model, args.storage_options)
+    model = load(location) if to_decode else load_for_display(location)
+    if args.mesh:
+        layout = with_mesh(model._info.layout, mesh_from(args.mesh, args.storage_options))
+        model._info = replace(model._info, layout=layout)
+    return model
+
+
+def open_input(paths: Sequence[str], args: Namespace) -> snapshots.Snapshots:
+    return snapshots.open_snapshots(
+        source_of(paths),
+        variables=variables_of(args.variable),
+        mesh=args.mesh,
+        storage_options=args.storage_options,
+        **reading_of(args),
+    )
+
+
+def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
+    """Without flags, the model's own variables and time axis say how to read the files."""
+    if args.variable or reading_of(args):
+        return open_input(paths, args)
+    layout = model._info.layout
+    return snapshots.open_like(source_of(paths), layout, storage_options=args.storage_options)[0]
+
+
+def pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:
+    if steps is None:
+        return data
+    require_some(data.shape[1], steps, data.description)
+    return data[:, steps]
+
+
+def require_some(k: int, steps: slice, source: str) -> None:
+    if not range(k)[steps]:
+        raise InputError(
+            f"The range of steps picks none of the {k} snapshots of {source}. They count from 0 "
+            f"to {k - 1}."
+        )
+
+
+def reading_of(args: Namespace) -> dict[str, Any]:
+    given = {name: getattr(args, name) for name in _READ}
+    return {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
+
+
+def source_of(paths: Sequence[str]) -> str | list[str]:
+    return paths[0] if len(paths) == 1 else list(paths)
+
+
+def variables_of(flags: list[str] | None) -> list[str] | dict[str, slice] | None:
+    ranges = [re.fullmatch(r"(.+)=(\d+):(\d+)", flag) for flag in flags or ()]
+    if not any(ranges):
+        return flags
+    named = {match[1]: slice(int(match[2]), int(match[3])) for match in ranges if match}
+    if len(named) < len(ranges):
+        raise InputError("Give every --variable as NAME=START:STOP, each name once, or none so.")
+    return named
+
+
+def inner_product_of(args: Namespace) -> Any:
+    if args.inner_product in (None, "volume"):
+        return args.inner_product
+    return read_array(args.inner_product, args.storage_options)
+
+
+def center_of(args: Namespace) -> Any:
+    if args.center in ("mean", "none"):
+        return args.center == "mean"
+    return read_array(args.center, args.storage_options)
+
+
+def scratch_of(args: Namespace) -> Any:
+    return args.scratch and Location.of(args.scratch, args.storage_options)
+
+

@@ -1,0 +1,51 @@
+"""What a reduced model predicts, beside the snapshots that it knows."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.plotting.diagnostics import labelled_axes
+from qmdask.rom.base import ReducedModel
+
+_SHOWN = 3
+
+
+def prediction(
+    reduced: ReducedModel, z: Any = None, at: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """The first coordinates of the training snapshots as dots, and predictions as lines.
+
+    Args:
+        z: a prediction. By default those of held-out snapshots, if the reduced model made any.
+        at: the times of ``z``, or its parameters, of which the first is drawn.
+    """
+    if not isinstance(reduced, ReducedModel):
+        raise InputError(f"Expected a reduced model from qmdask.rom, not {type(reduced).__name__}.")
+    seen, by_time = reduced._evidence, reduced._evidence.places.ndim == 1
+    places = seen.places if by_time else seen.places[0]
+    if z is None:
+        z, at, kind = seen.held_z, places[seen.held_columns], "held out"
+    else:
+        z, at, kind = np.asarray(z), np.asarray(at), "predicted"
+        at = at[:, 0] if at.ndim == 2 else at
+        if z.ndim != 2 or at.shape != z.shape[1:]:
+            raise InputError(f"Give z as (r, m), and m values in at=, not {z.shape} and {at.shape}.")
+    ax = labelled_axes(ax, "time" if by_time else "first parameter", "coordinate")
+    if at.dtype.kind in "iuf":  # dates have no place among the training snapshots' numbers
+        for i, row in enumerate(seen.z[:_SHOWN]):
+            ax.plot(places, row, ".", color=f"C{i}", ms=3, alpha=0.4, label=f"z[{i}], snapshots")
+    order = np.arange(len(at)) if by_time else np.argsort(at)
+    style = "-" if by_time or len(seen.places) == 1 else "x"
+    for i, row in enumerate(z[:_SHOWN]):
+        ax.plot(*_parted(at[order], row[order]), style, color=f"C{i}", label=f"z[{i}], {kind}")
+    ax.legend(fontsize="small", ncols=2)
+    return ax
+
+
+def _parted(at: Array, values: Array) -> tuple[Array, Array]:
+    """With a gap in the line wherever time starts again."""
+    starts = 1 + np.flatnonzero(at[1:] < at[:-1])
+    return np.insert(at, starts, at[starts]), np.insert(values, starts, np.nan)

@@ -1,0 +1,116 @@
+"""Equations M·ṡ = f, projected on the manifold's tangent space, and their integration.
+
+The decoder is B·c(z), with B = [V, W, mean] and c = [z; h(z); 1]. With D the model's metric, let
+√D·B = Q·R. The Jacobian J then has the coordinates T = R·c′(z) in Q, and JᵀD(M·J·ż − f) = 0 needs
+only products with Qᵀ√D.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import integrate, linalg
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, PredictionError
+from qmdask.reduced.encoders import slopes_of
+from qmdask.reduced.features import FeatureMap
+
+INTEGRATORS = ("LSODA", "DOP853", "RK45", "RK23", "Radau", "BDF")
+
+_WATCHED_STEPS, _LEAST_SHARE = 5000, 1e-3  # so many steps must cover this much of the interval
+
+Rate = Callable[[float, Array], Array]
+
+
+@dataclass(frozen=True)
+class Projected:
+    """The equations, with Qᵀ√D·f = operator·c + Re(inputs·u). Columns follow those of B.
+
+    Attributes:
+        triangle: R, (m, r + p + 1).
+        mass: Qᵀ√D·M·B, or None for the identity.
+        operator: Qᵀ√D·A·B, with a constant forcing added to its last column.
+        inputs: (m, len(u)), for the values u that a user's function returns.
+        decoder: the rows of B that such a function takes.
+    """
+
+    triangle: Array
+    mass: Array | None = None
+    operator: Array | None = None
+    inputs: Array | None = None
+    decoder: Array | None = None
+
+    def tangent(self, features: FeatureMap, z: Array) -> Array:
+        """T at one point."""
+        return _derivative(self.triangle, features, len(z))(z)
+
+    def rate(self, features: FeatureMap, r: int, function: Callable[..., Array] | None) -> Rate:
+        """ż(t, z). The user's function takes t, and the decoded rows if there are any."""
+        tangent = _derivative(self.triangle, features, r)
+        inertia = None if self.mass is None else _derivative(self.mass, features, r)
+
+        def rate(t: float, z: Array) -> Array:
+            c = np.concatenate([z, features.values(z[:, None])[:, 0], [1.0]])
+            force = 0 if self.operator is None else self.operator @ c
+            if function is not None and self.inputs is not None:
+                u = function(t) if self.decoder is None else function(t, self.decoder @ c)
+                force = force + (self.inputs @ u).real
+            if inertia is None:
+                return linalg.lapack.dgels(tangent(z), force)[1][:r]
+            tests = np.linalg.qr(tangent(z))[0].T
+            return np.linalg.solve(tests @ inertia(z), tests @ force)
+
+        return rate
+
+
+def integrated(
+    rate: Rate, start: Array, times: Array, method: str, limit: float, **tolerances: Any
+) -> Array:
+    """(r, len(times)) states. One whose norm passes ``limit`` has blown up."""
+
+    def guarded(t: float, z: Array) -> Array:  # a solver's trial steps may go anywhere
+        return rate(t, z) if z @ z < (1000 * limit) ** 2 else np.full(len(z), np.nan)
+
+    out, done = np.empty((len(start), len(times))), 1
+    out[:, 0] = start
+    solver = getattr(integrate, method)(guarded, times[0], start, times[-1], **tolerances)
+    while done < len(times):
+        mark = solver.t
+        for _ in range(_WATCHED_STEPS):
+            _advance(solver, limit)
+            if (due := np.searchsorted(times, solver.t, side="right")) > done:
+                out[:, done:due], done = solver.dense_output()(times[done:due]), int(due)
+            if done == len(times):
+                return out
+        if solver.t - mark < _LEAST_SHARE * (times[-1] - times[0]):
+            raise PredictionError.at(
+                solver.t,
+                f"The prediction stalls at t = {solver.t:.6g}, with steps of "
+                f"{solver.step_size:.1e}. If the equations are stiff, pass method='Radau'. "
+                "Otherwise raise rtol=, or fit the model with a larger gamma=.",
+            )
+    return out
+
+
+def _advance(solver: Any, limit: float) -> None:
+    before = solver.t
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            solver.step()
+    except InputError:
+        raise
+    except ValueError:  # an implicit method met NaN
+        solver.status = "failed"
+    if solver.status == "failed" or not np.linalg.norm(solver.y) <= limit:
+        raise PredictionError.at(
+            before,
+            f"The prediction blows up at t = {before:.6g}. Check the equations and the start. If "
+            "they are right, fit the model with a larger gamma=, or to snapshots like these.",
+        )
+
+
+def _derivative(matrix: Array, features: FeatureMap, r: int) -> Callable[[Array], Array]:
+    slopes = slopes_of(matrix[:, :r], matrix[:, r:-1], features)
+    return lambda z: slopes(z[None])[0].T

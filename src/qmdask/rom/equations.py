@@ -1,0 +1,169 @@
+"""A reduced model from the user's equations."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.blas import one_blas_thread
+from qmdask.errors import InputError
+from qmdask.job.projecting import Projector, checked
+from qmdask.manifold import QuadraticManifold
+from qmdask.progress import showing
+from qmdask.reduced.stepping import BLOWN_UP
+from qmdask.reduced.tangent import INTEGRATORS, Projected, integrated
+from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel, checked_times
+from qmdask.storage.record import Record, prefixed
+
+
+def galerkin(
+    model: QuadraticManifold,
+    *,
+    operator: Any = None,
+    forcing: Any = None,
+    rhs: Callable[[float, Array], Any] | None = None,
+    sample_rows: Any = None,
+    stencil: Any = None,
+    mass: Any = None,
+    progress: bool | None = None,
+) -> "Galerkin":
+    """Project M·ṡ = A·s + b(t), or M·ṡ = f(t, s), on the manifold's tangent space.
+
+    With J the decoder's Jacobian and D the model's inner product, ż solves JᵀD(M·J·ż − f) = 0.
+    States have the model's rows, in physical units. Masked points have no equation.
+
+    Args:
+        operator: A, a sparse matrix or a LinearOperator. No step then depends on n.
+        forcing: b, as n values, or as a pair of (n, m) shapes and a function from t to their m
+            amplitudes. A function from t to n values works too, but every step then depends on n.
+        rhs: in place of ``operator``, a function f(t, s). s is NaN at masked points.
+        sample_rows: the only rows that ``rhs`` returns, in this order.
+        stencil: the rows that those depend on. ``rhs`` gets only these, in this order.
+        mass: M, a sparse matrix or a LinearOperator.
+
+    Example:
+        >>> import numpy as np, qmdask as qm
+        >>> from scipy import sparse
+        >>> rates, t = np.linspace(1, 3, 200), np.linspace(0, 1, 50)
+        >>> decay = np.exp(-np.outer(rates, t))
+        >>> model = qm.fit(decay, r=3)
+        >>> reduced = qm.rom.galerkin(model, operator=sparse.diags_array(-rates))
+        >>> z = reduced.predict(model.encode(decay[:, 0]), t)
+        >>> np.allclose(model.decode(z), decay, atol=1e-4)
+        True
+    """
+    chart = Chart.of(model)
+    if (operator is None) == (rhs is None):
+        raise InputError("Give exactly one of operator=, a matrix, and rhs=, a function f(t, s).")
+    projector, functions = Projector(model._info, model._rows), {}
+    if rhs is None:
+        if sample_rows is not None or stencil is not None:
+            raise InputError("sample_rows= and stencil= are for rhs=. An operator needs neither.")
+        with showing(progress):
+            projected = projector.linear(operator, forcing, mass)
+        if projected.inputs is not None:
+            functions["forcing"] = forcing if callable(forcing) else forcing[1]
+    else:
+        if not callable(rhs) or forcing is not None:
+            raise InputError("rhs= takes a function f(t, s), which includes any forcing.")
+        projected, functions["rhs"] = projector.nonlinear(sample_rows, stencil, mass), rhs
+    history, none = chart.info.history, np.zeros((0, 0))
+    z = history.get("training_z", none)
+    times = history.get("training_times", np.arange(z.shape[1]))
+    return Galerkin(chart, Evidence(z, times, none, np.arange(0), none), projected, functions)
+
+
+class Galerkin(ReducedModel):
+    """Equations on a manifold. `galerkin` makes one."""
+
+    method = "galerkin"
+
+    def __init__(
+        self, chart: Chart, evidence: Evidence, projected: Projected, functions: Functions
+    ) -> None:
+        super().__init__(chart, evidence)
+        self._projected, self._functions = projected, functions
+
+    def predict(
+        self,
+        z0: Any,
+        times: Any,
+        *,
+        method: str = "LSODA",
+        rtol: float = 1e-8,
+        atol: float | None = None,
+    ) -> Array:
+        """The (r, len(times)) coordinates of the solution that is z0 at ``times[0]``.
+
+        It raises `PredictionError` if they blow up, and warns if they leave the training data.
+
+        Args:
+            method: one of SciPy's. "DOP853", "RK45" and "RK23" are explicit, "Radau" and "BDF" are
+                for stiff equations, and "LSODA" switches by itself.
+            rtol: the relative tolerance of a step.
+            atol: the absolute one; by default ``rtol`` times each coordinate's usual size.
+        """
+        start, times = self._start(z0), checked_times(times).astype(float)
+        if method not in INTEGRATORS:
+            raise InputError(f"Unknown method {method!r}. Use one of {', '.join(INTEGRATORS)}.")
+        for name, value in (("rtol", rtol), ("atol", 1.0 if atol is None else atol)):
+            if not (isinstance(value, Real) and 0 < value < np.inf):
+                raise InputError(f"{name}= must be a number above 0, not {value!r}.")
+        info, features, projected = self._chart.info, self._chart.features, self._projected
+        sizes = info.singular_values / np.sqrt(info.settings["snapshots"])
+        usual = sizes[self.r - 1 if info.indices is None else info.indices]
+        limit = BLOWN_UP * max(float(np.linalg.norm(sizes)), float(np.linalg.norm(start)))
+        rate = projected.rate(features, self.r, self._function())
+        with one_blas_thread():
+            self._check_start(rate, start, times[0])
+            z = integrated(rate, start, times, method, limit, rtol=rtol, atol=atol or rtol * usual)
+        self._warn_if_it_leaves(z, times)
+        return z
+
+    def _function(self) -> Callable[..., Array] | None:
+        for name, function in self._functions.items():
+            assert self._projected.inputs is not None
+            return checked(function, f"{name}=", self._projected.inputs)
+        return None
+
+    def _check_start(self, rate: Callable[[float, Array], Array], start: Array, t: float) -> None:
+        if np.linalg.matrix_rank(self._projected.tangent(self._chart.features, start)) < self.r:
+            raise InputError(
+                f"The sample rows cannot fix {self.r} coordinates at z0. Add rows where the "
+                "solution changes."
+            )
+        try:
+            first = rate(t, start)
+        except np.linalg.LinAlgError as error:
+            raise InputError("mass= is singular on the manifold. Give a regular one.") from error
+        if not np.isfinite(first).all():
+            raise InputError(
+                "The equations give NaN or infinity at z0. Check them there. Masked points are "
+                "NaN in the state that rhs= gets."
+            )
+
+    def _record(self) -> Record:
+        arrays = {name: one for name, one in vars(self._projected).items() if one is not None}
+        return Record({"function": next(iter(self._functions), None)}, prefixed("tangent_", arrays))
+
+    @classmethod
+    def _restored(
+        cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
+    ) -> Self:
+        return cls(chart, evidence, Projected(**record.under("tangent_")), functions)
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        projected = self._projected
+        right = "f(t, s)" if "rhs" in self._functions else "A s + b" + "(t)" * len(self._functions)
+        each = "no rows"
+        if projected.inputs is not None:
+            each = f"{projected.inputs.shape[1]:,} values of your function"
+        if projected.decoder is not None:
+            each += f", and {len(projected.decoder):,} decoded rows"
+        return "Galerkin reduced model", {
+            "equations": f"{'M ' * (projected.mass is not None)}ds/dt = {right}",
+            "each step takes": each,
+            "model": self._chart,
+        }

@@ -1,0 +1,125 @@
+"""A reduced model for a parameter study."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, warn
+from qmdask.job.solving import small_runner
+from qmdask.location import PathLike
+from qmdask.manifold import QuadraticManifold
+from qmdask.progress import timed
+from qmdask.reduced.interpolation import best_interpolation
+from qmdask.rom.base import Chart, Evidence, beyond
+from qmdask.rom.regressed import Regressed
+
+
+def interpolate(
+    model: QuadraticManifold,
+    data: Any,
+    parameters: Any,
+    *,
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
+) -> "Interpolation":
+    """Map parameters to the model's coordinates, in one pass over the data.
+
+    The map is linear, plus the kernel whose decoded leave-one-out error is least.
+
+    Args:
+        data: k snapshots: whatever `open_snapshots` takes.
+        parameters: (k,) or (k, d) numbers in any units, or a pandas table with a row for each.
+        scratch: a place for the row-blocked copy of time-chunked data.
+
+    Example:
+        >>> import numpy as np, qmdask as qm
+        >>> x, mu = np.linspace(0, 1, 200)[:, None], np.linspace(0.3, 0.7, 41)
+        >>> fronts = np.tanh(10 * (x - mu))
+        >>> model = qm.fit(fronts, r=4)
+        >>> z = qm.rom.interpolate(model, fronts, mu).predict([0.555])
+        >>> np.allclose(model.decode(z), np.tanh(10 * (x - 0.555)), atol=1e-3)
+        True
+    """
+    chart, data, x = Chart.of(model), model._open(data), _numbers(parameters)
+    k = data.shape[1]
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or k not in x.shape:
+        raise InputError(
+            f"The parameters have shape {np.shape(parameters)}, and there are {k} snapshots. Give "
+            f"({k},) or ({k}, d), with a row for each snapshot."
+        )
+    x = x.T if len(x) == k else x
+    varies = np.ptp(x, axis=1) > 0
+    if np.unique(x, axis=1).shape[1] < 3:
+        raise InputError("Interpolation needs three different values of the parameters or more.")
+    with model._evaluating(data, scratch, progress) as evaluation:
+        z, distances = evaluation.distances()
+        with timed("interpolate"), small_runner() as runner:
+            regression, left_out = best_interpolation(x[varies], z, distances, "std", runner)
+            errors = np.array([distances.relative(one, np.arange(k)) for one in (left_out, z)])
+    names = list(map(str, parameters.columns)) if isinstance(parameters, pd.DataFrame) else None
+    evidence = Evidence(z, x, left_out, np.arange(k), errors)
+    return Interpolation(chart, evidence, regression, {"names": names})._warning_if_useless(
+        "Check that the parameters are in the order of the snapshots, or add snapshots."
+    )
+
+
+class Interpolation(Regressed):
+    """A map from parameters to a model's coordinates. `interpolate` makes one."""
+
+    method = "interpolate"
+
+    def predict(self, parameters: Any) -> Array:
+        """The (r, m) coordinates at m points, or the (r,) of one. It warns outside the data.
+
+        Args:
+            parameters: (m, d), or (d,) for one point. If d is 1, also (m,) or one number. The
+                columns of a table are matched by name, if the training table had names.
+        """
+        seen, names = self._evidence.places, self._settings["names"]
+        if names and isinstance(parameters, pd.DataFrame | pd.Series):
+            parameters = parameters.rename(str, axis=parameters.ndim - 1)
+            if absent := [name for name in names if name not in parameters]:
+                raise InputError(f"The parameter {absent[0]!r} is missing. Give all of {names}.")
+            parameters = parameters[names]
+        x, d = _numbers(parameters), len(seen)
+        single = x.ndim == (d > 1)
+        if not x.size or x.ndim > 2 or (x.shape[-1:] != (d,) and (d > 1 or x.ndim == 2)):
+            raise InputError(
+                f"The parameters have shape {x.shape}. Give (m, {d}), with a row for each point."
+            )
+        x = x.reshape(-1, d).T
+        z = self._regression(x[np.ptp(seen, axis=1) > 0])
+        if (far := beyond(x, seen, 0.02) | self._chart.novel(z)).any():
+            warn(
+                f"{far.sum():,} of {len(far):,} predictions lie outside the training data, such as "
+                f"that at {x[:, np.argmax(far)].tolist()}. They may be inaccurate. Add snapshots "
+                "near them."
+            )
+        return z[:, 0] if single else z
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        seen = self._evidence.places
+        names = self._settings["names"] or range(len(seen))
+        ranges = zip(names, seen.min(axis=1), seen.max(axis=1), strict=True)
+        return "Interpolating reduced model", {
+            "leave-one-out error": self._evidence.error(0),
+            "the model's on the same": self._evidence.error(1),
+            "map": self._regression,
+            **{f"parameter {name}": f"{low:.6g} to {high:.6g}" for name, low, high in ranges},
+            "snapshots": f"{seen.shape[1]:,}",
+            "model": self._chart,
+        }
+
+
+def _numbers(parameters: Any) -> Array:
+    try:
+        x = np.asarray(parameters)
+        x = x.astype(float) if x.dtype.kind in "biufO" else np.array(np.nan)
+    except (TypeError, ValueError):
+        x = np.array(np.nan)
+    if not np.isfinite(x).all():
+        raise InputError("The parameters must be finite real numbers. Check them for gaps and text.")
+    return x

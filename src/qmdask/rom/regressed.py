@@ -1,0 +1,44 @@
+"""A reduced model that is a regression on snapshots, and knows its error on held-out ones."""
+
+from typing import Any, Self
+
+from qmdask.errors import warn
+from qmdask.reduced.regression import Regression
+from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel
+from qmdask.storage.record import Record, prefixed
+
+_USELESS = 0.7  # of the fluctuations: the mean alone has 1
+
+
+class Regressed(ReducedModel):
+    """The first row of its evidence's errors is the held-out one, and the second the model's."""
+
+    def __init__(
+        self, chart: Chart, evidence: Evidence, regression: Regression, settings: dict[str, Any]
+    ) -> None:
+        super().__init__(chart, evidence)
+        self._regression, self._settings = regression, settings
+
+    @property
+    def held_out_error(self) -> float:
+        """The relative error of decoded predictions of snapshots that were held out."""
+        return float(self._evidence.errors[0, 0])
+
+    def _warning_if_useless(self, advice: str) -> Self:
+        if not (error := self._evidence.errors[0, 1]) < _USELESS:
+            warn(
+                f"Predictions of held-out snapshots have an error of {error:.2g} of the "
+                f"fluctuations, which is hardly better than the mean. {advice}"
+            )
+        return self
+
+    def _record(self) -> Record:
+        form, arrays = self._regression.encode()
+        return Record({"settings": self._settings, "form": form}, prefixed("map_", arrays))
+
+    @classmethod
+    def _restored(
+        cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
+    ) -> Self:
+        regression = Regression.decode(record.attributes["form"], record.under("map_"))
+        return cls(chart, evidence, regression, record.attributes["settings"])

@@ -1,0 +1,196 @@
+"""A reduced model from snapshots alone."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from qmdask.arrays import Array
+from qmdask.blas import one_blas_thread
+from qmdask.errors import InputError, PredictionError, warn
+from qmdask.job.solving import small_runner
+from qmdask.location import PathLike
+from qmdask.manifold import QuadraticManifold
+from qmdask.memory import require_memory
+from qmdask.progress import timed
+from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.ridge import squares
+from qmdask.reduced.runs import seams
+from qmdask.reduced.stepping import BLOWN_UP, STEPS, Search, Split, best_step, roll
+from qmdask.rom.base import Chart, Evidence, checked_times
+from qmdask.rom.regressed import Regressed
+from qmdask.timeline import Timeline, elapsed
+
+_EVEN = 0.02  # of a step: times in files and their names are rounded
+_FEWEST_STEPS = 4
+_COARSE = 0.5  # a step of this share of the coordinates' size is too long to interpolate in
+
+
+def learn(
+    model: QuadraticManifold,
+    data: Any,
+    dt: float | None = None,
+    *,
+    step: str = "auto",
+    holdout: str = "auto",
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
+) -> "LearntStep":
+    """Learn a time step in the model's coordinates, in one pass over the data.
+
+    Its form and ridge parameter are those whose rollouts decode best on held-out snapshots.
+
+    Args:
+        data: one run or several, evenly spaced in time: whatever `open_snapshots` takes.
+        dt: the time between snapshots. By default the data's own, in seconds for dates, or else 1.
+        step: "linear", "quadratic", "kernel", or "auto" for the best of them.
+        holdout: whole "runs", or the "tail" of each. "auto" takes runs if there are three or more.
+        scratch: a place for the row-blocked copy of time-chunked data.
+
+    Example:
+        >>> import numpy as np, qmdask as qm
+        >>> x, t = np.linspace(0, 6, 200)[:, None], np.arange(80)
+        >>> wave = np.sin(x - 0.2 * t) + 0.3 * np.sin(2 * x - 0.4 * t)
+        >>> model = qm.fit(wave[:, :60], r=4)
+        >>> z = qm.rom.learn(model, wave[:, :60]).predict(model.encode(wave[:, 59]), t[59:])
+        >>> np.allclose(model.decode(z), wave[:, 59:], atol=1e-4)
+        True
+    """
+    chart = Chart.of(model)
+    for name, value, known in (("step", step, STEPS), ("holdout", holdout, ("auto", "runs", "tail"))):
+        if not isinstance(value, str) or value not in known:
+            raise InputError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")
+    if not (dt is None or (isinstance(dt, Real) and 0 < dt < np.inf)):
+        raise InputError(f"dt= must be a number above 0, not {dt!r}.")
+    data = model._open(data)
+    dt, gaps = _even_step(data.timeline, dt)
+    with model._evaluating(data, scratch, progress) as evaluation:
+        z, distances = evaluation.distances()
+        found = seams(Coordinates(distances.targets, distances.outside, distances.energy, data.timeline))
+        runs = [run for run in np.split(np.arange(z.shape[1]), np.union1d(found, gaps)) if len(run) > 1]
+        holdout = ("runs" if len(runs) > 2 else "tail") if holdout == "auto" else holdout
+        search = Search(z, distances, _splits(z, runs, holdout))
+        with timed("learn"), small_runner() as runner:
+            regression, held, replayed = best_step(search, runs, step, runner)
+            errors = [
+                distances.relative(held.z, held.columns),
+                distances.relative(z[:, held.columns], held.columns),
+                distances.relative(replayed.z, replayed.columns),
+            ]
+    timed_in_numbers = data.times is not None and data.times.dtype.kind in "iuf"
+    places = np.asarray(data.times) if timed_in_numbers else dt * np.arange(z.shape[1])
+    evidence = Evidence(z, places, held.z, held.columns, np.array(errors))
+    settings = {"dt": dt, "holdout": holdout, "runs": len(runs)}
+    return LearntStep(chart, evidence, regression, settings)._warning_if_useless(
+        "The coordinates may not determine their future: try a larger r, or more runs."
+    )
+
+
+class LearntStep(Regressed):
+    """A time step in a model's coordinates. `learn` makes one."""
+
+    method = "learn"
+
+    @property
+    def dt(self) -> float:
+        """The length of the step."""
+        return float(self._settings["dt"])
+
+    def predict(self, z0: Any, times: Any) -> Array:
+        """The (r, len(times)) coordinates that follow from z0 at ``times[0]``.
+
+        Times between two steps are interpolated by a cubic spline. It raises `PredictionError` if
+        the coordinates blow up, and warns if they leave the training data.
+        """
+        start, times = self._start(z0), checked_times(times, "iufMm")
+        steps = elapsed(times) / self.dt
+        on_steps = np.abs(steps - np.rint(steps)) < _EVEN
+        count = int(np.rint(steps[-1])) if on_steps.all() else int(steps[-1]) + 3
+        advice = f"Check that the times are in the units of dt = {self.dt:g}."
+        require_memory(64 * count * self.r, f"A prediction of {count:,} steps", advice)
+        seen, regression = self._evidence.z, self._regression
+        size = np.sqrt(squares(seen.T))
+        limit = BLOWN_UP * max(size.max(), float(np.linalg.norm(start)))
+        with one_blas_thread():
+            [states] = roll(regression.terms, regression.coefficients[None], start, count, limit)
+        if (blown := np.isnan(states[0])).any():
+            time = self._time(times[0], int(np.argmax(blown)))
+            raise PredictionError.at(
+                time,
+                f"The prediction blows up at t = {time}, in step {np.argmax(blown):,}. Predict a "
+                "shorter time, or learn from runs that start like this one.",
+            )
+        z = states[:, np.minimum(np.rint(steps).astype(int), count)]
+        if not on_steps.all():
+            z = CubicSpline(np.arange(count + 1), states, axis=1)(steps)
+            if np.median(np.sqrt(squares(np.diff(seen).T))) > _COARSE * np.median(size):
+                warn(
+                    f"The snapshots change too much in a step of {self.dt:g} to interpolate "
+                    "between two. Ask for times that are whole steps from the first."
+                )
+        self._warn_if_it_leaves(z, times)
+        return z
+
+    def _time(self, first: Any, steps: int) -> Any:
+        """That so many steps after ``first``, which may be a date."""
+        if isinstance(first, np.datetime64 | np.timedelta64):
+            return first + np.timedelta64(round(1e6 * steps * self.dt), "us")
+        return float(f"{first + steps * self.dt:.12g}")
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        evidence, runs = self._evidence, self._settings["runs"]
+        how = {"runs": "whole runs, from their first snapshots", "tail": "the last quarter of a run"}
+        return "Learnt reduced model", {
+            "held-out rollout error": evidence.error(0),
+            "the model's on the same": evidence.error(1),
+            "held out": how[self._settings["holdout"]],
+            "training rollout error": evidence.error(2),
+            "step": self._regression,
+            "dt": f"{self.dt:g}",
+            "learnt from": f"{evidence.z.shape[1]:,} snapshots in {runs:,} run{'s' * (runs > 1)}",
+            "model": self._chart,
+        }
+
+
+def _even_step(timeline: Timeline, dt: float | None) -> tuple[float, Array]:
+    """The time step, and the snapshots that do not follow the one before them by one step."""
+    if timeline.times is None or len(timeline.times) < 2:
+        return float(dt or 1), np.arange(0)
+    waits = np.diff(elapsed(timeline.times))
+    onward = (waits > 0) & ~timeline.changes_batch()
+    if not onward.any():
+        raise InputError("The times of these snapshots never rise. Give them in order of time.")
+    usual = float(np.quantile(waits[onward], 0.5, method="lower"))
+    rounding = 4 * np.spacing(np.abs(timeline.times).max()) if timeline.times.dtype.kind == "f" else 0
+    single = onward & (np.abs(waits - usual) <= _EVEN * usual + min(rounding, usual / 4))
+    own, multiples = float(waits[single].mean()), waits / waits[single].mean()
+    missing = (multiples > 1.5) & (np.abs(multiples - np.rint(multiples)) <= _EVEN * multiples)
+    uneven = onward & ~(single | missing | timeline.changes_file())
+    if uneven.any() or single.sum() < 0.75 * onward.sum():
+        i = int(np.argmax(uneven if uneven.any() else onward & ~single))
+        raise InputError(
+            f"The snapshots are not evenly spaced: the usual step is {own:.6g}, and that after "
+            f"snapshot {i} is {waits[i]:.6g}. Pick evenly spaced ones with snapshots[:, columns], "
+            "or have the solver write at fixed times."
+        )
+    if dt is not None and abs(dt - own) > _EVEN * own:
+        raise InputError(
+            f"dt={dt:g} is not the data's own step, {own:.6g}. Leave out dt=. For a longer step, "
+            "pass fewer snapshots, as in snapshots[:, ::2]."
+        )
+    return float(dt or own), 1 + np.flatnonzero(~single)
+
+
+def _splits(z: Array, runs: list[Array], holdout: str) -> list[Split]:
+    steps = sum(len(run) - 1 for run in runs)
+    if steps < _FEWEST_STEPS or (holdout == "tail" and max(map(len, runs)) < 3):
+        raise InputError(
+            f"The data has {steps} steps from one snapshot of a run to the next, which is too few "
+            "to learn from and to judge by. Give longer runs, each in order of time."
+        )
+    if not np.ptp(z, axis=1).all():
+        raise InputError("A coordinate never changes in these snapshots. Give the model's own.")
+    if holdout == "runs" and len(runs) < 2:
+        raise InputError("holdout='runs' needs several runs. Give a list of them, or use 'tail'.")
+    return Split.by_runs(z, runs) if holdout == "runs" else Split.by_tails(runs)
