@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from qmdask.manifold import QuadraticManifold
     from qmdask.snapshots import Snapshots, open_snapshots
     from qmdask.spectrum import Spectrum
+    from qmdask.stream import Stream
 
 __all__ = [
     "InputError",
@@ -22,6 +23,7 @@ __all__ = [
     "Snapshots",
     "Spectrum",
     "StoreError",
+    "Stream",
     "__version__",
     "decompose",
     "fit",
@@ -34,6 +36,7 @@ _HOMES = {
     "QuadraticManifold": "manifold",
     "Snapshots": "snapshots",
     "Spectrum": "spectrum",
+    "Stream": "stream",
     "decompose": "fitting",
     "fit": "fitting",
     "load": "loading",

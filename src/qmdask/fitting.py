@@ -12,6 +12,7 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.settings import Settings, make_settings
 from qmdask.spectrum import Spectrum
+from qmdask.stream import unless_a_stream
 
 
 def fit(
@@ -51,7 +52,7 @@ def fit(
     The options from ``validation`` to ``seed`` are those of `decompose`.
 
     Args:
-        data: whatever `open_snapshots` takes, or a `Spectrum`, which saves the first pass.
+        data: whatever `open_snapshots` takes, a `Stream`, or a `Spectrum`, which saves the first pass.
         r: the dimension of z.
         tol: in place of r, the held-out relative error that the smallest r is to reach.
         centered_tol: like ``tol``, but relative to the fluctuations about the mean over time.
@@ -130,7 +131,8 @@ def prepare_fit(
 ) -> Job:
     """Open the data, plan the fit and make every check that needs no pass."""
     if not isinstance(data, Spectrum):
-        return Job.prepare(Inputs.open(data, options, storage_options), options, settings, output)
+        inputs = Inputs.open(unless_a_stream(data, storage_options), options, storage_options)
+        return Job.prepare(inputs, options, settings, output)
     if given := options.given():
         raise InputError(
             f"{given[0]}= was settled when the Spectrum was made. Pass it to decompose, not to fit."
@@ -157,7 +159,7 @@ def decompose(
     """Make the first pass of a fit, for diagnostics and for any number of fits.
 
     Args:
-        data: whatever `open_snapshots` takes.
+        data: whatever `open_snapshots` takes, or a `Stream`.
         validation: snapshots to judge by. They are read in the same pass.
         scale: "std" divides each variable by the root mean square of its fluctuations, which
             takes one more pass.
@@ -177,7 +179,7 @@ def decompose(
     options = Preparation(
         validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
     )
-    inputs = Inputs.open(data, options, storage_options)
+    inputs = Inputs.open(unless_a_stream(data, storage_options), options, storage_options)
     job = Job.prepare(inputs, options, None, Output.of(None, False, scratch, storage_options))
     with showing(progress), job.reading() as matrix:
         return Spectrum(job.decompose(matrix), inputs.train)

@@ -24,13 +24,15 @@ from qmdask.reduced.solve import solve
 from qmdask.snapshots import Snapshots, open_like
 from qmdask.storage.record import read_record
 from qmdask.storage.root import current_group
+from qmdask.stream import unless_a_stream
+from qmdask.snapshots.folded import Folded
 
 
 class Spectrum(Tabular):
     """The singular values and small coordinates of snapshots. `qmdask.decompose` makes one.
 
     Its errors are relative, in the norm that ``scale=`` and ``inner_product=`` define, and
-    include what a randomized SVD discarded.
+    include what a randomized SVD or a stream discarded.
     """
 
     def __init__(self, decomposition: Decomposition, data: Snapshots | None) -> None:
@@ -137,10 +139,12 @@ class Spectrum(Tabular):
         decomposition = Decomposition.from_record(record)
         if data is None:
             return cls(decomposition, None)
-        snapshots, _ = open_like(data, decomposition.layout, storage_options=storage_options)
-        if snapshots.shape[1] != (k := decomposition.settings["snapshots"]):
+        snapshots = unless_a_stream(data, storage_options)
+        if not isinstance(snapshots, Folded):
+            snapshots, _ = open_like(data, decomposition.layout, storage_options=storage_options)
+        if len(snapshots.timeline) != (k := decomposition.settings["snapshots"]):
             raise InputError(
-                f"data= has {snapshots.shape[1]} snapshots, and the Spectrum was made from {k}. "
+                f"data= has {len(snapshots.timeline)} snapshots, and the Spectrum was made from {k}. "
                 "Pass its training data."
             )
         return cls(decomposition, snapshots)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from qmdask.arrays import Array
+from qmdask.errors import InputError
+from typing import Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,9 @@ class Timeline:
             np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
         )
 
+    def __len__(self) -> int:
+        return len(self.pieces)
+
     def __getitem__(self, columns: Array) -> "Timeline":
         times = None if self.times is None else self.times[columns]
         return Timeline(self.pieces[columns], self.batched[columns], times)
@@ -70,6 +75,16 @@ class Timeline:
         for name in _DATES.values() & arrays.keys():
             found["times"] = arrays[name].view(f"{name}[us]")
         return cls(**found) if found else None
+
+
+def checked_times(times: Any, k: int, what: str) -> Array:
+    times = np.atleast_1d(times)
+    if times.shape != (k,) or times.dtype.kind not in "iufMm" or not np.isfinite(times).all():
+        raise InputError(
+            f"times= needs {k} finite numbers or dates, one for each {what}. It is {times.dtype} "
+            f"with shape {times.shape}."
+        )
+    return times
 
 
 def elapsed(times: Array) -> Array:

@@ -10,6 +10,10 @@ from qmdask import engine
 from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.centring import Centring
 from qmdask.snapshots import Snapshots, Tile
+from qmdask.snapshots.folded import Folded
+from qmdask.blockwise.folding import centre_folded
+from functools import partial
+from qmdask.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,16 @@ class CentredBlocks:
 
     @property
     def k(self) -> int:
-        """The number of training snapshots."""
-        return self.train.shape[1]
+        """The number of training columns in a block."""
+        return self.train.shape[1] + (isinstance(self.train, Folded) and not self.about_mean)
+
+    @property
+    def about_mean(self) -> bool:
+        return self.centring.center is True
+
+    def mixing(self) -> Array | None:
+        """For a stream, the matrix whose transpose takes those columns to its snapshots."""
+        return self.train.mixing(self.about_mean) if isinstance(self.train, Folded) else None
 
     def map(
         self, name: str, kernel: Callable[..., Any], spans: Sequence[slice], *constants: Any
@@ -32,12 +44,15 @@ class CentredBlocks:
         """One task a span, which calls ``kernel(centred block, *constants)``."""
         if not spans:
             return []
-        shared = engine.share((self.centring, kernel, constants))
+        centre = self.centring.centre
+        if isinstance(self.train, Folded):
+            centre = partial(centre_folded, self.train.folding, self.centring)
+        shared = engine.share((centre, kernel, constants))
         parts = [self.train] if self.validation is None else [self.train, self.validation]
         blocks = zip(spans, *(part.blocks(spans) for part in parts), strict=True)
         return [engine.task(name, _centre_and_call, shared, *block) for block in blocks]
 
 
-def _centre_and_call(shared: tuple[Centring, Any, Any], span: slice, *tiles: Tile) -> Any:
-    centring, kernel, constants = shared
-    return kernel(centring.centre(span, *(tile.read() for tile in tiles)), *constants)
+def _centre_and_call(shared: tuple[Any, Any, Any], span: slice, *tiles: Tile) -> Any:
+    centre, kernel, constants = shared
+    return kernel(centre(span, *(tile.read() for tile in tiles)), *constants)

@@ -24,6 +24,7 @@ class Centred:
         constant: (m,) rows that are the same in every snapshot.
         blank: (variables, k) whether each training snapshot was zero in all these rows.
         metric: (m,) the weight of each row in a squared norm, or None if all count alike.
+        lost: (m,) the squared norm of what a stream has discarded of each row.
     """
 
     span: slice
@@ -33,6 +34,7 @@ class Centred:
     constant: Array
     blank: Array
     metric: Array | None
+    lost: Array | float = 0.0
 
     def probe(self) -> Array:
         """(k,) a fixed functional of each column, to tell whether two passes saw the same data."""
@@ -91,14 +93,7 @@ class Centring:
         blank = np.array(
             [_blank_columns(train[rows], masked[rows]) for rows in self.layout.within(span)]
         )
-        if self.center is True:
-            mean = np.where(constant, train[:, 0], average)
-        else:
-            mean = np.zeros_like(average) + (0 if self.center is False else self.center[span])
-            self._require_known("center", span, mean, masked)
-        if self.inner_product is not None:
-            self._require_known("inner_product", span, self.inner_product[span], masked)
-        mean[masked] = 0
+        mean = self.origin(span, np.where(constant, train[:, 0], average), masked)
 
         width = k if validation is None else k + validation.shape[1]
         values = train
@@ -106,10 +101,21 @@ class Centring:
             values = np.empty_like(train, dtype=dtype, shape=(len(train), width))
         np.subtract(train, mean[:, None], out=values[:, :k])
         if validation is not None:
-            self._require_same_mask(span, validation, masked)
+            self.require_same_mask(span, validation, masked)
             np.subtract(validation, mean[:, None], out=values[:, k:])
         values[masked] = 0
         return Centred(span, values, mean, masked, constant, blank, self.metric(span))
+
+    def origin(self, span: slice, average: Array, masked: Array) -> Array:
+        """What to subtract from rows with this mean over time, which may be overwritten."""
+        origin = average
+        if self.center is not True:
+            origin = np.zeros_like(average) + (0 if self.center is False else self.center[span])
+            self._require_known("center", span, origin, masked)
+        if self.inner_product is not None:
+            self._require_known("inner_product", span, self.inner_product[span], masked)
+        origin[masked] = 0
+        return origin
 
     def _masked_rows(self, span: slice, train: Array, average: Array) -> Array:
         masked = ~np.isfinite(average)
@@ -123,7 +129,7 @@ class Centring:
                 refuse(self.layout, span, train, bad)
         return masked
 
-    def _require_same_mask(self, span: slice, validation: Array, masked: Array) -> None:
+    def require_same_mask(self, span: slice, validation: Array, masked: Array) -> None:
         bad = ~np.isfinite(validation)
         bad[masked] = ~np.isnan(validation[masked])
         if bad.any():

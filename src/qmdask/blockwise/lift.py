@@ -1,7 +1,7 @@
 """The last pass: each block of the data yields its rows of V, W and the mean."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Factors:
         samples: the training snapshots that are encoded along the way, as a check.
         packed: the number type of U, which then takes the place of W.
         coarse: whether U may be computed in single precision.
+        picks: for a stream, the combinations of a block's columns that give the samples.
     """
 
     first: Array
@@ -40,6 +41,11 @@ class Factors:
     samples: Array
     packed: np.dtype[Any] | None = None
     coarse: bool = False
+    picks: Array | None = None
+
+    def folded(self, mixing: Array) -> "Factors":
+        """For blocks that give the snapshots when they are multiplied by ``mixing.T``."""
+        return replace(self, first=mixing.T @ self.first, picks=mixing[self.samples].T)
 
     @property
     def width(self) -> int:
@@ -125,9 +131,11 @@ def _lift_block(block: Centred, factors: Factors, sink: Sink) -> Arrays:
     if block.metric is not None:
         rows["metric"] = block.metric
     basis = weighted(np.ascontiguousarray(rows["basis"]), block.metric)
+    values = block.values
+    sampled = values[:, factors.samples] if factors.picks is None else values @ factors.picks
     sums = {
         "gram": basis.T @ basis,
-        "sample": basis.T @ weighted(block.values[:, factors.samples], block.metric),
+        "sample": basis.T @ weighted(sampled, block.metric),
         "probe": block.probe(),
     }
     return sink(block.span, rows, sums)

@@ -90,6 +90,8 @@ def tally(block: Centred) -> dict[str, Array]:
         "filled": 1 - block.blank,
         # Added to the squared norm of a centred snapshot, this gives that of the raw one.
         "offset": (2 * (dual @ block.values) + dual @ block.mean).real,
+        "origin": (dual @ block.mean).real,
+        "lost": np.sum(block.lost if block.metric is None else block.lost * block.metric),
         # The data's own rounding is relative to its size before centring.
         "level": np.sum(weighted(block.mean * ~block.constant, block.metric) ** 2),
     }

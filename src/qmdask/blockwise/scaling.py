@@ -22,7 +22,7 @@ def variable_scales(matrix: CentredBlocks, checkpoints: Checkpoints | None = Non
     sums = reduce_rows(
         "scale",
         matrix.blocking.spans,
-        lambda spans: plain.map("measure", _leaf, spans, centring),
+        lambda spans: plain.map("measure", _leaf, spans, centring, len(matrix.train.timeline)),
         add,
         checkpoints,
         prefix="scale",
@@ -33,14 +33,14 @@ def variable_scales(matrix: CentredBlocks, checkpoints: Checkpoints | None = Non
     return np.where(varies, spread, np.where(level > 0, level, 1.0))
 
 
-def _leaf(block: Centred, centring: Centring) -> Summary:
+def _leaf(block: Centred, centring: Centring, k: int) -> Summary:
     values, variable = block.values, centring.variable_of(block.span)
     spread = column_energy(values.real.T)
     if np.iscomplexobj(values):
         spread += column_energy(values.imag.T)
     rows = {
         "points": 1.0 * ~block.masked,
-        "spread": spread / values.shape[1],
+        "spread": (spread + block.lost) / k,
         "level": np.abs(block.mean) ** 2,
     }
     count = len(centring.layout.fields)

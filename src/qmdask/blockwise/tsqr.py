@@ -8,28 +8,40 @@ from qmdask.blockwise.modes import Modes, noise_floor, report_gaps, tally, to_mo
 from qmdask.blockwise.qr import block_factor, merge_factors
 from qmdask.blockwise.tree import Checkpoints, Summary, reduce_rows
 from qmdask.progress import timed
+from qmdask.snapshots.folded import Folded
+from qmdask.blockwise.folding import unfolded
 
 
 def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes:
     """Decompose in 2·n·k² flops at most. A task holds one block and a few k×k factors."""
-    k = matrix.k
-    centred = matrix.centring.center is True
-    whole = reduce_rows(
-        "decompose",
-        matrix.blocking.spans,
-        lambda spans: matrix.map("factor", _leaf, spans, k, centred),
-        merge,
-        checkpoints,
-    )
+    k, whole = matrix.k, factor_rows(matrix, checkpoints)
     report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
         factor = np.array(whole.factor)
         floor = noise_floor(factor[:, :k], whole.sums)
-        if centred:  # takes out the rows that Cholesky added, and the round-off of the mean
+        if _sums_to_zero(matrix):  # takes out the rows that Cholesky added, and the round-off of the mean
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
-        return to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
+        modes = to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
+        if isinstance(matrix.train, Folded):
+            return unfolded(modes, whole.sums, matrix.train, matrix.about_mean)
+        return modes
+
+
+def factor_rows(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Summary:
+    """The pass itself."""
+    return reduce_rows(
+        "decompose",
+        matrix.blocking.spans,
+        lambda spans: matrix.map("factor", _leaf, spans, matrix.k, _sums_to_zero(matrix)),
+        merge,
+        checkpoints,
+    )
+
+
+def _sums_to_zero(matrix: CentredBlocks) -> bool:
+    return matrix.about_mean and not isinstance(matrix.train, Folded)
 
 
 def _leaf(block: Centred, k: int, centred: bool) -> Summary:

@@ -23,6 +23,7 @@ from qmdask.location import Location
 from qmdask.loading import load, load_for_display
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import timed
+from qmdask.storage.root import kind_at
 from qmdask.reduced.settings import make_settings
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.labels.geometry import with_mesh
@@ -55,6 +56,19 @@ def open_input(paths: Sequence[str], args: Namespace) -> snapshots.Snapshots:
         storage_options=args.storage_options,
         **reading_of(args),
     )
+
+
+def training_data(args: Namespace) -> Any:
+    """The input's snapshots, or the place of the stream that it is."""
+    first = Location.of(args.input[0], args.storage_options)
+    if len(args.input) > 1 or kind_at(first) != "stream":
+        return pick(open_input(args.input, args), args.steps)
+    if args.steps or (not args.validation and (args.mesh or args.variable or reading_of(args))):
+        raise InputError(
+            f"{first} is a stream, whose snapshots, variables and mesh are settled. Leave out the "
+            "flags for reading the input."
+        )
+    return first
 
 
 def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:

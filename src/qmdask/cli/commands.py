@@ -15,6 +15,11 @@ from qmdask import datasets, export, snapshots
 from qmdask.cli import demonstration
 from qmdask.cli.arguments import model_of, open_for, open_input, pick, require_some, inner_product_of, center_of, scratch_of, source_of, variables_of, reading_of
 from qmdask.cli.prediction import predict as predict
+from qmdask.cli.streaming import stream as stream
+from qmdask.stream import Stream
+from qmdask.storage.root import kind_at
+from qmdask import rom
+from qmdask.cli.arguments import training_data
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.cli.messages import in_flags
 from qmdask.display import format_size, text_table
@@ -48,8 +53,7 @@ def fit(args: Namespace) -> None:
     output = Output.of(
         args.output, args.overwrite, args.scratch, args.storage_options, args.compact
     )
-    data = pick(open_input(args.input, args), args.steps)
-    job = prepare_fit(data, settings, options, output, args.storage_options)
+    job = prepare_fit(training_data(args), settings, options, output, args.storage_options)
     if args.dry_run:
         _print_plan(job.plan.summary(), job.plan.advice(args.compact), args.json)
         return
@@ -59,7 +63,12 @@ def fit(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    _print_model(load_for_display(Location.of(args.model, args.storage_options)), args.json)
+    location = Location.of(args.model, args.storage_options)
+    if kind_at(location) == "stream":
+        found = Stream(location)
+        print(json.dumps(found._summary(), indent=2) if args.json else found)
+    else:
+        _print_model(load_for_display(location), args.json)
 
 
 def evaluate(args: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -107,14 +108,18 @@ def prepare(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the decomposition").add_argument
     add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge gamma and --tol")
     add("--validation-steps", type=_steps, metavar=_STEPS, help="as --steps, for those")
-    add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
-    add("--inner-product", metavar="WEIGHTS", help="volume, or a .npy file with one for each point")
+    weights(add)
     add("--center", default="mean", metavar="HOW", help="mean (default), none, or a STATE.npy")
     add("--svd", choices=("auto", "tsqr", "randomized"), default="auto")
     add("--rank", type=int, metavar="N", help="modes that the randomized SVD keeps")
     add("--oversampling", type=int, metavar="N", help="its extra columns (20)")
     add("--power-iterations", type=int, metavar="N", help="its extra passes (1)")
     add("--seed", type=int, metavar="N", help="its seed (0)")
+
+
+def weights(add: Callable[..., Any]) -> None:
+    add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
+    add("--inner-product", metavar="WEIGHTS", help="volume, or a .npy file with one for each point")
 
 
 def cluster(parser: ArgumentParser) -> None:

@@ -38,7 +38,7 @@ def build_parser() -> ArgumentParser:
     )
     fit.add_argument("--dry-run", action="store_true", help="check all, print the plan and stop")
 
-    command("info", "describe a stored model", flags.model, flags.storage, flags.as_json)
+    command("info", "describe a stored model or a stream", flags.model, flags.storage, flags.as_json)
 
     evaluate = command("evaluate", "measure a model's error on data", flags.model, flags.input_files, *work, flags.as_json)
     evaluate.add_argument("--encoder", choices=_ENCODERS, default="linear")
@@ -74,6 +74,8 @@ def build_parser() -> ArgumentParser:
     flags.input_options(report)
     flags.output(report, "REPORT.html", "the page to write")
 
+    command("stream", "add new files to a stream", _streaming, flags.input_files, *work[1:])
+
     ingest = command("ingest", "copy data into row blocks, to keep", flags.input_files, flags.storage, flags.cluster)
     flags.output(ingest, "COPY.zarr", "the Zarr store to write")
 
@@ -103,3 +105,15 @@ def _prediction(parser: ArgumentParser) -> None:
     add("--holdout", choices=("auto", "runs", "tail"), help="what judges the step (auto)")
     add = parser.add_argument_group("in parameters").add_argument
     add("--parameters", metavar="FILE", help="a .npy or .csv file with a row for each snapshot")
+
+
+def _streaming(parser: ArgumentParser) -> None:
+    parser.add_argument("state", metavar="STATE", help="the stream's store, which fit takes")
+    parser.add_argument("--run", metavar="NAME", help="the run that these files belong to")
+    add = parser.add_argument_group("a new stream").add_argument
+    add("--rank", type=int, metavar="N", help="the most combinations of snapshots to keep")
+    add("--tol", type=float, help="keep fewer, and discard up to this share of the fluctuations")
+    flags.weights(add)
+    add = parser.add_argument_group("beside a running solver").add_argument
+    add("--watch", action="store_true", help="go on until Ctrl-C or SIGTERM")
+    add("--settle", type=float, metavar="SECONDS", help="how long a file must be left alone (5)")

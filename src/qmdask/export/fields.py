@@ -15,6 +15,7 @@ from qmdask.blockwise.blocking import block_bytes
 from qmdask.errors import InputError
 from qmdask.reduced.ridge import batches
 from qmdask.snapshots import Layout, Snapshots
+from qmdask.timeline import checked_times
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,7 @@ class Fields:
             )
         if times is None:
             return replace(self, times=self.original.times if self.original else None)
-        times = np.atleast_1d(times)
-        if times.shape != (k,) or times.dtype.kind not in "iufMm" or not np.isfinite(times).all():
-            raise InputError(
-                f"times= needs {k} finite numbers or dates, one for each column of z. It is "
-                f"{times.dtype} with shape {times.shape}."
-            )
-        return replace(self, times=times)
+        return replace(self, times=checked_times(times, k, "column of z"))
 
     @cached_property
     def nbytes(self) -> int:

@@ -91,12 +91,12 @@ def _settings(plan: Plan, modes: Modes) -> dict[str, Any]:
     inputs, center = plan.inputs, plan.inputs.centring.center
     return {
         "source": inputs.train.description,
-        "snapshots": int(inputs.train.shape[1]),
+        "snapshots": len(inputs.train.timeline),
         "validation_snapshots": int(inputs.validation.shape[1]) if inputs.validation else 0,
         "center": ("mean" if center else "none") if isinstance(center, bool) else "reference",
         "scale": "std" if inputs.scaled else None,
         "inner_product": inputs.centring.inner_product is not None,
-        "svd": "randomized" if plan.sketch else "tsqr",
+        "svd": plan.route,
         **(asdict(plan.sketch) if plan.sketch else {}),
         "discarded_energy": modes.discarded_energy,
     }

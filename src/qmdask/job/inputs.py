@@ -1,7 +1,7 @@
 """The data of a job and how it is to be decomposed, checked before any of it is read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +12,7 @@ from qmdask.blockwise.centring import Centring
 from qmdask.errors import InputError
 from qmdask.location import Location, PathLike
 from qmdask.snapshots import Layout, Snapshots, open_like, open_snapshots
+from qmdask.snapshots.folded import Folded
 from qmdask.snapshots.labels.volumes import volumes
 
 _SKETCH_OPTIONS = {"rank": 1, "oversampling": 0, "power_iterations": 0, "seed": 0}  # least values
@@ -51,6 +52,16 @@ class Preparation:
     def sketch_options(self) -> dict[str, int]:
         given = {name: getattr(self, name) for name in _SKETCH_OPTIONS}
         return {name: int(value) for name, value in given.items() if value is not None}
+
+    def for_stream(self, train: Folded) -> "Preparation":
+        """With the stream's own weights, where none are given."""
+        if self.svd == "randomized" or self.sketch_options:
+            raise InputError(
+                "A stream is decomposed exactly, and its rank= was set when it was started. Leave "
+                "out the options of the randomized SVD."
+            )
+        weights = train.inner_product if self.inner_product is None else self.inner_product
+        return replace(self, scale=self.scale or train.scale, inner_product=weights)
 
     def given(self) -> list[str]:
         """The names of the options that are not at their defaults."""
@@ -108,9 +119,11 @@ class Inputs:
     ) -> "Inputs":
         train = as_snapshots(data, storage_options)
         layout, validation = train.layout, None
+        if isinstance(train, Folded):
+            options = options.for_stream(train)
         layout.require_storable(train.description)
         center = _center(options.center, train)
-        if train.shape[1] < 2 and center is True:
+        if len(train.timeline) < 2 and center is True:
             raise InputError(
                 "There is one snapshot, and nothing is left of it after centring. Give at least "
                 "two, as columns or along time_axis=."
@@ -118,7 +131,7 @@ class Inputs:
         if options.validation is not None:
             validation, _ = open_like(options.validation, layout, storage_options=storage_options)
             require_same_kind(validation, train.dtype, "validation")
-        centring = Centring(layout.bare(), center, _inner_product(options.inner_product, layout))
+        centring = Centring(layout.bare(), center, checked_inner_product(options.inner_product, layout))
         return cls(train, validation, centring, options.scale is not None)
 
     @property
@@ -154,7 +167,7 @@ def _center(center: Any, train: Snapshots) -> bool | Array:
     return state.astype(np.result_type(state, np.float64))
 
 
-def _inner_product(weights: Any, layout: Layout) -> Array | None:
+def checked_inner_product(weights: Any, layout: Layout) -> Array | None:
     if weights is None:
         return None
     if isinstance(weights, str):

@@ -14,6 +14,7 @@ from qmdask.job.workers import Capacity
 from qmdask.memory import memory_limit, require_memory
 from qmdask.reduced.settings import Settings, working_bytes
 from qmdask.snapshots import Snapshots, needs_staging
+from qmdask.snapshots.folded import Folded
 
 _SMALLEST_BLOCK = 4 * 2**20
 _FACTORS = 8  # small factors alive in a task and its pending merges, or in the SVD of one
@@ -40,6 +41,12 @@ class Plan:
     decomposed: bool
     task_bytes: int
     solve_bytes: int
+
+    @property
+    def route(self) -> str:
+        if isinstance(self.inputs.train, Folded):
+            return "stream"
+        return "randomized" if self.sketch else "tsqr"
 
     def model_bytes(self, r: int) -> int:
         """The size of V, W, the mean and the metric."""
@@ -89,9 +96,9 @@ class Plan:
         )
         model = self.model_bytes(self.settings.largest_r) if self.settings else 0
         return {
-            "shape": list(inputs.train.shape),
+            "shape": [self.blocking.n, len(inputs.train.timeline)],
             "validation_snapshots": inputs.validation.shape[1] if inputs.validation else 0,
-            "svd": f"randomized, rank {self.sketch.rank}" if self.sketch else "tsqr",
+            "svd": f"randomized, rank {self.sketch.rank}" if self.sketch else self.route,
             "blocks": len(self.blocking),
             "block_rows": self.blocking.rows,
             "passes": decomposing + others + bool(staged),
@@ -113,22 +120,25 @@ def make_plan(
     Args:
         rank: that of a finished decomposition, if there is one.
     """
-    capacity, (n, k) = Capacity.current(), inputs.train.shape
+    capacity, (n, stored), k = Capacity.current(), inputs.train.shape, len(inputs.train.timeline)
     columns = sum(part.shape[1] for part in inputs.sets)
     rows = n * (2 if inputs.train.dtype.kind == "c" else 1)
     sketch, factor_bytes = None, 0
     if rank is None:
-        sketch = _choose_sketch(options, settings, capacity, rows, columns)
+        if not isinstance(inputs.train, Folded):
+            sketch = _choose_sketch(options, settings, capacity, rows, columns)
         height = sketch.width(n, k) if sketch else min(rows, columns)
         factor_bytes = 8 * _FACTORS * height * columns
-    most = rank or min(rows, k - (inputs.centring.center is True), sketch.rank if sketch else k)
+    centred = inputs.centring.center is True
+    most = rank or min(rows, k - centred, sketch.rank if sketch else stored + (not centred))
     if settings and (settings.r or 1) > most:
         limit = f"rank={most}" if sketch and most == sketch.rank else f"the data's rank, {most}"
         raise InputError(
             f"r={settings.r} is above {limit}{'' if rank else ' at most'}. Choose r ≤ {most}."
         )
 
-    solve_bytes = max(factor_bytes, working_bytes(settings, most, columns) if settings else 0)
+    solving = working_bytes(settings, most, columns - stored + k) if settings else 0
+    solve_bytes = max(factor_bytes, solving)
     blocking, task_bytes = _choose_blocks(inputs, settings, capacity, factor_bytes, sketch is None)
     plan = Plan(
         inputs, settings, capacity, blocking, sketch, rank is not None, task_bytes, solve_bytes
@@ -215,7 +225,7 @@ def _choose_blocks(
 
 
 def _model_row_bytes(inputs: Inputs, settings: Settings | None, r: int) -> int:
-    p = settings.most_features(r, inputs.train.shape[1]) if settings else 0
+    p = settings.most_features(r, len(inputs.train.timeline)) if settings else 0
     return np.result_type(inputs.train.dtype, np.float64).itemsize * (r + p)
 
 

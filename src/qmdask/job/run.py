@@ -119,8 +119,7 @@ class Job:
 
     def solve(self, decomposition: Decomposition, settings: Settings) -> Solved:
         solved = run_solve(decomposition.modes, settings, self.checkpoints)
-        if decomposition.settings["svd"] == "randomized":
-            warn_if_rank_limits(decomposition.modes, solved.solution)
+        warn_if_rank_limits(decomposition.modes, solved.solution, decomposition.settings["svd"])
         return solved
 
     def lift(
@@ -141,6 +140,9 @@ class Job:
                 packing = packing_for_fit(info, solution.weights, dtype)
                 info = info.compacted(packing)
             factors = lift_factors(modes, solution, features, packing)
+            if (mixing := matrix.mixing()) is not None:
+                factors = factors.folded(mixing)
+                modes = replace(modes, probe=mixing.T @ modes.probe)
         if draft is None:
             arrays, sums = lift_to_memory(matrix, factors)
             check_lift(modes, solution, features, factors, sums)

@@ -117,14 +117,18 @@ def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None)
     return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays))
 
 
-def warn_if_rank_limits(modes: Modes, solution: Solution) -> None:
-    """Say so when much of the error is what a randomized SVD threw away."""
+def warn_if_rank_limits(modes: Modes, solution: Solution, svd: str) -> None:
+    """Say so when much of the error is what a randomized SVD or a stream threw away."""
     training = modes.training
     discarded = math.sqrt(training.outside.sum() / training.energy.sum())
-    error = solution.history["training_error"][-1]
-    if discarded > max(0.7 * error, 1e-12):  # half of the squared error
-        warn(
-            f"The randomized SVD limits this model: what it discarded is a relative error of "
-            f"{discarded:.2e}, and the training error is {error:.2e}. Raise rank= above "
-            f"{len(modes.singular_values)}, or raise power_iterations=."
-        )
+    error, rank = solution.history["training_error"][-1], len(modes.singular_values)
+    if svd == "tsqr" or discarded <= max(0.7 * error, 1e-12):  # half of the squared error
+        return
+    cause, fix = "The randomized SVD", f"Raise rank= above {rank}, or raise power_iterations=."
+    if svd == "stream":
+        cause = "The stream's rank"
+        fix = "A stream with a higher rank=, a lower tol= or this fit's weights would keep more."
+    warn(
+        f"{cause} limits this model: what it discarded is a relative error of {discarded:.2e}, and "
+        f"the training error is {error:.2e}. {fix}"
+    )

@@ -150,17 +150,17 @@ def make_settings(
             )
 
     settings = Settings(
-        r=_count("r", r),
-        tol=_number("tol", tol, below=1.0),
+        r=checked_count("r", r),
+        tol=checked_number("tol", tol, below=1.0),
         method=method,
         gamma=math.inf if method == "pod" else ridge,
-        candidates=_count("candidates", candidates),
+        candidates=checked_count("candidates", candidates),
         features=feature_map("none") if method == "pod" else mapping,
-        iterations=_count("iterations", iterations),
-        max_r=_count("max_r", max_r),
-        convergence=_number("convergence", convergence, below=math.inf),
+        iterations=checked_count("iterations", iterations),
+        max_r=checked_count("max_r", max_r),
+        convergence=checked_number("convergence", convergence, below=math.inf),
         holdout=holdout,
-        centered_tol=_number("centered_tol", centered_tol, below=1.0),
+        centered_tol=checked_number("centered_tol", centered_tol, below=1.0),
         kernel=choice,
         or_quadratic=named == "auto",
     )
@@ -199,13 +199,13 @@ def _kernel(given: object, features: str, method: str, gamma: Gamma) -> Kernel |
     if "quadratic" in fixed:
         fixed["quadratic"] = bool(fixed["quadratic"])
     if "width" in fixed:
-        fixed["width"] = _number("The kernel's width", fixed["width"], below=1e6)
+        fixed["width"] = checked_number("The kernel's width", fixed["width"], below=1e6)
     if "centres" in fixed:
-        fixed["centres"] = _count("The kernel's centres", fixed["centres"])
+        fixed["centres"] = checked_count("The kernel's centres", fixed["centres"])
     return Kernel(**fixed)
 
 
-def _count(name: str, value: object) -> int | None:
+def checked_count(name: str, value: object) -> int | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
@@ -213,7 +213,7 @@ def _count(name: str, value: object) -> int | None:
     return int(value)
 
 
-def _number(name: str, value: object, *, below: float) -> float | None:
+def checked_number(name: str, value: object, *, below: float) -> float | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:

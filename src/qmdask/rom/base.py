@@ -168,7 +168,7 @@ def beyond(points: Array, seen: Array, margin: float) -> Array:
     return ((points < low - slack) | (points > high + slack)).any(axis=0)
 
 
-def checked_times(times: Any, kinds: str = "iuf") -> Array:
+def rising_times(times: Any, kinds: str = "iuf") -> Array:
     times = np.asarray(times)
     if times.ndim != 1 or not times.size or times.dtype.kind not in kinds:
         raise InputError(

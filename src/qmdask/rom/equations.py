@@ -14,7 +14,7 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.stepping import BLOWN_UP
 from qmdask.reduced.tangent import INTEGRATORS, Projected, integrated
-from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel, checked_times
+from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel, rising_times
 from qmdask.storage.record import Record, prefixed
 
 
@@ -105,7 +105,7 @@ class Galerkin(ReducedModel):
             rtol: the relative tolerance of a step.
             atol: the absolute one; by default ``rtol`` times each coordinate's usual size.
         """
-        start, times = self._start(z0), checked_times(times).astype(float)
+        start, times = self._start(z0), rising_times(times).astype(float)
         if method not in INTEGRATORS:
             raise InputError(f"Unknown method {method!r}. Use one of {', '.join(INTEGRATORS)}.")
         for name, value in (("rtol", rtol), ("atol", 1.0 if atol is None else atol)):

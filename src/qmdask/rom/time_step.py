@@ -18,7 +18,7 @@ from qmdask.reduced.problem import Coordinates
 from qmdask.reduced.ridge import squares
 from qmdask.reduced.runs import seams
 from qmdask.reduced.stepping import BLOWN_UP, STEPS, Search, Split, best_step, roll
-from qmdask.rom.base import Chart, Evidence, checked_times
+from qmdask.rom.base import Chart, Evidence, rising_times
 from qmdask.rom.regressed import Regressed
 from qmdask.timeline import Timeline, elapsed
 
@@ -103,7 +103,7 @@ class LearntStep(Regressed):
         Times between two steps are interpolated by a cubic spline. It raises `PredictionError` if
         the coordinates blow up, and warns if they leave the training data.
         """
-        start, times = self._start(z0), checked_times(times, "iufMm")
+        start, times = self._start(z0), rising_times(times, "iufMm")
         steps = elapsed(times) / self.dt
         on_steps = np.abs(steps - np.rint(steps)) < _EVEN
         count = int(np.rint(steps[-1])) if on_steps.all() else int(steps[-1]) + 3

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from qmdask.snapshots.labels.request import Request
 from numbers import Number
 from typing import Any
 
@@ -22,6 +23,11 @@ class Access:
     options: ReadOptions = field(default_factory=ReadOptions)
     storage_options: Mapping[str, Any] | None = None
     keep_order: bool = False
+
+    def wanting(self, request: Request) -> "Access":
+        """For readers that can leave out the other variables."""
+        wanted = request.names or (request.like and request.like.given_names) or None
+        return replace(self, options=replace(self.options, variables=wanted))
 
 
 def is_list(source: Any) -> bool:

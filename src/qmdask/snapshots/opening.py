@@ -1,7 +1,7 @@
 """Turns whatever the user has into Snapshots. Every source is scanned, labelled and checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -66,34 +66,89 @@ def open_snapshots(
         >>> qm.open_snapshots(np.zeros((100, 64, 32)), time_axis=0).shape
         (2048, 100)
     """
-    for option, value in (("time_axis=", time_axis), ("batch_axis=", batch_axis)):
-        if isinstance(value, bool) or not isinstance(value, Integral | str | None):
-            raise InputError(f"{option} takes the number or name of an axis, not {value!r}.")
-    for option, count in (("header_rows=", header_rows), ("label_columns=", label_columns)):
-        if count is not None and not (isinstance(count, Integral) and count >= 0):
-            raise InputError(f"{option} takes a whole number from 0, not {count!r}.")
-    if reader is not None and not callable(reader):
-        raise InputError(f"reader= takes a function from a path to an array, not {reader!r}.")
-    time_axis = int(time_axis) if isinstance(time_axis, Integral) else time_axis
-    options = ReadOptions(reader, allow_missing_chunks, header_rows, label_columns)
-    request = Request(_names(variables), time_axis, batch_axis)
-    snapshots = _open(source, request, Access(options, storage_options, keep_order))
+    opening = Opening.of(
+        variables=variables,
+        time_axis=time_axis,
+        batch_axis=batch_axis,
+        mesh=mesh,
+        header_rows=header_rows,
+        label_columns=label_columns,
+        keep_order=keep_order,
+        reader=reader,
+        storage_options=storage_options,
+        allow_missing_chunks=allow_missing_chunks,
+    )
+    snapshots = _open(source, opening.request, opening.access, is_list(source))
     if not (keep_order or isinstance(source, Snapshots)):
         series.report_steps_back(snapshots.timeline, snapshots.description)
-    if isinstance(variables, Mapping):
-        snapshots = snapshots.restacked(
-            *named_rows(snapshots.layout, variables, snapshots.description)
+    return opening.finished(snapshots)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The options of `open_snapshots`, checked. ``ranges`` names rows of a stacked matrix."""
+
+    request: Request
+    access: Access
+    ranges: Mapping[str, Any] | None
+    mesh: Any
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        variables: Any = None,
+        time_axis: Any = None,
+        batch_axis: Any = None,
+        mesh: Any = None,
+        header_rows: int | None = None,
+        label_columns: int | None = None,
+        keep_order: bool = False,
+        reader: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+        allow_missing_chunks: bool = False,
+    ) -> "Opening":
+        for option, value in (("time_axis=", time_axis), ("batch_axis=", batch_axis)):
+            if isinstance(value, bool) or not isinstance(value, Integral | str | None):
+                raise InputError(f"{option} takes the number or name of an axis, not {value!r}.")
+        for option, count in (("header_rows=", header_rows), ("label_columns=", label_columns)):
+            if count is not None and not (isinstance(count, Integral) and count >= 0):
+                raise InputError(f"{option} takes a whole number from 0, not {count!r}.")
+        if reader is not None and not callable(reader):
+            raise InputError(f"reader= takes a function from a path to an array, not {reader!r}.")
+        time_axis = int(time_axis) if isinstance(time_axis, Integral) else time_axis
+        options = ReadOptions(reader, allow_missing_chunks, header_rows, label_columns)
+        return cls(
+            Request(_names(variables), time_axis, batch_axis),
+            Access(options, storage_options, keep_order),
+            variables if isinstance(variables, Mapping) else None,
+            mesh,
         )
-    if mesh is None:
-        return snapshots
-    return replace(snapshots, layout=with_mesh(snapshots.layout, mesh_from(mesh, storage_options)))
+
+    def finished(self, snapshots: Snapshots) -> Snapshots:
+        """With the names of the ranges, and on the mesh."""
+        if self.ranges:
+            named = named_rows(snapshots.layout, self.ranges, snapshots.description)
+            snapshots = snapshots.restacked(*named)
+        if self.mesh is None:
+            return snapshots
+        mesh = mesh_from(self.mesh, self.access.storage_options)
+        return replace(snapshots, layout=with_mesh(snapshots.layout, mesh))
+
+    def in_stream(self, source: Any, layout: Layout | None, listed: bool = False) -> Snapshots:
+        """The first snapshots of a stream, or those that go on from ones with this layout."""
+        request = replace(self.request, in_series=True, same_mesh=True)
+        if layout and not (self.ranges or request.time_axis is not None or request.batch_axis is not None):
+            return _open(source, replace(request, like=layout), self.access, listed)
+        snapshots = self.finished(_open(source, request, self.access, listed))
+        return _open(snapshots, Request(like=layout, same_mesh=True), self.access, listed)
 
 
 def open_like(
     source: Any, layout: Layout, *, storage_options: Mapping[str, Any] | None = None
 ) -> tuple[Snapshots, bool]:
     """Open data in the row order of ``layout``. Also tell if it was one snapshot without time."""
-    snapshots = _open(source, Request(like=layout), Access(storage_options=storage_options))
+    snapshots = _open(source, Request(like=layout), Access(storage_options=storage_options), is_list(source))
     several = isinstance(source, Snapshots) or snapshots.shape[1] > 1 or is_list(source)
     return snapshots, not several and not snapshots.matrix.has_time_axis
 
@@ -112,13 +167,14 @@ def _names(variables: Any) -> tuple[str, ...] | None:
     return tuple(map(str, names))
 
 
-def _open(source: Any, request: Request, access: Access) -> Snapshots:
-    wanted = request.names or (request.like and request.like.given_names) or None
-    options = replace(access.options, variables=wanted)
-    first, *later = sources = find_sources(source, replace(access, options=options))
-    request, found = replace(request, in_series=bool(later)), contents_of(first, options)
+def _open(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
+    """``listed`` says that the user has named the sources one by one."""
+    options = (access := access.wanting(request)).options
+    first, *later = sources = find_sources(source, access)
+    request = replace(request, in_series=request.in_series or bool(later))
+    found = contents_of(first, options)
     if later and isinstance(found, Catalog):
-        request = _settle_series(found, later[-1], request, options, listed=is_list(source))
+        request = _settle_series(found, later[-1], request, options, listed)
     opened, expected = open_contents(first, found, request, options)
     if not later:
         return opened
@@ -133,7 +189,7 @@ def _open(source: Any, request: Request, access: Access) -> Snapshots:
     else:
         parts = [opened, *(open_one(one, request, options) for one in later)]
     if _all(sources, Location) and not access.keep_order:
-        order = series.order_by_times(sources, [one.timeline for one in parts], is_list(source))
+        order = series.order_by_times(sources, [one.timeline for one in parts], listed)
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
     return _joined(sources, parts, request.like)
 

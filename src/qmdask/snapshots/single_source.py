@@ -16,6 +16,7 @@ from qmdask.snapshots.labels.step_arrays import split_steps
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.staging import open_copy
 from qmdask.snapshots.whole_files import Expectation
+from qmdask.storage.root import kind_at
 from qmdask.timeline import Timeline
 
 
@@ -23,6 +24,11 @@ def contents_of(source: Any, options: ReadOptions) -> Catalog | Snapshots:
     """The arrays of a source, or its snapshots if they are labelled already."""
     if isinstance(source, Location) and options.reader is None:
         with reading(source):
+            if kind_at(source) == "stream":
+                raise InputError(
+                    f"{source} is a stream, which does not keep its snapshots. Only fit, decompose "
+                    "and fit_sensors take one, and by itself."
+                )
             source = open_copy(source) or source
     return source if isinstance(source, Snapshots) else scan(source, options)
 
@@ -39,7 +45,7 @@ def open_contents(
         return _reopened(found, request), None
     own = _labelled(found, request)
     own.warn_if_unfinished()
-    check_mesh(own.layout, request.like or own.layout, found.name, in_series=False)
+    check_mesh(own.layout, request.like or own.layout, found.name, request.same_mesh)
     snapshots = own.conformed(request.like or own.layout)
     if not found.read_whole:
         return snapshots, None
@@ -67,7 +73,7 @@ def _reopened(snapshots: Snapshots, request: Request) -> Snapshots:
         chosen = some_variables(snapshots.layout, request.names, snapshots.description)
         snapshots = snapshots.restacked(*chosen)
     layout = request.like or snapshots.layout
-    check_mesh(snapshots.layout, layout, snapshots.description, in_series=False)
+    check_mesh(snapshots.layout, layout, snapshots.description, request.same_mesh)
     return snapshots.conformed(layout)
 
 

@@ -11,6 +11,7 @@ from qmdask.display import format_size
 from qmdask.errors import InputError, StoreError
 from qmdask.location import Location
 from qmdask.progress import log
+from qmdask.snapshots.folded import Folded
 from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.matrix import copying
 from qmdask.snapshots.matrix.copying import Tiling, stored_entry, stored_matrix
@@ -24,7 +25,8 @@ _FORMAT = 1
 
 
 def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
-    return copying.needs_staging(snapshots.matrix, block_rows)
+    """A stream's arrays are in row blocks already."""
+    return not isinstance(snapshots, Folded) and copying.needs_staging(snapshots.matrix, block_rows)
 
 
 def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshots:

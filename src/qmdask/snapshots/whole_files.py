@@ -73,7 +73,8 @@ class Expectation:
                 f"{source} stops in the middle of a line, so it may be truncated. If it is "
                 "whole, add a line end."
             )
-        check_mesh(found.layout, self.layout, str(source), in_series=self.request.like is None)
+        in_series = self.request.like is None or self.request.same_mesh
+        check_mesh(found.layout, self.layout, str(source), in_series)
         matrix, k = found.conformed(self.layout).matrix, (*self.shape, 1)[1]
         if matrix.shape[1] != k or not np.can_cast(matrix.dtype, self.dtype):
             raise InputError(

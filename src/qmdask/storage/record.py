@@ -12,7 +12,7 @@ from qmdask.storage.arrays import Spec, StoredArray
 from qmdask.storage.outputs import write_group
 
 _CHUNK_BYTES = 64 * 2**20
-_COLUMN_NAMES = {"basis": "mode", "weights": "feature", "weight_codes": "column"}
+_COLUMN_NAMES = {"basis": "mode", "weights": "feature", "weight_codes": "column", "factor": "column"}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _KINDS = {
     "model": ("qmdask.load", "model"),
     "spectrum": ("qmdask.Spectrum.load", "spectrum"),
     "rom": ("qmdask.rom.load", "reduced model"),
+    "stream": ("qmdask.Stream", "stream"),
 }
 _PLAIN = ("model", "spectrum")
 

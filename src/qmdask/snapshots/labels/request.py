@@ -16,3 +16,4 @@ class Request:
     batch_axis: int | str | None = None
     like: Layout | None = None  # a model's layout, which settles what the user did not say
     in_series: bool = False  # the source is one of several
+    same_mesh: bool = False  # it goes on from the snapshots of ``like``, so it needs their cells

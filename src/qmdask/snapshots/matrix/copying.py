@@ -131,8 +131,8 @@ def stored_entry(place: Location) -> Entry:
     return Entry(_Stored(array), "", array.shape, array.dtype, array.spec.chunk)
 
 
-def stored_matrix(place: Location) -> Patchwork:
-    return Patchwork.of([ArrayRows.of(stored_entry(place), time=(0,))])
+def stored_matrix(place: Location, time: int = 0) -> Patchwork:
+    return Patchwork.of([ArrayRows.of(stored_entry(place), time=(time,))])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,93 @@
+"""A stream's blocks: centring them, folding a batch in, and the modes of all its snapshots."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.blockwise.centring import Centred, Centring, is_spare, refuse
+from qmdask.blockwise.modes import Modes
+from qmdask.blockwise.qr import column_energy
+from qmdask.blockwise.tree import Summary
+from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.ridge import batches
+from qmdask.snapshots import Layout, Tile
+from qmdask.snapshots.folded import Folded, Folding
+from qmdask.storage.arrays import StoredArray
+
+
+def centre_folded(
+    folding: Folding, centring: Centring, span: slice, stored: Array, validation: Array | None = None
+) -> Centred:
+    """`Centring.centre` for a block of [Y, B]. An origin other than the mean adds a column."""
+    dtype = np.result_type(stored.dtype, np.float64)
+    values = stored if is_spare(stored, dtype) else stored.astype(dtype)
+    batch = values[:, folding.columns :]
+    before = folding.mean[span] if folding.mean else batch[:, 0].copy()
+    masked, k = np.isnan(before), folding.count + batch.shape[1]
+    batch -= before[:, None]
+    total = batch.sum(axis=1)
+    batch -= folding.shrinkage(batch.shape[1]) * total[:, None]
+    mean = before + total / k
+    origin, more = centring.origin(span, mean.copy(), masked), []
+    if centring.center is not True:
+        more.append(math.sqrt(k) * (mean - origin)[:, None])
+    if validation is not None:
+        centring.require_same_mask(span, validation, masked)
+        more.append(validation - origin[:, None])
+    width = values.shape[1] + (centring.center is not True)
+    values = np.hstack([values, *more]) if more else values
+    values[masked] = 0
+    constant = values[:, 0] == 0
+    constant[constant] = ~values[constant, : stored.shape[1]].any(axis=1)
+    blank = np.zeros((len(centring.layout.fields), width), bool)
+    lost = folding.lost[span] if folding.lost else np.zeros(len(values))
+    return Centred(span, values, origin, masked, constant, blank, centring.metric(span), lost)
+
+
+def fold_block(block: Centred, kept: Array, cut: Array, tall: Mapping[str, StoredArray]) -> None:
+    """Write the block's rows of the next state. ``kept`` and ``cut`` are right singular vectors."""
+    rest = block.values @ cut
+    tall["factor"][block.span] = block.values @ kept
+    tall["lost"][block.span] = block.lost + np.vecdot(rest, rest).real
+    tall["mean"][block.span] = np.where(block.masked, np.nan, block.mean)
+
+
+def unfolded(modes: Modes, sums: Mapping[str, Array], train: Folded, about_mean: bool) -> Modes:
+    """From the modes of the folded columns to those of the snapshots, with what was discarded."""
+    mixing, folded = train.mixing(about_mean), modes.training
+    values, outside = folded.values @ mixing.T, mixing**2 @ folded.outside
+    if train.discarded.any():
+        outside[: len(train.discarded)] += sums["lost"] * train.discarded / train.discarded.sum()
+    offset = mixing @ (sums["offset"][: mixing.shape[1]] - sums["origin"]) + sums["origin"]
+    energy = np.maximum(column_energy(values) + outside + offset, 0)
+    training = Coordinates(values, outside, energy)
+    return replace(modes, right=mixing @ modes.right, training=training, probe=mixing @ modes.probe)
+
+
+def inspect_block(shared: tuple[Layout, StoredArray | None], span: slice, tile: Tile) -> Summary:
+    """Refuse a bad block of a batch. The sum "marks" is a hash of each snapshot's values."""
+    (layout, mean), block = shared, tile.read()
+    masked = np.isnan(mean[span]) if mean else np.isnan(block).all(axis=1)
+    marks = np.zeros(block.shape[1], np.uint64)
+    for part in batches(*block.shape, 2**16):  # within the cache
+        values = block[part].astype(np.result_type(block.dtype, np.float64))
+        values[masked[part]] = np.where(np.isnan(values[masked[part]]), 0, np.nan)
+        if not np.isfinite(values).all():
+            rows = slice(span.start + part.start, span.start + part.stop)
+            refuse(layout, rows, block[part], ~np.isfinite(values))
+        numbers = 2 * np.arange(span.start + part.start, span.start + part.stop, dtype=np.uint64)
+        marks += _hashed(values.real, numbers)
+        if np.iscomplexobj(values):
+            marks += _hashed(values.imag, numbers + np.uint64(1))
+    return Summary.of_sums(marks=marks, masked=masked.sum())
+
+
+def _hashed(values: Array, numbers: Array) -> Array:
+    """A sum modulo 2⁶⁴, so it does not depend on the blocks. It is part of the store's format."""
+    weights = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    weights = (weights ^ weights >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1)
+    bits = values.view(np.uint64)
+    return np.einsum("i,ij->j", weights, bits ^ bits >> np.uint64(32))

@@ -1,0 +1,216 @@
+"""A batch's way into a stream: copied, checked, perhaps folded in, and committed."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qmdask import engine
+from qmdask.arrays import Array, digest
+from qmdask.timeline import checked_times
+from numbers import Real
+from qmdask.blas import one_blas_thread
+from qmdask.blockwise.blocking import Blocking, block_bytes
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centring
+from qmdask.blockwise.folding import fold_block, inspect_block
+from qmdask.blockwise.modes import noise_floor
+from qmdask.blockwise.scaling import variable_scales
+from qmdask.blockwise.tree import add, reduce_rows
+from qmdask.blockwise.tsqr import factor_rows
+from qmdask.errors import InputError, warn
+from qmdask.job.inputs import checked_inner_product
+from qmdask.job.lifting import tall_spec
+from qmdask.job.plan import fitting_blocks
+from qmdask.job.streams.log import Log
+from qmdask.job.streams.state import State
+from qmdask.job.workers import Capacity, check_shared, check_workers
+from qmdask.progress import log
+from qmdask.reduced.ridge import EPS, squares
+from qmdask.snapshots import Snapshots
+from qmdask.snapshots.folded import Folded
+from qmdask.snapshots.matrix import copying
+from qmdask.storage.ledger import Ledger
+from qmdask.storage.record import Record, create_tall, prefixed, write_record
+from qmdask.svd import thin_svd
+from qmdask.version import __version__
+
+_LEAST_WIDTH = 32  # a stream of lower rank still buffers and folds as if it had this one
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Snapshots in the stream's rows.
+
+    Attributes:
+        run: a hash of the user's name for their run.
+        files: hashes of the files that they come from.
+        confirm: raises if those changed while they were read.
+    """
+
+    snapshots: Snapshots
+    run: str | None = None
+    files: Sequence[int] = ()
+    confirm: Callable[[], None] = lambda: None
+
+    @classmethod
+    def of(cls, snapshots: Snapshots, times: Any, run: Any) -> "Batch":
+        """With what the user says of their times and their run."""
+        timeline, k = snapshots.timeline, snapshots.shape[1]
+        if times is not None:
+            timeline = replace(timeline, times=checked_times(times, k, "snapshot of the batch"))
+        if run is None:
+            return cls(replace(snapshots, timeline=timeline))
+        if not isinstance(run, str | Real):
+            raise InputError(f"run= takes a name or a number, not {run!r}.")
+        timeline = replace(timeline, pieces=np.zeros(k, int), batched=np.ones(k, bool))
+        return cls(replace(snapshots, timeline=timeline), digest(str(run)))
+
+
+def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) -> int:
+    """Make the next commit, and return how many snapshots were new. Nothing else is changed."""
+    number, snapshots = state.commit.number + 1, batch.snapshots
+    check_workers([snapshots.access_check()])
+    check_shared(state.location, "the stream")
+    if state.layout is None:
+        state = _set_up(state, ledger.new_folder("setup", number), snapshots, inner_product)
+    width = max(state["options"]["rank"], _LEAST_WIDTH)
+    folds = state["state"] is None or 2 * (state.buffered + snapshots.shape[1]) >= width
+    folder = ledger.new_folder("batch", number)
+    hashes = _copied(state, folder, snapshots, width, durable=not folds)
+    batch.confirm()
+
+    new, repeated = _new_part(state, Log.of(hashes, snapshots.timeline, batch.run), batch.run)
+    state = state.having(files=[*state["files"], *batch.files])
+    if new is not None:
+        entry = {"folder": folder, "first": repeated, "log": new.to_json()}
+        state = state.having(batches=[*state["batches"], entry], run=batch.run)
+        while folds and state.buffered:
+            before, most = state["state"], math.ceil(state.buffered / -(-state.buffered // width))
+            state = _folded_in(state, ledger.new_folder("state", number), most)
+            if before in ledger.own:  # a long batch takes several steps
+                (state.location / before).remove()
+                del state.groups[before]
+    if new is not None or batch.files:
+        ledger.commit(number, state.commit.content)
+    return len(hashes) - repeated
+
+
+def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> State:
+    layout = first.layout.loaded()
+    layout.require_storable(first.description)
+    meta, coordinates = layout.encode()
+    arrays = prefixed("layout_", coordinates)
+    if (weights := checked_inner_product(inner_product, layout)) is not None:
+        arrays["inner_product"] = weights
+    row_bytes = 2 * max(state["options"]["rank"], _LEAST_WIDTH) * max(first.dtype.itemsize, 8)
+    rows = min(2 ** int(math.log2(max(block_bytes() // row_bytes, 1))), layout.size)
+    attributes = {"qmdask_version": __version__, "layout": meta, "block_rows": rows}
+    write_record(state.location / folder, Record(attributes, arrays), {})
+    return state.having(setup=folder)
+
+
+def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bool) -> Array:
+    """The one read of a batch. Its copy is then checked, and each snapshot is hashed."""
+    place, (n, k) = state.location / folder / "snapshots", batch.shape
+    rows, itemsize = state.group("setup")[0].attributes["block_rows"], batch.dtype.itemsize
+    tiling = copying.plan_tiles(batch.matrix, rows, rows * width * max(itemsize, 8))
+    copying.copy(batch.matrix, place, tiling, "buffer", durable)
+    copy = replace(batch, matrix=copying.stored_matrix(place))
+    mean = state.group("state")[1]["mean"] if state["state"] else None
+    shared = engine.share((batch.layout.bare(), mean))
+    blocking = Blocking.choose(n, 8 * k, block_bytes(), rows)
+
+    def leaves(spans: Sequence[slice]) -> list[Delayed]:
+        blocks = zip(spans, copy.blocks(spans), strict=True)
+        return [engine.task("check", inspect_block, shared, *block) for block in blocks]
+
+    sums = reduce_rows("check", blocking.spans, leaves, add).sums
+    if sums["masked"] == n:
+        raise InputError(f"Every value of {batch.description} is NaN. Check the batch.")
+    return sums["marks"]
+
+
+def _new_part(state: State, batch: Log, run: str | None) -> tuple[Log | None, int]:
+    """The log of the snapshots that the stream does not have, and the number of the others."""
+    if state.log is None:
+        return batch, 0
+    ours, theirs = state.log.timeline, batch.timeline
+    if repeated := state.log.repeats(batch):
+        log.info("%d snapshots are in the stream already, and are left out", repeated)
+        if theirs.times is None:
+            warn(
+                "Snapshots that equal earlier ones are taken for a repeat, and left out. If they "
+                "are new, tell them apart with times= or run=."
+            )
+    if repeated == len(batch.marks):
+        return None, repeated
+    if ours.times is not None and Log.joining([state.log[-1:], batch]).timeline.times is None:
+        warn("This batch lacks times like the earlier ones', so the stream has none. Pass times=.")
+    batched = bool(run is None and not repeated and (ours.batched[-1] or theirs.batched[0]))
+    return state.log.followed_by(batch[repeated:], run != state["run"] or batched), repeated
+
+
+def _folded_in(state: State, folder: str, most: int) -> State:
+    """The two passes of a fit on [Y, B], for the first so many buffered snapshots."""
+    train, options, group = state.folded(most), state["options"], state.location / folder
+    (n, w), dtype = train.shape, np.result_type(train.dtype, np.float64)
+    blocking, _ = fitting_blocks(train, dtype.itemsize * w, Capacity.current(), 64 * w * w)
+    centring = Centring(train.layout.bare(), True, train.inner_product)
+    matrix = CentredBlocks(train, None, centring, blocking)
+    if train.scale:
+        matrix = replace(matrix, centring=replace(centring, scales=variable_scales(matrix)))
+    whole = factor_rows(matrix)
+    with one_blas_thread():
+        _, values, right = thin_svd(whole.factor)
+        values[values <= max(noise_floor(whole.factor, whole.sums), 16 * EPS * values[0])] = 0
+        lost, right = float(whole.sums["lost"]), right * (values > 0)[:, None]
+        q = _columns_to_keep(values, lost, options["rank"], options["tol"])
+        kept, cut = right[:q].T, right[q : np.count_nonzero(values)].T
+        small = _small_arrays(state, train, kept, cut * values[q : q + cut.shape[1]], lost)
+
+    kinds = {"factor": ((n, q), dtype), "mean": ((n,), dtype), "lost": ((n,), np.dtype(float))}
+    specs = {name: tall_spec(*kind, blocking) for name, kind in kinds.items()}
+    group.require_space(sum(spec.nbytes for spec in specs.values()), "the stream's next state")
+    tall = create_tall(group, specs)
+    engine.compute(matrix.map("fold", fold_block, blocking.spans, kept, cut, tall), "fold")
+    for array in tall.values():
+        array.require_whole()
+    share = small["discarded"].sum() / max(values @ values + lost, np.finfo(float).tiny)
+    record = Record({"qmdask_version": __version__, "discarded_energy": float(share)}, small)
+    write_record(group, record, tall)
+    state.groups[folder] = record, tall
+    return state.having(state=folder, batches=_after(state["batches"], most), files=[])
+
+
+def _columns_to_keep(values: Array, lost: float, rank: int, tol: float | None) -> int:
+    """At least one, which is zero if the snapshots are constant."""
+    tails = np.cumsum(values[::-1] ** 2)[::-1]
+    spare = max((tol or 0) ** 2 * (tails[0] + lost) - lost, 0)
+    return int(np.clip(np.count_nonzero(tails > spare), 1, rank))
+
+
+def _small_arrays(
+    state: State, train: Folded, kept: Array, cut: Array, lost: float
+) -> dict[str, Array]:
+    """Those of the next state. ``cut`` carries its singular values, and ``lost`` is all before."""
+    assert state.log is not None
+    mixing, before = train.mixing(about_mean=True), train.discarded
+    discarded = squares(mixing @ cut)
+    discarded[: len(before)] += before * (lost / (before.sum() or 1))
+    arrays = {"right": mixing @ kept, "discarded": discarded}
+    return arrays | state.log[: len(mixing)].to_arrays() | {"files": np.array(state.files, "u8")}
+
+
+def _after(batches: Sequence[dict[str, Any]], count: int) -> list[dict[str, Any]]:
+    """Without their first so many snapshots."""
+    left = []
+    for batch in batches:
+        entries = Log.from_json(batch["log"])
+        if count < len(entries.marks):
+            left.append(batch | {"first": batch["first"] + count, "log": entries[count:].to_json()})
+        count = max(count - len(entries.marks), 0)
+    return left

@@ -1,0 +1,129 @@
+"""A stream as one of its commits has it. docs/store.md describes the format."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmdask.arrays import Array, digest
+from qmdask.errors import InputError, StoreError
+from qmdask.job.streams.log import Log
+from qmdask.location import Location
+from qmdask.snapshots import Layout
+from qmdask.snapshots.folded import Folded, Folding
+from qmdask.snapshots.matrix.copying import stored_matrix
+from qmdask.snapshots.matrix.patchwork import Patchwork
+from qmdask.storage.arrays import StoredArray
+from qmdask.storage.ledger import Commit, Ledger
+from qmdask.storage.outputs import check_output
+from qmdask.storage.record import Record, read_record
+from qmdask.storage.root import Root, read_root, require_root
+
+_EMPTY: dict[str, Any] = {"setup": None, "state": None, "batches": [], "files": [], "run": None}
+
+Group = tuple[Record, dict[str, StoredArray]]
+
+
+@dataclass(frozen=True)
+class State:
+    """A commit, with the groups that it names. ``groups`` keeps those that have been read."""
+
+    location: Location
+    commit: Commit
+    groups: dict[str, Group] = field(default_factory=dict)
+
+    @classmethod
+    def latest(cls, location: Location, groups: dict[str, Group] | None = None) -> "State":
+        require_root(location, "stream")
+        if (commit := Ledger(location).latest()) is None:
+            raise StoreError(f"{location} has no commit. If it is new, open it with rank= again.")
+        groups = {} if groups is None else groups
+        for name in groups.keys() - {commit.content["setup"], commit.content["state"]}:
+            del groups[name]
+        return cls(location, commit, groups)
+
+    @staticmethod
+    def create(location: Location, options: Mapping[str, Any]) -> None:
+        """An empty stream, unless there is one."""
+        if read_root(location) is None:
+            check_output(location, "a stream", is_ours=False, overwrite=False)
+            with suppress(FileExistsError):
+                Root("stream").write(location, exclusive=True)
+        require_root(location, "stream")
+        if Ledger(location).latest() is None:
+            Ledger(location).commit(0, {"options": dict(options), **_EMPTY})
+
+    def __getitem__(self, key: str) -> Any:
+        return self.commit.content[key]
+
+    def having(self, **content: Any) -> "State":
+        """On the way to the next commit."""
+        return replace(self, commit=replace(self.commit, content={**self.commit.content, **content}))
+
+    def group(self, key: str) -> Group:
+        """The arrays of "setup" or of "state"."""
+        if (name := self[key]) not in self.groups:
+            self.groups[name] = read_record(self.location / name)
+        return self.groups[name]
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        if self["setup"] is None:
+            return None
+        record = self.group("setup")[0]
+        return Layout.decode(record.attributes["layout"], record.under("layout_"))
+
+    @property
+    def inner_product(self) -> Array | None:
+        return self.group("setup")[0].arrays.get("inner_product")
+
+    @cached_property
+    def log(self) -> Log | None:
+        logs = [Log.from_arrays(self.group("state")[0].arrays)] if self["state"] else []
+        logs += [Log.from_json(batch["log"]) for batch in self["batches"]]
+        return Log.joining(logs) if logs else None
+
+    @property
+    def files(self) -> list[int]:
+        """Hashes of the files that `qmdask stream` has added."""
+        folded = self.group("state")[0].arrays["files"].tolist() if self["state"] else []
+        return folded + self["files"]
+
+    @property
+    def buffered(self) -> int:
+        return sum(len(batch["log"]["marks"][1]) for batch in self["batches"])
+
+    def folded(self, most: int | None = None) -> Folded:
+        """The state with its buffered snapshots, or with the first so many of them."""
+        if self.layout is None or self.log is None:
+            raise InputError(f"{self.location} has no snapshots yet. Add some before you fit.")
+        parts: Sequence[Patchwork] = [
+            stored_matrix(self.location / batch["folder"] / "snapshots").select(
+                slice(batch["first"], None)
+            )
+            for batch in self["batches"]
+        ]
+        parts = [Patchwork.joining(parts).select(slice(most))] if parts else []
+        folding, right, discarded = Folding(0, 0), np.zeros((0, 0)), np.zeros(0)
+        if self["state"]:
+            record, tall = self.group("state")
+            right, discarded = record.arrays["right"], record.arrays["discarded"]
+            folding = Folding(len(right), right.shape[1], tall["mean"], tall["lost"])
+            parts = [stored_matrix(tall["factor"].location, time=1), *parts]
+        matrix = Patchwork.joining(parts)
+        return Folded(
+            matrix,
+            self.layout,
+            f"the stream {self.location}",
+            self.log[: folding.count + matrix.shape[1] - folding.columns].timeline,
+            known_fingerprint=digest(self["state"], self["batches"]),
+            folding=folding,
+            right=right,
+            discarded=discarded,
+            scale=self["options"]["scale"],
+            inner_product=self.inner_product,
+            keeper=self.commit,
+        )
