@@ -19,6 +19,7 @@ SUITES = (
     "refined",
     "kernel_speed",
     "galerkin",
+    "streaming",
     "scaling",
     "latency",
 )

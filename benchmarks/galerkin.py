@@ -64,5 +64,7 @@ def run(bench):
         result = measure(set_up, grid, bench.folder / method, saved, cold=[bench.folder / method])
         z0 = model.encode(snapshots(data / "train")[:, [0]])
         z, stepping = measure(predict, saved, z0).value
-        found = (f"{one:.1e}" for one in (model.relative_error(test), error(model, z[:, 3::4], test)))
+        found = (
+            f"{one:.1e}" for one in (model.relative_error(test), error(model, z[:, 3::4], test))
+        )
         table.row(method, *result.cells, f"{stepping:.2f} s", f"{seconds / stepping:.0f}", *found)

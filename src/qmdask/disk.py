@@ -89,6 +89,5 @@ def _link(draft: Path, target: Path) -> None:
     except FileExistsError:
         raise
     except OSError:  # file systems without hard links give all sorts of codes
-        with target.open("xb") as file:
-            file.write(draft.read_bytes())
-        sync(target)
+        target.touch(exist_ok=False)
+        os.replace(draft, target)

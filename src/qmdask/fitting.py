@@ -6,13 +6,13 @@ from typing import Any
 from qmdask.errors import InputError
 from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.run import Job
-from qmdask.location import PathLike
 from qmdask.loading import load
+from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.settings import Settings, make_settings
 from qmdask.spectrum import Spectrum
-from qmdask.stream import unless_a_stream
+from qmdask.stream import resolve_stream
 
 
 def fit(
@@ -52,7 +52,7 @@ def fit(
     The options from ``validation`` to ``seed`` are those of `decompose`.
 
     Args:
-        data: whatever `open_snapshots` takes, a `Stream`, or a `Spectrum`, which saves the first pass.
+        data: whatever `open_snapshots` takes, a `Stream`, or a `Spectrum` to save the first pass.
         r: the dimension of z.
         tol: in place of r, the held-out relative error that the smallest r is to reach.
         centered_tol: like ``tol``, but relative to the fluctuations about the mean over time.
@@ -131,7 +131,7 @@ def prepare_fit(
 ) -> Job:
     """Open the data, plan the fit and make every check that needs no pass."""
     if not isinstance(data, Spectrum):
-        inputs = Inputs.open(unless_a_stream(data, storage_options), options, storage_options)
+        inputs = Inputs.open(resolve_stream(data, storage_options), options, storage_options)
         return Job.prepare(inputs, options, settings, output)
     if given := options.given():
         raise InputError(
@@ -179,7 +179,7 @@ def decompose(
     options = Preparation(
         validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed
     )
-    inputs = Inputs.open(unless_a_stream(data, storage_options), options, storage_options)
+    inputs = Inputs.open(resolve_stream(data, storage_options), options, storage_options)
     job = Job.prepare(inputs, options, None, Output.of(None, False, scratch, storage_options))
     with showing(progress), job.reading() as matrix:
         return Spectrum(job.decompose(matrix), inputs.train)

@@ -20,10 +20,10 @@ from qmdask.job import saving
 from qmdask.job.evaluation import Errors, Evaluation, evaluating, warn_if_outside
 from qmdask.job.inputs import Output
 from qmdask.location import Location, PathLike
-from qmdask.model_info import ModelInfo, read_model
+from qmdask.model_info import ModelInfo
 from qmdask.model_summary import summary
 from qmdask.progress import showing
-from qmdask.reduced.features import FeatureMap, feature_map, signature
+from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.residuals import check_encoder
 from qmdask.snapshots import Snapshots, open_like
 from qmdask.storage.arrays import StoredArray

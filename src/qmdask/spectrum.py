@@ -22,10 +22,10 @@ from qmdask.reduced.problem import Solution
 from qmdask.reduced.settings import OPTIONS, Settings, make_settings, working_bytes
 from qmdask.reduced.solve import solve
 from qmdask.snapshots import Snapshots, open_like
+from qmdask.snapshots.folded import Folded
 from qmdask.storage.record import read_record
 from qmdask.storage.root import current_group
-from qmdask.stream import unless_a_stream
-from qmdask.snapshots.folded import Folded
+from qmdask.stream import resolve_stream
 
 
 class Spectrum(Tabular):
@@ -139,13 +139,13 @@ class Spectrum(Tabular):
         decomposition = Decomposition.from_record(record)
         if data is None:
             return cls(decomposition, None)
-        snapshots = unless_a_stream(data, storage_options)
+        snapshots = resolve_stream(data, storage_options)
         if not isinstance(snapshots, Folded):
             snapshots, _ = open_like(data, decomposition.layout, storage_options=storage_options)
         if len(snapshots.timeline) != (k := decomposition.settings["snapshots"]):
             raise InputError(
-                f"data= has {len(snapshots.timeline)} snapshots, and the Spectrum was made from {k}. "
-                "Pass its training data."
+                f"data= has {len(snapshots.timeline)} snapshots, and the Spectrum was made from "
+                f"{k}. Pass its training data."
             )
         return cls(decomposition, snapshots)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -67,13 +66,16 @@ class Stream(Tabular):
             "rank": checked_count("rank", rank),
             "tol": checked_number("tol", tol, below=1.0),
             "scale": Preparation(scale=scale).scale,
+            "inner_product": None if inner_product is None else True,
         }
         if rank is not None:
             State.create(location, options)
         elif not location.names():
             raise InputError(f"There is no stream at {location}. To start one, give its rank=.")
         state = self._state()
-        differs = [name for name, one in options.items() if one not in (None, state["options"][name])]
+        differs = [
+            name for name, one in options.items() if one not in (None, state["options"][name])
+        ]
         if state.layout and inner_product is not None:
             given = checked_inner_product(inner_product, state.layout)
             differs += ["inner_product"] * (digest(given) != digest(state.inner_product))
@@ -92,13 +94,17 @@ class Stream(Tabular):
     def shape(self) -> tuple[int, int]:
         """(n, k) of the matrix of all snapshots so far."""
         state = self._state()
-        return (state.layout.size, len(state.log.marks)) if state.layout and state.log else (0, 0)
+        return (
+            (state.layout.size, len(state.roster.marks))
+            if state.layout and state.roster
+            else (0, 0)
+        )
 
     @property
     def times(self) -> Array | None:
         """(k,) their times, or None unless all have one."""
-        log = self._state().log
-        return log.timeline.times if log else None
+        roster = self._state().roster
+        return roster.timeline.times if roster else None
 
     def add(
         self, batch: Any, *, times: Any = None, run: Any = None, progress: bool | None = None
@@ -116,7 +122,9 @@ class Stream(Tabular):
         """
         self._hold()
         one_field = times is not None and np.ndim(times) == 0 and _is_a_field(batch)
-        opening = replace(self._opening, request=Request(time_axis=STEP_PER_FILE if one_field else None))
+        opening = replace(
+            self._opening, request=Request(time_axis=STEP_PER_FILE if one_field else None)
+        )
         with showing(progress):
             snapshots = opening.in_stream(batch, self._state().layout, is_list(batch))
             return self._add(Batch.of(snapshots, times, run))
@@ -176,7 +184,7 @@ class Stream(Tabular):
         }
 
 
-def unless_a_stream(data: Any, storage_options: Mapping[str, Any] | None) -> Any:
+def resolve_stream(data: Any, storage_options: Mapping[str, Any] | None) -> Any:
     """The data as it is, or the present snapshots of the stream that it is or names."""
     if isinstance(data, Stream):
         return data._state().folded()
@@ -188,6 +196,8 @@ def unless_a_stream(data: Any, storage_options: Mapping[str, Any] | None) -> Any
 
 
 def _is_a_field(batch: Any) -> bool:
-    """Whether it is an array in memory with several axes, none of which could be one time."""
+    """Whether it is an array with several axes, and neither one column nor one named time."""
     shape = () if isinstance(batch, Snapshots) else getattr(batch, "shape", ())
-    return len(shape) > 1 and 1 not in (shape[0], shape[-1])
+    return len(shape) > 1 and (
+        1 not in (shape[0], shape[-1]) or (len(shape) > 2 and not hasattr(batch, "dims"))
+    )

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
-from typing import Any
 
 
 @dataclass(frozen=True, eq=False)

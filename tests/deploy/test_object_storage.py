@@ -122,3 +122,12 @@ def test_brackets_in_a_path_reach_no_neighbour(data, bucket, options, s3):
         qmdask.fit(data, r=r, store=store, storage_options=options, overwrite=True)
     assert qmdask.load(f"{bucket}/run1/m.zarr", storage_options=options).mean.compute().any()
     assert len(s3.ls(store)) == 2
+
+
+def test_a_stream_lives_in_a_bucket(data, bucket, options):
+    snapshots = qmdask.open_snapshots(data)
+    for part in (slice(5), slice(5, 7), slice(7, None)):
+        with qmdask.Stream(f"{bucket}/s", rank=64, storage_options=options) as stream:
+            stream.add(snapshots[:, part])
+    found = qmdask.decompose(f"{bucket}/s", storage_options=options).singular_values
+    assert found[:8] == pytest.approx(qmdask.decompose(data).singular_values[:8], rel=1e-6)

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import qmdask as qm
+from qmdask.cli import main
 
 N = 120
 X, TIMES = np.linspace(0, 2 * np.pi, N, endpoint=False), np.linspace(0, 3, 91)
@@ -36,3 +37,8 @@ def fit(kind, data=ADVECTED, **options):
 
 def error(model, z, truth):
     return np.linalg.norm(model.decode(z, lazy=False) - truth) / np.linalg.norm(truth)
+
+
+def predict(line):
+    """The exit status of ``qmdask predict`` with these arguments."""
+    return main(["predict", *line.split()])

@@ -81,6 +81,15 @@ def test_forcing_mass_and_weights_against_the_plain_projection(model, wrap, forc
     np.testing.assert_allclose(reduced.predict(z0, EARLY), expected, atol=1e-5)
 
 
+def test_a_linear_operator_beside_a_sparse_mass_matrix(model, small_blocks):
+    reduced, z0 = (
+        qm.rom.galerkin(model, operator=aslinearoperator(ADVECTION), mass=MASS),
+        model.encode(BUMP),
+    )
+    expected = plain(model, lambda t, s: ADVECTION @ s, z0, MASS, WEIGHTS)
+    np.testing.assert_allclose(reduced.predict(z0, EARLY), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["DOP853", "RK45", "Radau", "BDF"])
 def test_the_integrators_keep_their_tolerance(model, method):
     reduced, z0 = qm.rom.galerkin(model, operator=ADVECTION), model.encode(BUMP)
@@ -127,7 +136,10 @@ def test_only_the_stencil_is_decoded(tmp_path):
         return 0.2 * CURVATURE @ s - s * (SLOPE @ s)
 
     truth, rows, sizes = solved(burgers), np.arange(0, N, 4), set()
-    stencil, model = np.concatenate([(rows - 1) % N, rows, rows + 1]), qm.fit(truth, r=5, gamma=1e-4)
+    stencil, model = (
+        np.concatenate([(rows - 1) % N, rows, rows + 1]),
+        qm.fit(truth, r=5, gamma=1e-4),
+    )
 
     def sampled(t, s):
         sizes.add(len(s))

@@ -6,10 +6,9 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import qmdask as qm
-from qmdask.cli import main
 from qmdask.reduced.kernel import Kernel
 from qmdask.reduced.regression import Form, RidgePath
-from tests.rom.systems import KINDS, X, error, fit
+from tests.rom.systems import KINDS, X, error, fit, predict
 
 TABLE = pd.DataFrame(
     np.random.default_rng(0).uniform([2.5, 1e5], [3.5, 2e5], (60, 2)), columns=["place", "Re"]
@@ -88,7 +87,10 @@ def test_bad_input(model, reduced):
 
 
 def test_the_plot(reduced):
-    held, given = qm.plotting.prediction(reduced), qm.plotting.prediction(reduced, np.ones((6, 3)), NEW)
+    held, given = (
+        qm.plotting.prediction(reduced),
+        qm.plotting.prediction(reduced, np.ones((6, 3)), NEW),
+    )
     assert [len(line.get_xdata()) for line in held.lines] == [60] * 6
     np.testing.assert_array_equal(given.lines[-1].get_xdata(), [2.8, 3, 3.2])
 
@@ -102,7 +104,7 @@ def test_the_command_line(model, reduced, tmp_path, monkeypatch):
         "new.csv", index=False, sep=";", decimal=","
     )
     expected = model.decode(reduced.predict(NEW))
-    assert not main("predict m s.npy --parameters p.csv --at 3,1.5e5 -o a.npy --save r".split())
-    assert not main("predict m r --at new.csv -o b.npy".split())
+    assert not predict("m s.npy --parameters p.csv --at 3,1.5e5 -o a.npy --save r")
+    assert not predict("m r --at new.csv -o b.npy")
     np.testing.assert_allclose(np.load("a.npy"), expected[:, :1], atol=1e-6)
     np.testing.assert_allclose(np.load("b.npy"), expected, atol=1e-6)

@@ -6,7 +6,7 @@ import xarray as xr
 
 import qmdask as qm
 from qmdask.cli import main
-from tests.rom.systems import ADVECTED, BUMP, KINDS, TIMES, X, error, fit
+from tests.rom.systems import ADVECTED, BUMP, KINDS, TIMES, X, error, fit, predict
 
 
 def spiral(phase=0.0, size=1.0, k=40, growth=-0.01):
@@ -151,12 +151,12 @@ def test_the_command_line(plane, tmp_path, monkeypatch, capsys):
     plane.save("m")
     np.save("s.npy", spiral())
     np.save("new.npy", spiral(2, 0.9))
-    assert not main("predict m s.npy -o a.zarr --dt 0.5 --until 25 --save r".split())
+    assert not predict("m s.npy -o a.zarr --dt 0.5 --until 25 --save r")
     found = xr.open_zarr("a.zarr")
     np.testing.assert_allclose(found.state, spiral(k=51)[:, 39:], atol=1e-8)
     np.testing.assert_allclose(found.snapshot, np.arange(39, 51) / 2)
     assert "held-out rollout error" in capsys.readouterr().out
-    assert not main("predict m r -o b.npy --start new.npy --start-step 0 --until 19.5".split())
+    assert not predict("m r -o b.npy --start new.npy --start-step 0 --until 19.5")
     np.testing.assert_allclose(np.load("b.npy"), spiral(2, 0.9), atol=1e-8)
     for line, message in (
         ("r --until 9", "needs --start"),

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed
 
 from qmdask import engine
+from qmdask.arrays import Array
 from qmdask.blockwise.blocking import Blocking
 from qmdask.blockwise.centring import Centring
+from qmdask.blockwise.folding import centre_folded
 from qmdask.snapshots import Snapshots, Tile
 from qmdask.snapshots.folded import Folded
-from qmdask.blockwise.folding import centre_folded
-from functools import partial
-from qmdask.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,22 @@ from qmdask.blockwise.centring import Centred, Centring, is_spare, refuse
 from qmdask.blockwise.modes import Modes
 from qmdask.blockwise.qr import column_energy
 from qmdask.blockwise.tree import Summary
+from qmdask.errors import InputError
 from qmdask.reduced.problem import Coordinates
 from qmdask.reduced.ridge import batches
 from qmdask.snapshots import Layout, Tile
 from qmdask.snapshots.folded import Folded, Folding
 from qmdask.storage.arrays import StoredArray
 
+_LARGEST = 1e50  # a larger value in the buffer would make every later fold fail
+
 
 def centre_folded(
-    folding: Folding, centring: Centring, span: slice, stored: Array, validation: Array | None = None
+    folding: Folding,
+    centring: Centring,
+    span: slice,
+    stored: Array,
+    validation: Array | None = None,
 ) -> Centred:
     """`Centring.centre` for a block of [Y, B]. An origin other than the mean adds a column."""
     dtype = np.result_type(stored.dtype, np.float64)
@@ -75,9 +82,14 @@ def inspect_block(shared: tuple[Layout, StoredArray | None], span: slice, tile: 
     for part in batches(*block.shape, 2**16):  # within the cache
         values = block[part].astype(np.result_type(block.dtype, np.float64))
         values[masked[part]] = np.where(np.isnan(values[masked[part]]), 0, np.nan)
-        if not np.isfinite(values).all():
+        if not np.isfinite(size := np.abs(values).max()):
             rows = slice(span.start + part.start, span.start + part.stop)
             refuse(layout, rows, block[part], ~np.isfinite(values))
+        if size > _LARGEST:
+            raise InputError(
+                f"The batch holds a value of {size:.1e}, above {_LARGEST:.0e}. Check that the "
+                "solver has not blown up, or change the units."
+            )
         numbers = 2 * np.arange(span.start + part.start, span.start + part.stop, dtype=np.uint64)
         marks += _hashed(values.real, numbers)
         if np.iscomplexobj(values):

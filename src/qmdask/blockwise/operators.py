@@ -36,7 +36,8 @@ def project_terms(rows: Rows, terms: Sequence[Any]) -> list[Array]:
     """
     width, shared = width_of(rows), engine.share(rows)
     widths = [width if sparse.issparse(term) else term.shape[1] for term in terms]
-    blocking = rows.blocking(rows.dtype.itemsize * sum(widths))
+    # The blocks decide the signs of Q, which must be the same in every call, whatever the terms.
+    blocking = rows.blocking(2 * rows.dtype.itemsize * width)
 
     def leaves(spans: Sequence[slice]) -> list[Delayed]:
         return [

@@ -156,8 +156,8 @@ def row_index(rows: Any, n: int, option: str = "rows=") -> slice | Array:
         return np.flatnonzero(index)
     if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
         raise InputError(
-            f"{option} takes a slice, a list of whole numbers or a mask of length {n}, not an array "
-            f"of {index.dtype} with shape {index.shape}."
+            f"{option} takes a slice, a list of whole numbers or a mask of length {n}, not an "
+            f"array of {index.dtype} with shape {index.shape}."
         )
     index = index.astype(np.intp)
     if (outside := index[(index < -n) | (index >= n)]).size:

@@ -4,12 +4,12 @@ import numpy as np
 
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.centring import Centred, weighted
+from qmdask.blockwise.folding import unfolded
 from qmdask.blockwise.modes import Modes, noise_floor, report_gaps, tally, to_modes, truncated_svd
 from qmdask.blockwise.qr import block_factor, merge_factors
 from qmdask.blockwise.tree import Checkpoints, Summary, reduce_rows
 from qmdask.progress import timed
 from qmdask.snapshots.folded import Folded
-from qmdask.blockwise.folding import unfolded
 
 
 def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes:
@@ -19,7 +19,9 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
     with timed("small SVD"):
         factor = np.array(whole.factor)
         floor = noise_floor(factor[:, :k], whole.sums)
-        if _sums_to_zero(matrix):  # takes out the rows that Cholesky added, and the round-off of the mean
+        if _sums_to_zero(
+            matrix
+        ):  # takes out the rows that Cholesky added, and the round-off of the mean
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T

@@ -1,32 +1,20 @@
 """From the flags that several commands share to models, snapshots and options."""
 
-import io
-import json
-import math
 import re
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from qmdask import datasets, export, snapshots
-from qmdask.cli import demonstration
-from qmdask.cli.files import read_array, vacant_file, write_table
-from qmdask.cli.messages import in_flags
-from qmdask.display import format_size, text_table
+from qmdask import snapshots
+from qmdask.cli.files import read_array
 from qmdask.errors import InputError
-from qmdask.fitting import prepare_fit, run_fit
-from qmdask.job.inputs import Output, Preparation
-from qmdask.location import Location
 from qmdask.loading import load, load_for_display
+from qmdask.location import Location
 from qmdask.manifold import QuadraticManifold
-from qmdask.progress import timed
-from qmdask.storage.root import kind_at
-from qmdask.reduced.settings import make_settings
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.labels.geometry import with_mesh
+from qmdask.storage.root import kind_at
 
 _READ = (
     "time_axis",
@@ -129,5 +117,3 @@ def center_of(args: Namespace) -> Any:
 
 def scratch_of(args: Namespace) -> Any:
     return args.scratch and Location.of(args.scratch, args.storage_options)
-
-

@@ -3,36 +3,39 @@
 import io
 import json
 import math
-import re
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qmdask import datasets, export, snapshots
 from qmdask.cli import demonstration
-from qmdask.cli.arguments import model_of, open_for, open_input, pick, require_some, inner_product_of, center_of, scratch_of, source_of, variables_of, reading_of
-from qmdask.cli.prediction import predict as predict
-from qmdask.cli.streaming import stream as stream
-from qmdask.stream import Stream
-from qmdask.storage.root import kind_at
-from qmdask import rom
-from qmdask.cli.arguments import training_data
+from qmdask.cli.arguments import (
+    center_of,
+    inner_product_of,
+    model_of,
+    open_for,
+    open_input,
+    pick,
+    require_some,
+    scratch_of,
+    training_data,
+)
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.cli.messages import in_flags
+from qmdask.cli.prediction import predict as predict
+from qmdask.cli.streaming import stream as stream
 from qmdask.display import format_size, text_table
 from qmdask.errors import InputError
 from qmdask.fitting import prepare_fit, run_fit
 from qmdask.job.inputs import Output, Preparation
+from qmdask.loading import load_for_display
 from qmdask.location import Location
-from qmdask.loading import load, load_for_display
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import timed
 from qmdask.reduced.settings import make_settings
-from qmdask.snapshots.formats.detection import mesh_from
-from qmdask.snapshots.labels.geometry import with_mesh
+from qmdask.storage.root import kind_at
+from qmdask.stream import Stream
 
 _SIZE = ("r", "tol", "centered_tol", "max_r")
 _SOLVE = ("method", "gamma", "candidates", "features", "iterations", "convergence", "holdout")
@@ -45,7 +48,8 @@ def fit(args: Namespace) -> None:
     if args.validation_steps and not args.validation:
         raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(
-        validation=args.validation and pick(open_input(args.validation, args), args.validation_steps),
+        validation=args.validation
+        and pick(open_input(args.validation, args), args.validation_steps),
         inner_product=inner_product_of(args),
         center=center_of(args),
         **{name: getattr(args, name) for name in _PREPARE},

@@ -1,10 +1,7 @@
 """The commands and their flags."""
 
-import json
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 from qmdask.cli import flags
 from qmdask.version import __version__
@@ -23,76 +20,67 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"qmdask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, *parts: Callable[[ArgumentParser], None]) -> ArgumentParser:
+    def command(name: str, text: str, *parts: Callable[[ArgumentParser], None]) -> None:
         # An abbreviation that works today would break when a flag is added.
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for add in parts:
             add(sub)
-        return sub
 
-    work = (flags.scratch, flags.storage, flags.cluster)
-    fit = command("fit", "fit a model, or resume a fit", flags.input_files, flags.solve, flags.prepare, *work, flags.as_json)
-    flags.output(fit, "MODEL", "the Zarr store to write")
-    fit.add_argument(
-        "--compact", action="store_true", help="store W in few bytes, for at most 2%% more error"
-    )
-    fit.add_argument("--dry-run", action="store_true", help="check all, print the plan and stop")
-
-    command("info", "describe a stored model or a stream", flags.model, flags.storage, flags.as_json)
-
-    evaluate = command("evaluate", "measure a model's error on data", flags.model, flags.input_files, *work, flags.as_json)
-    evaluate.add_argument("--encoder", choices=_ENCODERS, default="linear")
-    evaluate.add_argument("--centered", action="store_true", help="divide by |S - mean|, not |S|")
-    evaluate.add_argument("--unweighted", action="store_true", help="ignore the fit's weights")
-    evaluate.add_argument(
-        "-o", "--output", metavar="ERRORS.csv", help="write the error of each snapshot and variable"
-    )
-    flags.overwrite(evaluate)
-
-    encode = command("encode", "write the coordinates of snapshots", flags.model, flags.input_files, *work)
-    encode.add_argument("--method", choices=_ENCODERS, default="linear")
-    flags.output(encode, "Z.npy", "where the (r, k) coordinates go")
-
-    decode = command("decode", "write the fields of coordinates", flags.model, flags.storage, flags.cluster)
-    decode.add_argument("coordinates", metavar="Z.npy", help="(r, k) or (r,) coordinates")
-    flags.output(decode, "FIELDS", _FIELDS)
-    decode.add_argument("--times", type=flags.times, metavar="TIMES", help="a .npy file, or START:STEP")
-    decode.add_argument("--original", nargs="+", metavar="INPUT", help="add these, and the error")
-    flags.input_options(decode)
-
-    predict = command("predict", "write predicted fields", flags.model, flags.input_files, *work)
-    flags.output(predict, "FIELDS", _FIELDS)
-    _prediction(predict)
-
-    modes = command("modes", "write the mean and the basis as fields", flags.model, flags.storage, flags.cluster)
-    modes.add_argument("--mesh", metavar="FILE", help="for a model that was fitted without one")
-    flags.output(modes, "FIELDS", _FIELDS)
-
-    report = command("report", "write a model's plots as one HTML page", flags.model, flags.storage)
-    report.add_argument("--data", nargs="+", metavar="INPUT", help="snapshots to show a fit of")
-    report.add_argument("--component", type=int, metavar="N", help="draw it, not the magnitude")
-    flags.input_options(report)
-    flags.output(report, "REPORT.html", "the page to write")
-
-    command("stream", "add new files to a stream", _streaming, flags.input_files, *work[1:])
-
-    ingest = command("ingest", "copy data into row blocks, to keep", flags.input_files, flags.storage, flags.cluster)
-    flags.output(ingest, "COPY.zarr", "the Zarr store to write")
-
-    generate = command("generate", "write one of the paper's data sets", flags.cluster)
-    generate.add_argument("name", choices=_DATA_SETS)
-    generate.add_argument("output", metavar="OUT.zarr", help="gets train, validation and test")
-    generate.add_argument("--size", choices=("full", "small"), default="full")
-    flags.overwrite(generate)
-
-    demo = command("demo", "compare the methods on the paper's advecting wave")
-    demo.add_argument("-o", "--output", metavar="FOLDER", help="keep the data and models here")
-    flags.overwrite(demo)
+    model, data, storage = flags.model, flags.input_files, flags.storage
+    where = storage, flags.cluster
+    work = flags.scratch, *where
+    command("fit", "fit a model, or resume a fit", data, _fit, *work)
+    command("info", "describe a stored model or a stream", model, storage, flags.as_json)
+    command("evaluate", "measure a model's error on data", model, data, _evaluate, *work)
+    command("encode", "write the coordinates of snapshots", model, data, _encode, *work)
+    command("decode", "write the fields of coordinates", model, _decode, *where)
+    command("predict", "write predicted fields", model, data, _predict, *work)
+    command("modes", "write the mean and the basis as fields", model, _modes, *where)
+    command("report", "write a model's plots as one HTML page", model, _report, storage)
+    command("stream", "add new files to a stream", _stream, data, *where)
+    command("ingest", "copy data into row blocks, to keep", data, _ingest, *where)
+    command("generate", "write one of the paper's data sets", _generate, flags.cluster)
+    command("demo", "compare the methods on the paper's advecting wave", _demo)
     return parser
 
 
-def _prediction(parser: ArgumentParser) -> None:
+def _fit(parser: ArgumentParser) -> None:
+    flags.output(parser, "MODEL", "the Zarr store to write")
+    flags.solve(parser)
+    flags.prepare(parser)
+    flags.as_json(parser)
+    add = parser.add_argument
+    add("--compact", action="store_true", help="store W in few bytes, for at most 2%% more error")
+    add("--dry-run", action="store_true", help="check all, print the plan and stop")
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--encoder", choices=_ENCODERS, default="linear")
+    add("--centered", action="store_true", help="divide by |S - mean|, not |S|")
+    add("--unweighted", action="store_true", help="ignore the fit's weights")
+    add("-o", "--output", metavar="ERRORS.csv", help="write each snapshot's and variable's error")
+    flags.overwrite(parser)
+    flags.as_json(parser)
+
+
+def _encode(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", choices=_ENCODERS, default="linear")
+    flags.output(parser, "Z.npy", "where the (r, k) coordinates go")
+
+
+def _decode(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("coordinates", metavar="Z.npy", help="(r, k) or (r,) coordinates")
+    flags.output(parser, "FIELDS", _FIELDS)
+    add("--times", type=flags.times, metavar="TIMES", help="a .npy file, or START:STEP")
+    add("--original", nargs="+", metavar="INPUT", help="add these, and the error")
+    flags.input_options(parser)
+
+
+def _predict(parser: ArgumentParser) -> None:
     parser.epilog = "INPUT is the snapshots to learn from, or a reduced model that --save wrote."
+    flags.output(parser, "FIELDS", _FIELDS)
     parser.add_argument("--save", metavar="STORE", help="keep the reduced model")
     goal = parser.add_mutually_exclusive_group(required=True).add_argument
     goal("--until", type=float, metavar="TIME", help="step in time up to this")
@@ -107,7 +95,19 @@ def _prediction(parser: ArgumentParser) -> None:
     add("--parameters", metavar="FILE", help="a .npy or .csv file with a row for each snapshot")
 
 
-def _streaming(parser: ArgumentParser) -> None:
+def _modes(parser: ArgumentParser) -> None:
+    parser.add_argument("--mesh", metavar="FILE", help="for a model that was fitted without one")
+    flags.output(parser, "FIELDS", _FIELDS)
+
+
+def _report(parser: ArgumentParser) -> None:
+    parser.add_argument("--data", nargs="+", metavar="INPUT", help="snapshots to show a fit of")
+    parser.add_argument("--component", type=int, metavar="N", help="draw it, not the magnitude")
+    flags.input_options(parser)
+    flags.output(parser, "REPORT.html", "the page to write")
+
+
+def _stream(parser: ArgumentParser) -> None:
     parser.add_argument("state", metavar="STATE", help="the stream's store, which fit takes")
     parser.add_argument("--run", metavar="NAME", help="the run that these files belong to")
     add = parser.add_argument_group("a new stream").add_argument
@@ -117,3 +117,19 @@ def _streaming(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("beside a running solver").add_argument
     add("--watch", action="store_true", help="go on until Ctrl-C or SIGTERM")
     add("--settle", type=float, metavar="SECONDS", help="how long a file must be left alone (5)")
+
+
+def _ingest(parser: ArgumentParser) -> None:
+    flags.output(parser, "COPY.zarr", "the Zarr store to write")
+
+
+def _generate(parser: ArgumentParser) -> None:
+    parser.add_argument("name", choices=_DATA_SETS)
+    parser.add_argument("output", metavar="OUT.zarr", help="gets train, validation and test")
+    parser.add_argument("--size", choices=("full", "small"), default="full")
+    flags.overwrite(parser)
+
+
+def _demo(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="keep the data and models here")
+    flags.overwrite(parser)

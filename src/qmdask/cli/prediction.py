@@ -40,7 +40,7 @@ def predict(args: Namespace) -> None:
 
     times = None
     if isinstance(reduced, Interpolation) and start is None:
-        z = reduced.predict(points)
+        z = reduced.predict(points).reshape(reduced.r, -1)
     elif isinstance(reduced, LearntStep) and start is not None:
         times = _times(*start, reduced.dt, args.until)
         z = reduced.predict(model.encode(start[0][:, [start[1]]]), times)
@@ -68,7 +68,7 @@ def _made(model: QuadraticManifold, data: Snapshots, args: Namespace) -> Any:
         given = {name: getattr(args, name) for name in _LEARNING if getattr(args, name) is not None}
         return rom.learn(model, data, scratch=scratch_of(args), **given)
     parameters = read_table(args.parameters, args.storage_options)
-    if args.steps and len(parameters) != data.shape[1]:
+    if args.steps and (len(parameters) != data.shape[1] or (args.steps.step or 1) < 0):
         parameters = parameters[args.steps]
     return rom.interpolate(model, data, parameters, scratch=scratch_of(args))
 

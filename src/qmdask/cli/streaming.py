@@ -60,7 +60,7 @@ class _Source:
     mark: int
 
     @classmethod
-    def of(cls, item: Location | Step) -> "_Source":
+    def of(cls, item: Location | Step, run: str | None) -> "_Source":
         if isinstance(item, Location):
             return cls(item, [item], int(digest(str(item), item.versions()), 16))
         case, index = item.collection, item.index
@@ -69,7 +69,7 @@ class _Source:
         shared = case.files(index - 1 if index else 1) if len(case.times) > 1 else []
         versions = [file.versions() for file in files if file not in shared]
         name = str(case.location), index if item.time is None else float(item.time)
-        return cls(item, files, int(digest(name, versions), 16))
+        return cls(item, files, int(digest(name, versions or run), 16))
 
 
 @dataclass
@@ -87,7 +87,7 @@ class _Feeder:
             if str(item).startswith(f"{state.location}/") or item == state.location:
                 continue
             with suppress(FileNotFoundError):  # the user may delete what has been added
-                found.append(_Source.of(item))
+                found.append(_Source.of(item, self.run))
         return [source for source in found if source.mark not in seen]
 
     def add(self, sources: Sequence[_Source]) -> None:
@@ -128,13 +128,16 @@ class _Feeder:
         quiet = list(takewhile(lambda one: not _is_among(one, busy), quiet))
         if quiet and quiet[-1] is sources[-1] and _stops_within_a_line(quiet[-1].files[0]):
             quiet.pop()
-        # The first step sets the rows for good, so it must agree with a second.
-        return quiet if len(quiet) > 1 or self.stream._state().layout else []
+        # The first of several files sets the rows for good, so it must agree with a second.
+        alone = isinstance(self.source, str) and [one.item for one in quiet] == [
+            Location.of(self.source, self.opening.access.storage_options)
+        ]
+        return quiet if len(quiet) > 1 or alone or self.stream._state().layout else []
 
     def _add(self, group: Sequence[_Source]) -> None:
         def confirm() -> None:
             for one in group:
-                if _Source.of(one.item).mark != one.mark:
+                if _Source.of(one.item, self.run).mark != one.mark:
                     raise InputError(f"{one.item} changed while it was read. Add it again later.")
 
         snapshots = self.opening.in_stream([one.item for one in group], self.stream._state().layout)

@@ -7,7 +7,6 @@ from typing import Any
 
 import dask
 import dask.array as da
-import numpy as np
 import xarray as xr
 
 from qmdask.arrays import Array

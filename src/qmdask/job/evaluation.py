@@ -20,10 +20,10 @@ from qmdask.job.workers import Capacity
 from qmdask.location import Location, PathLike
 from qmdask.model_info import ModelInfo
 from qmdask.reduced.distances import Distances
-from qmdask.reduced.ridge import squares
 from qmdask.reduced.encoders import gauss_newton
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.novelty import remainders
+from qmdask.reduced.ridge import squares
 from qmdask.snapshots import Snapshots, open_like
 
 _CLEARLY_WORSE = 1.25

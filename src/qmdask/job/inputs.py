@@ -131,7 +131,9 @@ class Inputs:
         if options.validation is not None:
             validation, _ = open_like(options.validation, layout, storage_options=storage_options)
             require_same_kind(validation, train.dtype, "validation")
-        centring = Centring(layout.bare(), center, checked_inner_product(options.inner_product, layout))
+        centring = Centring(
+            layout.bare(), center, checked_inner_product(options.inner_product, layout)
+        )
         return cls(train, validation, centring, options.scale is not None)
 
     @property

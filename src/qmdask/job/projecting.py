@@ -25,7 +25,7 @@ _COLUMN_BYTES = 2**29  # of the model's columns that a LinearOperator gets at a 
 
 @dataclass(frozen=True)
 class Projector:
-    """A model, as what equations are projected on."""
+    """Projects a user's equations on a model's columns B = [V, W, mean]."""
 
     info: ModelInfo
     rows: Rows
@@ -76,7 +76,7 @@ class Projector:
         found = {}
         if mass is not None:
             mass = self._matrix("mass", mass)
-            mass = mass if sample_rows is None else _sampled(mass, sampled, needed)
+            mass = mass if sample_rows is None else _mass_on_stencil(mass, sampled, needed)
             found["mass"] = (tester @ (mass @ decoder)).real
         decoder[np.isnan(self.rows.only("mean").take(needed).read("mean")), -1] = np.nan
         return self._finished(triangle=triangle, inputs=tester, decoder=decoder, **found)
@@ -94,7 +94,9 @@ class Projector:
     def _applied(self, operator: LinearOperator) -> Array:
         """It takes only whole vectors, so each batch of columns costs two passes over the model."""
         column_bytes, images = len(self.rows) * self.rows.dtype.itemsize, []
-        for part in batches(width_of(self.rows), column_bytes, min(_COLUMN_BYTES, free_memory() // 8)):
+        for part in batches(
+            width_of(self.rows), column_bytes, min(_COLUMN_BYTES, free_memory() // 8)
+        ):
             image = np.asarray(operator.matmat(read_columns(self.rows, part)))
             images.append(project_terms(self.rows, [self._values("A product", image)])[1])
         return np.hstack(images)
@@ -132,7 +134,7 @@ class Projector:
         return given
 
     def _shapes(self, forcing: Any) -> Array:
-        """(n, c) real combinations of these columns make up the forcing."""
+        """The forcing as (n, c) columns. A complex model also gets each of them times i."""
         if isinstance(forcing, tuple):
             if len(forcing) != 2 or not callable(forcing[1]):
                 raise InputError("A tuple in forcing= must be (shapes, a function of t).")
@@ -152,12 +154,16 @@ class Projector:
 
     def _values(self, what: str, values: Array) -> Array:
         if values.dtype.kind not in "biuf" + self.rows.dtype.kind or not np.isfinite(values).all():
-            kind = "numbers" if self.rows.dtype.kind == "c" else "real numbers, as the model is real"
+            kind = (
+                "numbers" if self.rows.dtype.kind == "c" else "real numbers, as the model is real"
+            )
             raise InputError(f"{what} must hold finite {kind}. Check it for NaN and infinity.")
         return values
 
 
-def checked(function: Callable[..., Any], name: str, inputs: Array) -> Callable[..., Array]:
+def with_checked_output(
+    function: Callable[..., Any], name: str, inputs: Array
+) -> Callable[..., Array]:
     """A user's function, whose values must fit ``inputs``. Those of masked rows are dropped."""
     size, used = inputs.shape[1], inputs.any(axis=0)
 
@@ -177,7 +183,7 @@ def checked(function: Callable[..., Any], name: str, inputs: Array) -> Callable[
     return call
 
 
-def _sampled(mass: Any, sampled: Array, needed: Array) -> Any:
+def _mass_on_stencil(mass: Any, sampled: Array, needed: Array) -> Any:
     if sparse.issparse(mass) and np.isin(mass[sampled].nonzero()[1], needed).all():
         first = np.zeros(len(needed))  # a row may be listed twice
         first[np.unique(needed, return_index=True)[1]] = 1

@@ -42,7 +42,7 @@ class Job:
 
     Attributes:
         known: the decomposition, if the job starts from one.
-        draft: the hold on the store, if there is one.
+        draft: the store that the job writes to, if there is one.
         token: a hash of the input and all settings.
     """
 
@@ -90,7 +90,7 @@ class Job:
 
     @contextmanager
     def reading(self) -> Iterator[CentredBlocks]:
-        """Take hold of the store, and stage the data if its chunks call for that."""
+        """Mark the job as started in its store, and stage the data if its chunks call for that."""
         inputs, blocking, draft = self.plan.inputs, self.plan.blocking, self.draft
         if advice := self.plan.advice(self.output.compact):
             log.info("%s", advice)

@@ -81,7 +81,9 @@ def errors_over_time(
     if not isinstance(table, pd.DataFrame) or {"snapshot", "variable", column} - {*table}:
         raise InputError("Expected the table that model.errors(data) returns.")
     x = "time" if "time" in table and table["time"].is_monotonic_increasing else "snapshot"
-    ax = labelled_axes(ax, x, "error relative to the fluctuations" if centered else "relative error")
+    ax = labelled_axes(
+        ax, x, "error relative to the fluctuations" if centered else "relative error"
+    )
     variables = table.groupby("variable", sort=False)
     marker = "o" if table["snapshot"].nunique() <= 50 else None
     lines = [ax.plot(rows[x], rows[column], marker=marker, ms=3)[0] for _, rows in variables]

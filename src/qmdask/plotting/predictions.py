@@ -32,7 +32,9 @@ def prediction(
         z, at, kind = np.asarray(z), np.asarray(at), "predicted"
         at = at[:, 0] if at.ndim == 2 else at
         if z.ndim != 2 or at.shape != z.shape[1:]:
-            raise InputError(f"Give z as (r, m), and m values in at=, not {z.shape} and {at.shape}.")
+            raise InputError(
+                f"Give z as (r, m), and m values in at=, not {z.shape} and {at.shape}."
+            )
     ax = labelled_axes(ax, "time" if by_time else "first parameter", "coordinate")
     if at.dtype.kind in "iuf":  # dates have no place among the training snapshots' numbers
         for i, row in enumerate(seen.z[:_SHOWN]):

@@ -164,11 +164,15 @@ def whole_runs(values: Array, runs: Runs) -> list[Array]:
     return [np.concatenate(group) for group in groups[: -(-_ENOUGH_RUNS // len(groups[0]))]]
 
 
+def tail_length(run: Array) -> int:
+    return (len(run) + 2) // 4
+
+
 def _tails(training: Coordinates, runs: Runs) -> list[Fold]:
     """The last quarter of each run. Its end is the most like later times, and counts the most."""
     emphasis = np.zeros(len(runs.originals))
     for run in runs.members:
-        if count := (len(run) + 2) // 4:
+        if count := tail_length(run):
             emphasis[run[-count:]] = (np.arange(1, count + 1) / count) ** 2
     emphasis = emphasis[runs.originals]
     held = np.flatnonzero(emphasis)

@@ -17,15 +17,15 @@ _PLAINER_WINS = 1.05  # up to this factor in the squared error
 
 
 def best_interpolation(
-    x: Array, z: Array, distances: Distances, scaling: str, runner: Runner
+    x: Array, z: Array, distances: Distances, runner: Runner
 ) -> tuple[Regression, Array]:
     """The map from (d, k) inputs to (r, k) coordinates, and its leave-one-out predictions.
 
     Candidates are judged by their decoded error, since a weak coordinate may matter the most.
     """
-    kernels = [Kernel(f, float(width), scaling, False) for f in FUNCTIONS for width in _WIDTHS]
+    kernels = [Kernel(f, float(width), "std", False) for f in FUNCTIONS for width in _WIDTHS]
     forms = [Form(1), *(Form(1, kernel) for kernel in kernels)]
-    price = partial(_price, x, z, distances, evenly(x.shape[1], _MOST_SAMPLES)[0])
+    price = partial(_left_out_errors, x, z, distances, evenly(x.shape[1], _MOST_SAMPLES)[0])
     errors = np.array(runner.map(price, forms))
     form = np.argmax(errors.min(axis=1) <= _PLAINER_WINS * errors.min())
     gamma = float(GAMMAS[np.argmax(errors[form] <= _PLAINER_WINS * errors.min())])
@@ -33,6 +33,8 @@ def best_interpolation(
     return path.at(gamma), path.left_out(gamma)
 
 
-def _price(x: Array, z: Array, distances: Distances, columns: Array, form: Form) -> list[float]:
+def _left_out_errors(
+    x: Array, z: Array, distances: Distances, columns: Array, form: Form
+) -> list[float]:
     path = RidgePath(form, x[:, columns], z[:, columns])
     return [distances.squared(path.left_out(gamma), columns) for gamma in GAMMAS]

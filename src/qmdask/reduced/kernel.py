@@ -68,7 +68,8 @@ class Kernel:
         k = z.shape[1]
         columns, share = evenly(k, _CANDIDATES * max(self.centres, MOST_CENTRES))
         lengths = np.sqrt(squares(z) / k) if self.scaling == "std" else np.ones(len(z))
-        lengths *= self.width * _median_distance(z.T / lengths)
+        lengths[lengths == 0] = 1
+        lengths *= self.width * (_median_distance(z.T / lengths) or 1.0)
         points = z.T[columns] / lengths
         function, enough = FUNCTIONS[self.function], gamma * share / 10
         pivots, triangle, slack = _pivoted_cholesky(points, function, self.centres, enough)

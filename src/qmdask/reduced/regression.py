@@ -16,7 +16,7 @@ from qmdask.svd import thin_svd
 GAMMAS = np.append(np.inf, 10.0 ** np.arange(-1, -16, -1))
 
 _QUADRATIC = feature_map("quadratic")
-_SPARED = 100.0  # the size of linear terms beside others, so that the penalty acts on those first
+_SPARED = 100.0  # linear terms are multiplied by this beside others, so the ridge shrinks them less
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Regression:
     def __str__(self) -> str:
         return f"{self.terms.form}, γ = {self.gamma:.0e}"
 
-    def encode(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """JSON values and arrays, for a store."""
         terms = self.terms
         arrays = {"shift": terms.shift, "spread": terms.spread, "coefficients": self.coefficients}
@@ -87,7 +87,7 @@ class Regression:
         return asdict(terms.form), arrays | (terms.kernel.to_arrays() if terms.kernel else {})
 
     @classmethod
-    def decode(cls, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Regression":
+    def from_stored(cls, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Regression":
         form = Form(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
         kernel = form.kernel and KernelMap.from_arrays(form.kernel, arrays)
         terms = Terms(form, arrays["shift"], arrays["spread"], kernel)

@@ -64,7 +64,9 @@ def seams(data: Coordinates) -> Array:
     """Every snapshot that may not follow from the one before it. In doubt it is listed."""
     timeline = data.timeline or Timeline.of(len(data.energy))
     doubts = timeline.changes_batch() | (timeline.changes_file() & (timeline.times is None))
-    return np.union1d(1 + np.flatnonzero(doubts), _jumps(data.values, *_steps(data.values), timeline))
+    return np.union1d(
+        1 + np.flatnonzero(doubts), _jumps(data.values, *_steps(data.values), timeline)
+    )
 
 
 def _steps(values: Array) -> tuple[Array, float]:

@@ -5,14 +5,13 @@ The error of a single step is no guide: the form that fits one step best often b
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 
 import numpy as np
 
 from qmdask.arrays import Array
 from qmdask.reduced.distances import Distances
-from qmdask.reduced.holdout import whole_runs
+from qmdask.reduced.holdout import tail_length, whole_runs
 from qmdask.reduced.kernel import Kernel
 from qmdask.reduced.problem import Runner
 from qmdask.reduced.regression import GAMMAS, Form, Regression, RidgePath, Terms
@@ -46,7 +45,7 @@ class Split:
     @classmethod
     def by_tails(cls, runs: Sequence[Array]) -> list["Split"]:
         """The last quarter of each run is predicted from the snapshot before it."""
-        ends = [(run, len(run) - (len(run) + 2) // 4) for run in runs]
+        ends = [(run, len(run) - tail_length(run)) for run in runs]
         return [cls([run[:end] for run, end in ends], [run[end - 1 :] for run, end in ends])]
 
 
@@ -59,7 +58,7 @@ class Rollouts:
 
 
 @dataclass(frozen=True)
-class Search:
+class StepSearch:
     """The (r, k) coordinates of all snapshots, and the splits that judge a step."""
 
     z: Array
@@ -76,7 +75,7 @@ class Search:
         return RidgePath(form, self.z[:, first], self.z[:, first + 1] - self.z[:, first])
 
     def rollouts(self, steps: Sequence[Regression], stretches: Sequence[Array]) -> list[Rollouts]:
-        """Those of several steps on the same terms."""
+        """Those of several steps that share their terms, from the start of each stretch."""
         coefficients, states, columns = np.array([step.coefficients for step in steps]), [], []
         for i in evenly(len(stretches), _MOST_ROLLOUTS)[0]:
             start, later = self.z[:, stretches[i][0]], stretches[i][1 : 1 + _MOST_STEPS]
@@ -95,7 +94,7 @@ class Search:
 
 
 def best_step(
-    search: Search, runs: Sequence[Array], kind: str, runner: Runner
+    search: StepSearch, runs: Sequence[Array], kind: str, runner: Runner
 ) -> tuple[Regression, Rollouts, Rollouts]:
     """The step fitted to all runs, its form's held-out rollouts, and its own on those runs."""
     tried: dict[Form, list[list[tuple[float, Rollouts]]]] = {}

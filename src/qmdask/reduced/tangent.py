@@ -21,7 +21,7 @@ INTEGRATORS = ("LSODA", "DOP853", "RK45", "RK23", "Radau", "BDF")
 
 _WATCHED_STEPS, _LEAST_SHARE = 5000, 1e-3  # so many steps must cover this much of the interval
 
-Rate = Callable[[float, Array], Array]
+_Rate = Callable[[float, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Projected:
         """T at one point."""
         return _derivative(self.triangle, features, len(z))(z)
 
-    def rate(self, features: FeatureMap, r: int, function: Callable[..., Array] | None) -> Rate:
+    def rate(self, features: FeatureMap, r: int, function: Callable[..., Array] | None) -> _Rate:
         """ż(t, z). The user's function takes t, and the decoded rows if there are any."""
         tangent = _derivative(self.triangle, features, r)
         inertia = None if self.mass is None else _derivative(self.mass, features, r)
@@ -66,7 +66,7 @@ class Projected:
 
 
 def integrated(
-    rate: Rate, start: Array, times: Array, method: str, limit: float, **tolerances: Any
+    rate: _Rate, start: Array, times: Array, method: str, limit: float, **tolerances: Any
 ) -> Array:
     """(r, len(times)) states. One whose norm passes ``limit`` has blown up."""
 

@@ -62,9 +62,10 @@ class Chart:
         return f"r = {self.r}, {kind}, {self.info.layout.size:,} rows"
 
     def novel(self, z: Array) -> Array:
-        """(k,) where the decoder extrapolates, unless that is so for a few snapshots only.
+        """(k,) the states at which the decoder extrapolates.
 
-        The root of the novelty bounds how much the decoder magnifies its training error.
+        None is marked unless over a fifth are, or over half of the last quarter. The root of the
+        novelty bounds how much the decoder magnifies its training error.
         """
         novelty, error = self.info.novelty, self.info.history["training_error"][-1]
         if novelty is None:
@@ -152,7 +153,9 @@ class ReducedModel(Tabular, ABC):
 
     def _warn_if_it_leaves(self, z: Array, times: Array) -> None:
         seen = self._evidence.z
-        far = beyond(z[: len(seen)], seen, _MARGIN) | self._chart.novel(z)
+        far = self._chart.novel(z)
+        if seen.size:  # a model of the first release has none
+            far |= outside_box(z[: len(seen)], seen, _MARGIN)
         if far.any():
             warn(
                 f"The prediction leaves the training data at t = {times[np.argmax(far)]}, and "
@@ -161,7 +164,7 @@ class ReducedModel(Tabular, ABC):
             )
 
 
-def beyond(points: Array, seen: Array, margin: float) -> Array:
+def outside_box(points: Array, seen: Array, margin: float) -> Array:
     """Which of (d, m) points lie outside the box of (d, k) others, by a share of its sides."""
     low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
     slack = margin * (high - low) + 1e-9 * np.maximum(np.abs(low), np.abs(high))

@@ -9,7 +9,7 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
 from qmdask.errors import InputError
-from qmdask.job.projecting import Projector, checked
+from qmdask.job.projecting import Projector, with_checked_output
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.stepping import BLOWN_UP
@@ -125,7 +125,7 @@ class Galerkin(ReducedModel):
     def _function(self) -> Callable[..., Array] | None:
         for name, function in self._functions.items():
             assert self._projected.inputs is not None
-            return checked(function, f"{name}=", self._projected.inputs)
+            return with_checked_output(function, f"{name}=", self._projected.inputs)
         return None
 
     def _check_start(self, rate: Callable[[float, Array], Array], start: Array, t: float) -> None:

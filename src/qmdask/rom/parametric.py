@@ -12,7 +12,7 @@ from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import timed
 from qmdask.reduced.interpolation import best_interpolation
-from qmdask.rom.base import Chart, Evidence, beyond
+from qmdask.rom.base import Chart, Evidence, outside_box
 from qmdask.rom.regressed import Regressed
 
 
@@ -57,7 +57,7 @@ def interpolate(
     with model._evaluating(data, scratch, progress) as evaluation:
         z, distances = evaluation.distances()
         with timed("interpolate"), small_runner() as runner:
-            regression, left_out = best_interpolation(x[varies], z, distances, "std", runner)
+            regression, left_out = best_interpolation(x[varies], z, distances, runner)
             errors = np.array([distances.relative(one, np.arange(k)) for one in (left_out, z)])
     names = list(map(str, parameters.columns)) if isinstance(parameters, pd.DataFrame) else None
     evidence = Evidence(z, x, left_out, np.arange(k), errors)
@@ -92,7 +92,7 @@ class Interpolation(Regressed):
             )
         x = x.reshape(-1, d).T
         z = self._regression(x[np.ptp(seen, axis=1) > 0])
-        if (far := beyond(x, seen, 0.02) | self._chart.novel(z)).any():
+        if (far := outside_box(x, seen, 0.02) | self._chart.novel(z)).any():
             warn(
                 f"{far.sum():,} of {len(far):,} predictions lie outside the training data, such as "
                 f"that at {x[:, np.argmax(far)].tolist()}. They may be inaccurate. Add snapshots "
@@ -121,5 +121,7 @@ def _numbers(parameters: Any) -> Array:
     except (TypeError, ValueError):
         x = np.array(np.nan)
     if not np.isfinite(x).all():
-        raise InputError("The parameters must be finite real numbers. Check them for gaps and text.")
+        raise InputError(
+            "The parameters must be finite real numbers. Check them for gaps and text."
+        )
     return x

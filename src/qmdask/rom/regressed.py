@@ -33,12 +33,12 @@ class Regressed(ReducedModel):
         return self
 
     def _record(self) -> Record:
-        form, arrays = self._regression.encode()
+        form, arrays = self._regression.to_stored()
         return Record({"settings": self._settings, "form": form}, prefixed("map_", arrays))
 
     @classmethod
     def _restored(
         cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
     ) -> Self:
-        regression = Regression.decode(record.attributes["form"], record.under("map_"))
+        regression = Regression.from_stored(record.attributes["form"], record.under("map_"))
         return cls(chart, evidence, regression, record.attributes["settings"])

@@ -17,7 +17,7 @@ from qmdask.progress import timed
 from qmdask.reduced.problem import Coordinates
 from qmdask.reduced.ridge import squares
 from qmdask.reduced.runs import seams
-from qmdask.reduced.stepping import BLOWN_UP, STEPS, Search, Split, best_step, roll
+from qmdask.reduced.stepping import BLOWN_UP, STEPS, Split, StepSearch, best_step, roll
 from qmdask.rom.base import Chart, Evidence, rising_times
 from qmdask.rom.regressed import Regressed
 from qmdask.timeline import Timeline, elapsed
@@ -58,7 +58,10 @@ def learn(
         True
     """
     chart = Chart.of(model)
-    for name, value, known in (("step", step, STEPS), ("holdout", holdout, ("auto", "runs", "tail"))):
+    for name, value, known in (
+        ("step", step, STEPS),
+        ("holdout", holdout, ("auto", "runs", "tail")),
+    ):
         if not isinstance(value, str) or value not in known:
             raise InputError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, known))}.")
     if not (dt is None or (isinstance(dt, Real) and 0 < dt < np.inf)):
@@ -67,10 +70,14 @@ def learn(
     dt, gaps = _even_step(data.timeline, dt)
     with model._evaluating(data, scratch, progress) as evaluation:
         z, distances = evaluation.distances()
-        found = seams(Coordinates(distances.targets, distances.outside, distances.energy, data.timeline))
-        runs = [run for run in np.split(np.arange(z.shape[1]), np.union1d(found, gaps)) if len(run) > 1]
+        found = seams(
+            Coordinates(distances.targets, distances.outside, distances.energy, data.timeline)
+        )
+        runs = [
+            run for run in np.split(np.arange(z.shape[1]), np.union1d(found, gaps)) if len(run) > 1
+        ]
         holdout = ("runs" if len(runs) > 2 else "tail") if holdout == "auto" else holdout
-        search = Search(z, distances, _splits(z, runs, holdout))
+        search = StepSearch(z, distances, _splits(z, runs, holdout))
         with timed("learn"), small_runner() as runner:
             regression, held, replayed = best_step(search, runs, step, runner)
             errors = [
@@ -133,14 +140,17 @@ class LearntStep(Regressed):
         return z
 
     def _time(self, first: Any, steps: int) -> Any:
-        """That so many steps after ``first``, which may be a date."""
+        """The time so many steps after ``first``, which may be a date."""
         if isinstance(first, np.datetime64 | np.timedelta64):
             return first + np.timedelta64(round(1e6 * steps * self.dt), "us")
         return float(f"{first + steps * self.dt:.12g}")
 
     def _table(self) -> tuple[str, dict[str, object]]:
         evidence, runs = self._evidence, self._settings["runs"]
-        how = {"runs": "whole runs, from their first snapshots", "tail": "the last quarter of a run"}
+        how = {
+            "runs": "whole runs, from their first snapshots",
+            "tail": "the last quarter of a run",
+        }
         return "Learnt reduced model", {
             "held-out rollout error": evidence.error(0),
             "the model's on the same": evidence.error(1),
@@ -162,7 +172,9 @@ def _even_step(timeline: Timeline, dt: float | None) -> tuple[float, Array]:
     if not onward.any():
         raise InputError("The times of these snapshots never rise. Give them in order of time.")
     usual = float(np.quantile(waits[onward], 0.5, method="lower"))
-    rounding = 4 * np.spacing(np.abs(timeline.times).max()) if timeline.times.dtype.kind == "f" else 0
+    rounding = (
+        4 * np.spacing(np.abs(timeline.times).max()) if timeline.times.dtype.kind == "f" else 0
+    )
     single = onward & (np.abs(waits - usual) <= _EVEN * usual + min(rounding, usual / 4))
     own, multiples = float(waits[single].mean()), waits / waits[single].mean()
     missing = (multiples > 1.5) & (np.abs(multiples - np.rint(multiples)) <= _EVEN * multiples)

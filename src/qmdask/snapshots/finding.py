@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from qmdask.snapshots.labels.request import Request
 from numbers import Number
 from typing import Any
 
@@ -14,6 +13,7 @@ from qmdask.location import Location
 from qmdask.snapshots import series
 from qmdask.snapshots.formats.catalog import ReadOptions, reading
 from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, is_zarr
+from qmdask.snapshots.labels.request import Request
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ class Folding:
     lost: StoredArray | None = None
 
     def shrinkage(self, buffered: int) -> float:
-        """With C = I − shrinkage·11ᵀ, (B − mean)·C carries the move to the mean of all."""
+        """The s for which [Y, (B − mean)·(I − s·11ᵀ)] is centred on the mean of all snapshots."""
         return (1 - math.sqrt(self.count / (self.count + buffered))) / max(buffered, 1)
 
 
@@ -54,5 +54,7 @@ class Folded(Snapshots):
         count, k = self.folding.count, len(self.timeline)
         batch = np.eye(k - count) - self.folding.shrinkage(k - count)
         moved = np.full((count, k - count), -1 / math.sqrt(max(count, 1) * k))
-        mixing = np.block([[self.right, moved], [np.zeros((k - count, self.folding.columns)), batch]])
+        mixing = np.block(
+            [[self.right, moved], [np.zeros((k - count, self.folding.columns)), batch]]
+        )
         return mixing if about_mean else np.column_stack([mixing, np.full(k, k**-0.5)])

@@ -138,7 +138,9 @@ class Opening:
     def in_stream(self, source: Any, layout: Layout | None, listed: bool = False) -> Snapshots:
         """The first snapshots of a stream, or those that go on from ones with this layout."""
         request = replace(self.request, in_series=True, same_mesh=True)
-        if layout and not (self.ranges or request.time_axis is not None or request.batch_axis is not None):
+        if layout and not (
+            self.ranges or request.time_axis is not None or request.batch_axis is not None
+        ):
             return _open(source, replace(request, like=layout), self.access, listed)
         snapshots = self.finished(_open(source, request, self.access, listed))
         return _open(snapshots, Request(like=layout, same_mesh=True), self.access, listed)
@@ -148,7 +150,9 @@ def open_like(
     source: Any, layout: Layout, *, storage_options: Mapping[str, Any] | None = None
 ) -> tuple[Snapshots, bool]:
     """Open data in the row order of ``layout``. Also tell if it was one snapshot without time."""
-    snapshots = _open(source, Request(like=layout), Access(storage_options=storage_options), is_list(source))
+    snapshots = _open(
+        source, Request(like=layout), Access(storage_options=storage_options), is_list(source)
+    )
     several = isinstance(source, Snapshots) or snapshots.shape[1] > 1 or is_list(source)
     return snapshots, not several and not snapshots.matrix.has_time_axis
 

@@ -29,11 +29,11 @@ class Lock:
     """An advisory lock on a file. It ends with this object, or with its process.
 
     Attributes:
-        refused: another holds it. Storage without locks refuses nobody.
+        held, refused: whether this one has it, and whether another has. Without locks, neither.
     """
 
     def __init__(self, file: Location, exclusive: bool, wait: bool = False) -> None:
-        self.refused, self.release = False, lambda: None
+        self.held, self.refused, self.release = False, False, lambda: None
         if not file.is_local or sys.platform == "win32":
             return
         import fcntl
@@ -43,13 +43,14 @@ class Lock:
         kind = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH
         try:
             fcntl.flock(descriptor, kind if wait else kind | fcntl.LOCK_NB)
+            self.held = True
         except OSError as error:
             self.refused = error.errno in (errno.EAGAIN, errno.EACCES)
 
 
 @dataclass(frozen=True)
 class Commit:
-    """Its folders stay for as long as this object does."""
+    """Its shared lock stops a writer from removing its folders while this object lives."""
 
     number: int
     content: Mapping[str, Any]
@@ -78,6 +79,13 @@ class Ledger:
                 f"{self.location} has a writer already. Close that Stream or stop its process, or "
                 "give this one a path of its own. To read a stream, pass its path to fit."
             )
+        if lock.held:  # no other writer is alive, so what is unfinished only takes room
+            newest = max(self._numbers(), default=-1)
+            for name in self.location.names():
+                if (match := _PART.fullmatch(name) or _COMMIT.fullmatch(name)) and int(
+                    match[1]
+                ) > newest:
+                    (self.location / name).remove()
         return lock
 
     def new_folder(self, kind: str, number: int) -> str:
@@ -96,7 +104,7 @@ class Ledger:
         )
 
     def sweep(self) -> None:
-        """Remove the commits that nobody reads, and the folders that no commit has or can get."""
+        """Remove old commits that nobody reads, and finished folders that no commit names."""
         names, (*older, newest) = self.location.names(), self._numbers()
         needed = json.dumps(self._read(newest))
         for number in older:
@@ -114,7 +122,16 @@ class Ledger:
         self.own.clear()
 
     def _numbers(self) -> list[int]:
-        return sorted(int(m[1]) for m in map(_COMMIT.fullmatch, self.location.names()) if m)
+        """On a disk without hard links, a commit is an empty file until it is complete."""
+        numbers = sorted(int(m[1]) for m in map(_COMMIT.fullmatch, self.location.names()) if m)
+        with suppress(FileNotFoundError):
+            if (
+                numbers
+                and self.location.is_local
+                and not os.path.getsize(self._file(numbers[-1]).url)
+            ):
+                return numbers[:-1]
+        return numbers
 
     def _file(self, number: int) -> Location:
         return self.location / f"commit-{number}.json"

@@ -1,4 +1,4 @@
-"""The subgroup that holds one model or spectrum: attributes, small arrays and tall arrays."""
+"""A group of attributes, small arrays and tall arrays, such as a model or a spectrum."""
 
 import json
 from collections.abc import Mapping
@@ -12,7 +12,12 @@ from qmdask.storage.arrays import Spec, StoredArray
 from qmdask.storage.outputs import write_group
 
 _CHUNK_BYTES = 64 * 2**20
-_COLUMN_NAMES = {"basis": "mode", "weights": "feature", "weight_codes": "column", "factor": "column"}
+_COLUMN_NAMES = {
+    "basis": "mode",
+    "weights": "feature",
+    "weight_codes": "column",
+    "factor": "column",
+}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,6 @@ from dask.delayed import Delayed
 
 from qmdask import engine
 from qmdask.arrays import Array, digest
-from qmdask.timeline import checked_times
-from numbers import Real
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import Blocking, block_bytes
 from qmdask.blockwise.blocks import CentredBlocks
@@ -25,7 +24,7 @@ from qmdask.errors import InputError, warn
 from qmdask.job.inputs import checked_inner_product
 from qmdask.job.lifting import tall_spec
 from qmdask.job.plan import fitting_blocks
-from qmdask.job.streams.log import Log
+from qmdask.job.streams.roster import Roster
 from qmdask.job.streams.state import State
 from qmdask.job.workers import Capacity, check_shared, check_workers
 from qmdask.progress import log
@@ -36,6 +35,7 @@ from qmdask.snapshots.matrix import copying
 from qmdask.storage.ledger import Ledger
 from qmdask.storage.record import Record, create_tall, prefixed, write_record
 from qmdask.svd import thin_svd
+from qmdask.timeline import checked_times
 from qmdask.version import __version__
 
 _LEAST_WIDTH = 32  # a stream of lower rank still buffers and folds as if it had this one
@@ -83,11 +83,11 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
     hashes = _copied(state, folder, snapshots, width, durable=not folds)
     batch.confirm()
 
-    new, repeated = _new_part(state, Log.of(hashes, snapshots.timeline, batch.run), batch.run)
-    state = state.having(files=[*state["files"], *batch.files])
+    new, fresh = _new_part(state, Roster.of(hashes, snapshots.timeline, batch.run), batch.run)
+    state = state.with_content(files=[*state["files"], *batch.files])
     if new is not None:
-        entry = {"folder": folder, "first": repeated, "log": new.to_json()}
-        state = state.having(batches=[*state["batches"], entry], run=batch.run)
+        entry = {"folder": folder, "columns": fresh.tolist(), "roster": new.to_json()}
+        state = state.with_content(batches=[*state["batches"], entry], run=batch.run)
         while folds and state.buffered:
             before, most = state["state"], math.ceil(state.buffered / -(-state.buffered // width))
             state = _folded_in(state, ledger.new_folder("state", number), most)
@@ -96,10 +96,12 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
                 del state.groups[before]
     if new is not None or batch.files:
         ledger.commit(number, state.commit.content)
-    return len(hashes) - repeated
+    return len(fresh)
 
 
 def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> State:
+    if state["options"]["inner_product"] and inner_product is None:
+        raise InputError("This stream was started with inner_product=. Give it again, once.")
     layout = first.layout.loaded()
     layout.require_storable(first.description)
     meta, coordinates = layout.encode()
@@ -110,7 +112,7 @@ def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> 
     rows = min(2 ** int(math.log2(max(block_bytes() // row_bytes, 1))), layout.size)
     attributes = {"qmdask_version": __version__, "layout": meta, "block_rows": rows}
     write_record(state.location / folder, Record(attributes, arrays), {})
-    return state.having(setup=folder)
+    return state.with_content(setup=folder)
 
 
 def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bool) -> Array:
@@ -134,24 +136,25 @@ def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bo
     return sums["marks"]
 
 
-def _new_part(state: State, batch: Log, run: str | None) -> tuple[Log | None, int]:
-    """The log of the snapshots that the stream does not have, and the number of the others."""
-    if state.log is None:
-        return batch, 0
-    ours, theirs = state.log.timeline, batch.timeline
-    if repeated := state.log.repeats(batch):
+def _new_part(state: State, batch: Roster, run: str | None) -> tuple[Roster | None, Array]:
+    """The roster of the snapshots that the stream does not have, and their columns in the batch."""
+    if state.roster is None:
+        return batch, np.arange(len(batch.marks))
+    ours, theirs = state.roster.timeline, batch.timeline
+    if ours.times is not None and Roster.joining([state.roster[-1:], batch]).timeline.times is None:
+        raise InputError("The stream's snapshots have times. Give this batch times like those.")
+    fresh = np.flatnonzero(~np.isin(batch.marks, state.roster.marks))
+    if repeated := len(batch.marks) - len(fresh):
         log.info("%d snapshots are in the stream already, and are left out", repeated)
         if theirs.times is None:
             warn(
                 "Snapshots that equal earlier ones are taken for a repeat, and left out. If they "
-                "are new, tell them apart with times= or run=."
+                "are new, give them times, or name their run with run=."
             )
-    if repeated == len(batch.marks):
-        return None, repeated
-    if ours.times is not None and Log.joining([state.log[-1:], batch]).timeline.times is None:
-        warn("This batch lacks times like the earlier ones', so the stream has none. Pass times=.")
-    batched = bool(run is None and not repeated and (ours.batched[-1] or theirs.batched[0]))
-    return state.log.followed_by(batch[repeated:], run != state["run"] or batched), repeated
+    if not fresh.size:
+        return None, fresh
+    batched = bool(run is None and fresh[0] == 0 and (ours.batched[-1] or theirs.batched[0]))
+    return state.roster.followed_by(batch[fresh], run != state["run"] or batched), fresh
 
 
 def _folded_in(state: State, folder: str, most: int) -> State:
@@ -183,7 +186,9 @@ def _folded_in(state: State, folder: str, most: int) -> State:
     record = Record({"qmdask_version": __version__, "discarded_energy": float(share)}, small)
     write_record(group, record, tall)
     state.groups[folder] = record, tall
-    return state.having(state=folder, batches=_after(state["batches"], most), files=[])
+    return state.with_content(
+        state=folder, batches=_without_first(state["batches"], most), files=[]
+    )
 
 
 def _columns_to_keep(values: Array, lost: float, rank: int, tol: float | None) -> int:
@@ -196,21 +201,28 @@ def _columns_to_keep(values: Array, lost: float, rank: int, tol: float | None) -
 def _small_arrays(
     state: State, train: Folded, kept: Array, cut: Array, lost: float
 ) -> dict[str, Array]:
-    """Those of the next state. ``cut`` carries its singular values, and ``lost`` is all before."""
-    assert state.log is not None
+    """Those of the next state.
+
+    Args:
+        kept, cut: right singular vectors. Those that are cut are times their singular values.
+        lost: the squared norm that earlier folds discarded.
+    """
+    assert state.roster is not None
     mixing, before = train.mixing(about_mean=True), train.discarded
     discarded = squares(mixing @ cut)
     discarded[: len(before)] += before * (lost / (before.sum() or 1))
     arrays = {"right": mixing @ kept, "discarded": discarded}
-    return arrays | state.log[: len(mixing)].to_arrays() | {"files": np.array(state.files, "u8")}
+    return arrays | state.roster[: len(mixing)].to_arrays() | {"files": np.array(state.files, "u8")}
 
 
-def _after(batches: Sequence[dict[str, Any]], count: int) -> list[dict[str, Any]]:
+def _without_first(batches: Sequence[dict[str, Any]], count: int) -> list[dict[str, Any]]:
     """Without their first so many snapshots."""
     left = []
     for batch in batches:
-        entries = Log.from_json(batch["log"])
+        entries = Roster.from_json(batch["roster"])
         if count < len(entries.marks):
-            left.append(batch | {"first": batch["first"] + count, "log": entries[count:].to_json()})
+            left.append(
+                batch | {"columns": batch["columns"][count:], "roster": entries[count:].to_json()}
+            )
         count = max(count - len(entries.marks), 0)
     return left

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmdask.arrays import Array, digest
 from qmdask.errors import InputError, StoreError
-from qmdask.job.streams.log import Log
+from qmdask.job.streams.roster import Roster
 from qmdask.location import Location
 from qmdask.snapshots import Layout
 from qmdask.snapshots.folded import Folded, Folding
@@ -59,9 +59,11 @@ class State:
     def __getitem__(self, key: str) -> Any:
         return self.commit.content[key]
 
-    def having(self, **content: Any) -> "State":
-        """On the way to the next commit."""
-        return replace(self, commit=replace(self.commit, content={**self.commit.content, **content}))
+    def with_content(self, **content: Any) -> "State":
+        """A copy with these entries changed. Nothing is written."""
+        return replace(
+            self, commit=replace(self.commit, content={**self.commit.content, **content})
+        )
 
     def group(self, key: str) -> Group:
         """The arrays of "setup" or of "state"."""
@@ -81,10 +83,10 @@ class State:
         return self.group("setup")[0].arrays.get("inner_product")
 
     @cached_property
-    def log(self) -> Log | None:
-        logs = [Log.from_arrays(self.group("state")[0].arrays)] if self["state"] else []
-        logs += [Log.from_json(batch["log"]) for batch in self["batches"]]
-        return Log.joining(logs) if logs else None
+    def roster(self) -> Roster | None:
+        rosters = [Roster.from_arrays(self.group("state")[0].arrays)] if self["state"] else []
+        rosters += [Roster.from_json(batch["roster"]) for batch in self["batches"]]
+        return Roster.joining(rosters) if rosters else None
 
     @property
     def files(self) -> list[int]:
@@ -94,15 +96,15 @@ class State:
 
     @property
     def buffered(self) -> int:
-        return sum(len(batch["log"]["marks"][1]) for batch in self["batches"])
+        return sum(len(batch["columns"]) for batch in self["batches"])
 
     def folded(self, most: int | None = None) -> Folded:
         """The state with its buffered snapshots, or with the first so many of them."""
-        if self.layout is None or self.log is None:
+        if self.layout is None or self.roster is None:
             raise InputError(f"{self.location} has no snapshots yet. Add some before you fit.")
         parts: Sequence[Patchwork] = [
             stored_matrix(self.location / batch["folder"] / "snapshots").select(
-                slice(batch["first"], None)
+                np.array(batch["columns"])
             )
             for batch in self["batches"]
         ]
@@ -118,7 +120,7 @@ class State:
             matrix,
             self.layout,
             f"the stream {self.location}",
-            self.log[: folding.count + matrix.shape[1] - folding.columns].timeline,
+            self.roster[: folding.count + matrix.shape[1] - folding.columns].timeline,
             known_fingerprint=digest(self["state"], self["batches"]),
             folding=folding,
             right=right,

@@ -12,7 +12,7 @@ from qmdask.timeline import Timeline
 
 
 @dataclass(frozen=True)
-class Log:
+class Roster:
     """Some consecutive snapshots. Their pieces are numbered through the whole stream.
 
     Attributes:
@@ -23,7 +23,7 @@ class Log:
     timeline: Timeline
 
     @classmethod
-    def of(cls, hashes: Array, timeline: Timeline, run: str | None) -> "Log":
+    def of(cls, hashes: Array, timeline: Timeline, run: str | None) -> "Roster":
         times = timeline.to_arrays()
         clock = next((times[name] for name in times.keys() - {"pieces", "batched"}), None)
         moments = [None] * len(hashes) if clock is None else clock.astype(float).tolist()
@@ -31,28 +31,16 @@ class Log:
         return cls(hashes ^ labels, timeline)
 
     @classmethod
-    def joining(cls, logs: Sequence["Log"]) -> "Log":
-        timeline = Timeline.joining([log.timeline for log in logs])
-        pieces = np.concatenate([log.timeline.pieces for log in logs])
-        return cls(np.concatenate([log.marks for log in logs]), replace(timeline, pieces=pieces))
+    def joining(cls, rosters: Sequence["Roster"]) -> "Roster":
+        timeline = Timeline.joining([one.timeline for one in rosters])
+        pieces = np.concatenate([one.timeline.pieces for one in rosters])
+        return cls(np.concatenate([one.marks for one in rosters]), replace(timeline, pieces=pieces))
 
-    def __getitem__(self, columns: slice) -> "Log":
-        return Log(self.marks[columns], self.timeline[np.arange(len(self.marks))[columns]])
+    def __getitem__(self, columns: slice | Array) -> "Roster":
+        return Roster(self.marks[columns], self.timeline[np.arange(len(self.marks))[columns]])
 
-    def repeats(self, batch: "Log") -> int:
-        """How many of the batch's first snapshots are here already, one after another.
-
-        They must make up the whole batch, or reach to the end of these. So a new run may start
-        from the state that an earlier one did.
-        """
-        for start in np.flatnonzero(self.marks == batch.marks[0]):
-            known = self.marks[start : start + len(batch.marks)]
-            if np.array_equal(known, batch.marks[: len(known)]):
-                return len(known)
-        return 0
-
-    def followed_by(self, batch: "Log", new_run: bool) -> "Log":
-        """The batch, with its pieces numbered on from these. Its first goes on with the last."""
+    def followed_by(self, batch: "Roster", new_run: bool) -> "Roster":
+        """The batch, with its pieces numbered on from these. Unless a run is new, they join."""
         pieces = batch.timeline.pieces
         numbers = np.cumsum(np.append(new_run, np.diff(pieces) != 0)) + self.timeline.pieces[-1]
         return replace(batch, timeline=replace(batch.timeline, pieces=numbers))
@@ -61,7 +49,7 @@ class Log:
         return {"marks": self.marks, **prefixed("timeline_", self.timeline.to_arrays())}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Log":
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Roster":
         timeline = Timeline.from_arrays(Record({}, arrays).under("timeline_"))
         assert timeline is not None
         return cls(arrays["marks"], timeline)
@@ -70,5 +58,5 @@ class Log:
         return {name: [one.dtype.name, one.tolist()] for name, one in self.to_arrays().items()}
 
     @classmethod
-    def from_json(cls, lists: Mapping[str, Any]) -> "Log":
+    def from_json(cls, lists: Mapping[str, Any]) -> "Roster":
         return cls.from_arrays({name: np.array(one, dtype) for name, (dtype, one) in lists.items()})
