@@ -20,6 +20,7 @@ SUITES = (
     "kernel_speed",
     "galerkin",
     "streaming",
+    "sensors",
     "scaling",
     "latency",
 )
@@ -48,7 +49,9 @@ def main():
             subprocess.run([sys.executable, script, "--size", args.size, *more], check=True)
             continue
         with tempfile.TemporaryDirectory(prefix="qmdask-bench-", dir=args.scratch) as folder:
-            bench = Bench(Path(folder), args.size == "full", args.out)
+            bench = Bench(
+                Path(folder), args.size == "full", args.out, args.data and Path(args.data)
+            )
             import_module(f"benchmarks.{name}").run(bench)
 
 

@@ -25,11 +25,12 @@ GIB = 2**30
 
 @dataclass(frozen=True)
 class Bench:
-    """A scratch folder that is removed afterwards, the size, and a folder for plots."""
+    """A temporary folder, the size, and folders of plots and public files."""
 
     folder: Path
     full: bool
     out: Path
+    data: Path | None = None
 
     def require_disk(self, full_size_bytes):
         if self.full and shutil.disk_usage(self.folder).free < full_size_bytes:

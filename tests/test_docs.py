@@ -30,9 +30,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_all_that_is_public():
     names = set(qm.__all__)
-    callables = [qm.fit, qm.decompose, qm.load, qm.open_snapshots, qm.Stream]
+    callables = [qm.fit, qm.fit_sensors, qm.decompose, qm.load, qm.open_snapshots, qm.Stream]
     callables += [qm.rom.galerkin, qm.rom.learn, qm.rom.interpolate, qm.rom.load]
-    for owner in (qm.QuadraticManifold, qm.Spectrum, qm.Stream):
+    for owner in (qm.QuadraticManifold, qm.Sensors, qm.Spectrum, qm.Stream):
         members = {name: getattr(owner, name) for name in dir(owner) if name[0] != "_"}
         names |= members.keys()
         callables += filter(callable, members.values())

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from qmdask.fitting import decompose, fit
     from qmdask.loading import load
     from qmdask.manifold import QuadraticManifold
+    from qmdask.sensor_fitting import fit_sensors
+    from qmdask.sensors import Sensors
     from qmdask.snapshots import Snapshots, open_snapshots
     from qmdask.spectrum import Spectrum
     from qmdask.stream import Stream
@@ -20,6 +22,7 @@ __all__ = [
     "QmdaskWarning",
     "QuadraticManifold",
     "ResourceError",
+    "Sensors",
     "Snapshots",
     "Spectrum",
     "StoreError",
@@ -27,6 +30,7 @@ __all__ = [
     "__version__",
     "decompose",
     "fit",
+    "fit_sensors",
     "load",
     "open_snapshots",
 ]
@@ -34,11 +38,13 @@ __all__ = [
 # Dask takes a second to import, which `qmdask --help` should not wait for.
 _HOMES = {
     "QuadraticManifold": "manifold",
+    "Sensors": "sensors",
     "Snapshots": "snapshots",
     "Spectrum": "spectrum",
     "Stream": "stream",
     "decompose": "fitting",
     "fit": "fitting",
+    "fit_sensors": "sensor_fitting",
     "load": "loading",
     "open_snapshots": "snapshots",
 }

@@ -20,3 +20,8 @@ def digest(*values: object) -> str:
         else:
             state.update(json.dumps(value, sort_keys=True).encode() + b"\0")
     return state.hexdigest()[:16]
+
+
+def real_rows(values: Array) -> Array:
+    """With any imaginary parts as rows of their own, below the real ones."""
+    return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qmdask.errors import InputError
+from qmdask.job.decomposition import Decomposition
 from qmdask.job.inputs import Inputs, Output, Preparation
 from qmdask.job.run import Job
 from qmdask.loading import load
@@ -130,14 +131,21 @@ def prepare_fit(
     storage_options: Mapping[str, Any] | None,
 ) -> Job:
     """Open the data, plan the fit and make every check that needs no pass."""
+    inputs, known = open_training(data, options, storage_options)
+    return Job.prepare(inputs, options, settings, output, known)
+
+
+def open_training(
+    data: Any, options: Preparation, storage_options: Mapping[str, Any] | None
+) -> tuple[Inputs, Decomposition | None]:
+    """The snapshots, and their decomposition if ``data`` is a Spectrum."""
     if not isinstance(data, Spectrum):
-        inputs = Inputs.open(resolve_stream(data, storage_options), options, storage_options)
-        return Job.prepare(inputs, options, settings, output)
+        return Inputs.open(resolve_stream(data, storage_options), options, storage_options), None
     if given := options.given():
         raise InputError(
             f"{given[0]}= was settled when the Spectrum was made. Pass it to decompose, not to fit."
         )
-    return Job.prepare(data._inputs(), options, settings, output, data._decomposition)
+    return data._inputs(), data._decomposition
 
 
 def decompose(

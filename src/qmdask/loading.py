@@ -10,6 +10,7 @@ from qmdask.location import Location, PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.model_info import ModelInfo, read_model
 from qmdask.reduced.features import FeatureMap, feature_map, signature
+from qmdask.sensors import Sensors
 
 
 def load(
@@ -18,7 +19,7 @@ def load(
     features: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> QuadraticManifold:
-    """Open a stored model. V, W and the mean stay in the store until they are used.
+    """Open a stored model, or `Sensors`. V, W and the mean stay in the store until they are used.
 
     Args:
         features: the map h, if the model was fitted with one of your own. Code is never stored.
@@ -26,12 +27,18 @@ def load(
     """
     location = Location.of(path, storage_options)
     info, tall = read_model(location)
-    return QuadraticManifold(info, tall, _features_of(info, features, location))
+    return _class_of(info)(info, tall, _features_of(info, features, location))
 
 
 def load_for_display(location: Location) -> QuadraticManifold:
     """A model to describe and plot, even if its feature map is a user's. It cannot decode."""
-    return QuadraticManifold(*read_model(location), feature_map("none"))
+    info, tall = read_model(location)
+    name = info.settings["features"] if info.sensing else "none"
+    return _class_of(info)(info, tall, feature_map(name))
+
+
+def _class_of(info: ModelInfo) -> type[QuadraticManifold]:
+    return Sensors if info.sensing else QuadraticManifold
 
 
 def _features_of(info: ModelInfo, given: Any, location: Location) -> FeatureMap:

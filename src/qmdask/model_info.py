@@ -11,6 +11,7 @@ from qmdask.location import Location
 from qmdask.reduced.compaction import Compaction, Packing
 from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.novelty import Novelty
+from qmdask.reduced.sensing.encoding import Sensing
 from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.record import Record, prefixed, read_record
@@ -33,6 +34,7 @@ class ModelInfo:
         novelty: None in the stores of the first release.
         kernel: the feature map, if it is a kernel.
         compaction: None unless W is kept as U·C.
+        sensing: the sensors, if their readings give the coordinates.
     """
 
     settings: Mapping[str, Any]
@@ -48,6 +50,7 @@ class ModelInfo:
     novelty: Novelty | None = None
     kernel: KernelMap | None = None
     compaction: Compaction | None = None
+    sensing: Sensing | None = None
     version: str = __version__
 
     def compacted(self, packing: Packing | None) -> "ModelInfo":
@@ -71,9 +74,9 @@ class ModelInfo:
         arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
         if self.novelty:
             arrays |= self.novelty.to_arrays()
-        if self.kernel:
+        for part in filter(None, (self.kernel, self.sensing)):
             attributes[FORMAT] = EXTENDED_FORMAT
-            arrays |= self.kernel.to_arrays()
+            arrays |= part.to_arrays()
         if self.compaction:
             attributes |= {FORMAT: EXTENDED_FORMAT, "compact_cost": self.compaction.cost}
             arrays["weight_factor"] = self.compaction.factor
@@ -93,6 +96,7 @@ class ModelInfo:
             novelty=Novelty.from_arrays(record.arrays) if record.under("novelty_") else None,
             kernel=kernel and KernelMap.from_arrays(Kernel(**kernel), record.arrays),
             compaction=None if factor is None else Compaction(factor, cost),
+            sensing=Sensing.from_arrays(record.arrays) if record.under("sensor_") else None,
             **{name: record.arrays[name] for name in _ARRAYS if name in record.arrays},
         )
 

@@ -35,6 +35,26 @@ def summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
     }
 
 
+def sensor_summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
+    """That of a model whose coordinates come from sensors."""
+    assert info.sensing
+    history, whole, noise = info.history, summary(info, rows), info.sensing.noise
+    error, pod, mean = (history[f"held_out_{name}error"][-1] for name in ("", "pod_", "mean_"))
+    variables, sensors = info.layout.variable_numbers(info.sensing.rows), []
+    for number, first, count in zip(*np.unique(variables, True, return_counts=True), strict=True):
+        sensors.append(f"{count} of {info.layout.fields[number].name} with noise {noise[first]:g}")
+    return {
+        "held-out error": f"{error:.3e} ({error / mean:.2g} of the fluctuations)",
+        "gappy POD's on the same": f"{pod:.3e}, at its best size, {history['gappy_size'][0]}",
+        "held out": whole["held out"],
+        "sensors": ", ".join(sensors),
+        "decoder": "quadratic"
+        if info.gamma < np.inf
+        else "linear, since no quadratic one did better",
+        **{name: whole[name] for name in ("compact", "n, r, p", "held in") if name in whole},
+    }
+
+
 def _verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, str]:
     if "held_out_pod_error" not in history:
         if "holdout" in settings:

@@ -15,6 +15,7 @@ from qmdask.errors import InputError, ResourceError
 from qmdask.job.evaluation import Errors
 from qmdask.manifold import QuadraticManifold
 from qmdask.plotting.fields import Figure, panels, view
+from qmdask.sensors import Sensors
 
 _MOST_VARIABLES = 12
 
@@ -72,11 +73,12 @@ def render_report(
 
 def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     history = model.history
-    yield _figure(
-        partial(plotting.errors, model),
-        "Errors of the first r basis vectors, with the weights refitted for each r. No manifold "
-        "can have a training error below the bound.",
-    )
+    if "lower_bound" in history:
+        yield _figure(
+            partial(plotting.errors, model),
+            "Errors of the first r basis vectors, with the weights refitted for each r. No "
+            "manifold can have a training error below the bound.",
+        )
     yield _figure(
         partial(plotting.singular_values, model),
         "Singular values of the centred training data.",
@@ -120,6 +122,12 @@ def _fields(
             continue
         is_vector = picture.arrange(np.zeros(len(picture.rows))).shape[-1] > 1
         shown: dict[str, Any] = {"variable": name, "component": component if is_vector else None}
+        if isinstance(model, Sensors):
+            yield _figure(
+                lambda ax, shown=shown: plotting.sensors(model, ax=ax[0], **shown),
+                f"The sensors of variable {name}.",
+                panels(picture, 1, Figure),
+            )
         if errors:
             data, middle = errors.snapshots, errors.z.shape[1] // 2
             options = {"snapshot": middle, "z": errors.z[:, middle], **shown}

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import Array, real_rows
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout
 
@@ -74,10 +74,7 @@ class Centring:
 
     def variable_of(self, span: slice) -> Array:
         """The number of the variable that each row belongs to."""
-        numbers = np.zeros(span.stop - span.start, dtype=int)
-        for number, rows in enumerate(self.layout.within(span)):
-            numbers[rows] = number
-        return numbers
+        return self.layout.variable_numbers(np.arange(span.start, span.stop))
 
     def centre(self, span: slice, train: Array, validation: Array | None = None) -> Centred:
         """Check and centre a block. Validation columns follow the training columns.
@@ -174,7 +171,7 @@ def weighted(block: Array, metric: Array | None) -> Array:
     """
     if metric is not None:
         block = (block.T * np.sqrt(metric)).T
-    return np.concatenate([block.real, block.imag]) if np.iscomplexobj(block) else block
+    return real_rows(block)
 
 
 def _constant_rows(train: Array, average: Array) -> Array:

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain("error", str(error))
         return 1
     except KeyboardInterrupt as stop:
-        resumable = args.command in ("fit", "ingest", "stream")
+        resumable = args.command in ("fit", "sensors", "ingest", "stream")
         complain("stopped", "Run the same command again" + " to resume" * resumable + ".")
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     return 0

@@ -59,6 +59,12 @@ def training_data(args: Namespace) -> Any:
     return first
 
 
+def validation_data(args: Namespace) -> snapshots.Snapshots | None:
+    if args.validation_steps and not args.validation:
+        raise InputError("--validation-steps picks from --validation. Give that too.")
+    return args.validation and pick(open_input(args.validation, args), args.validation_steps)
+
+
 def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
     """Without flags, the model's own variables and time axis say how to read the files."""
     if args.variable or reading_of(args):

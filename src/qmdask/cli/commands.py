@@ -20,10 +20,13 @@ from qmdask.cli.arguments import (
     require_some,
     scratch_of,
     training_data,
+    validation_data,
 )
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.cli.messages import in_flags
 from qmdask.cli.prediction import predict as predict
+from qmdask.cli.sensing import reconstruct as reconstruct
+from qmdask.cli.sensing import sensors as sensors
 from qmdask.cli.streaming import stream as stream
 from qmdask.display import format_size, text_table
 from qmdask.errors import InputError
@@ -45,11 +48,8 @@ _PREPARE = ("scale", "svd", "rank", "oversampling", "power_iterations", "seed")
 
 def fit(args: Namespace) -> None:
     settings = make_settings(**{name: getattr(args, name) for name in (*_SIZE, *_SOLVE, "kernel")})
-    if args.validation_steps and not args.validation:
-        raise InputError("--validation-steps picks from --validation. Give that too.")
     options = Preparation(
-        validation=args.validation
-        and pick(open_input(args.validation, args), args.validation_steps),
+        validation=validation_data(args),
         inner_product=inner_product_of(args),
         center=center_of(args),
         **{name: getattr(args, name) for name in _PREPARE},

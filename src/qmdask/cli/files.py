@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,23 +26,30 @@ def read_array(path: str, storage_options: Mapping[str, Any] | None) -> Array:
         ) from error
 
 
-def read_table(path: str, storage_options: Mapping[str, Any] | None) -> Array | pd.DataFrame:
-    """The array of a .npy file, or the numbers of a CSV file: a table if its columns have names."""
+def read_table(
+    path: str, storage_options: Mapping[str, Any] | None, text: Collection[str] = ()
+) -> Array | pd.DataFrame:
+    """The array of a .npy file, or the numbers of a CSV file: a table if its columns have names.
+
+    Args:
+        text: the names of columns that need not hold numbers.
+    """
     location = Location.of(path, storage_options)
     if location.suffix == ".npy":
         return read_array(path, storage_options)
     try:
-        text = location.read().decode("utf-8-sig")
-        first = text.lstrip().partition("\n")[0]
+        content = location.read().decode("utf-8-sig")
+        first = content.lstrip().partition("\n")[0]
         separator = next((mark for mark in ";\t," if mark in first), r"\s+")
-        cells = pd.read_csv(io.StringIO(text), sep=separator, header=None, dtype=str)
+        cells = pd.read_csv(io.StringIO(content), sep=separator, header=None, dtype=str)
         cells = cells.apply(lambda column: column.str.strip())
         if separator != ",":
             cells[1:] = cells[1:].replace(r"^([-+]?\d+),(\d)", r"\1.\2", regex=True)
         top = cells.iloc[0].str.replace(",", ".")
         if pd.to_numeric(top, errors="coerce").notna().equals(top.notna()):
             return np.vstack([top, cells[1:]]).astype(float)
-        return cells[1:].set_axis(list(cells.iloc[0].fillna("")), axis=1).astype(float)
+        table = cells[1:].set_axis(list(cells.iloc[0].fillna("")), axis=1)
+        return table.astype({name: float for name in table if name not in text})
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot read {location}: {error}. Give a .npy file, or a CSV file of numbers below "
@@ -62,6 +70,9 @@ def vacant_file(
 
 def write_table(table: pd.DataFrame, location: Location) -> None:
     """Write a CSV file. A name that a spreadsheet would run as a formula gets an apostrophe."""
-    names = table["variable"].map(printable).str.replace(r"^(?=\s*[-+=@])", "'", regex=True)
-    text = table.assign(variable=names).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    location.write(text.encode())
+    table = table.assign(variable=table["variable"].map(_inert)).rename(columns=_inert)
+    location.write(table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
+
+
+def _inert(name: str) -> str:
+    return re.sub(r"^(?=\s*[-+=@])", "'", printable(name))

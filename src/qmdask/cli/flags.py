@@ -96,6 +96,10 @@ def solve(parser: ArgumentParser) -> None:
     )
     add("--iterations", type=int, metavar="N", help="the budget of refined and alternating")
     add("--convergence", type=float, metavar="X", help="the change at which alternating stops")
+    holdout(add)
+
+
+def holdout(add: Callable[..., Any]) -> None:
     add(
         "--holdout",
         choices=("auto", "interleaved", "runs", "tail"),
@@ -106,8 +110,7 @@ def solve(parser: ArgumentParser) -> None:
 
 def prepare(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the decomposition").add_argument
-    add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge gamma and --tol")
-    add("--validation-steps", type=_steps, metavar=_STEPS, help="as --steps, for those")
+    validation(add)
     weights(add)
     add("--center", default="mean", metavar="HOW", help="mean (default), none, or a STATE.npy")
     add("--svd", choices=("auto", "tsqr", "randomized"), default="auto")
@@ -115,6 +118,15 @@ def prepare(parser: ArgumentParser) -> None:
     add("--oversampling", type=int, metavar="N", help="its extra columns (20)")
     add("--power-iterations", type=int, metavar="N", help="its extra passes (1)")
     add("--seed", type=int, metavar="N", help="its seed (0)")
+
+
+def validation(add: Callable[..., Any]) -> None:
+    add("--validation", nargs="+", metavar="INPUT", help="snapshots that judge the fit")
+    add("--validation-steps", type=_steps, metavar=_STEPS, help="as --steps, for those")
+
+
+def compact(add: Callable[..., Any]) -> None:
+    add("--compact", action="store_true", help="store W in few bytes, for at most 2%% more error")
 
 
 def weights(add: Callable[..., Any]) -> None:

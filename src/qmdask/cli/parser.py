@@ -35,7 +35,9 @@ def build_parser() -> ArgumentParser:
     command("encode", "write the coordinates of snapshots", model, data, _encode, *work)
     command("decode", "write the fields of coordinates", model, _decode, *where)
     command("predict", "write predicted fields", model, data, _predict, *work)
-    command("modes", "write the mean and the basis as fields", model, _modes, *where)
+    command("sensors", "place sensors, and fit fields to their readings", data, _sensors, *work)
+    command("reconstruct", "write the fields of sensors' readings", model, _reconstruct, *where)
+    command("modes", "write the mean and the basis as fields", model, _fields, *where)
     command("report", "write a model's plots as one HTML page", model, _report, storage)
     command("stream", "add new files to a stream", _stream, data, *where)
     command("ingest", "copy data into row blocks, to keep", data, _ingest, *where)
@@ -49,9 +51,8 @@ def _fit(parser: ArgumentParser) -> None:
     flags.solve(parser)
     flags.prepare(parser)
     flags.as_json(parser)
-    add = parser.add_argument
-    add("--compact", action="store_true", help="store W in few bytes, for at most 2%% more error")
-    add("--dry-run", action="store_true", help="check all, print the plan and stop")
+    flags.compact(parser.add_argument)
+    parser.add_argument("--dry-run", action="store_true", help="check all, print the plan and stop")
 
 
 def _evaluate(parser: ArgumentParser) -> None:
@@ -95,7 +96,25 @@ def _predict(parser: ArgumentParser) -> None:
     add("--parameters", metavar="FILE", help="a .npy or .csv file with a row for each snapshot")
 
 
-def _modes(parser: ArgumentParser) -> None:
+def _sensors(parser: ArgumentParser) -> None:
+    flags.output(parser, "MODEL", "the Zarr store to write")
+    which, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
+    which.add_argument("--count", type=int, metavar="M", help="how many sensors to place")
+    which.add_argument("--at", metavar="FILE", help="or a .csv or .npy file with your own")
+    add("-r", type=int, required=True, help="the dimension of the quadratic manifold")
+    add("--noise", action="append", help="a reading's standard deviation, or NAME=NUMBER for each")
+    add("--allowed", action="append", metavar="NAME", help="a variable to sense, or a MASK.npy")
+    add("--table", metavar="SENSORS.csv", help="write each sensor's variable and position here")
+    for part in (flags.holdout, flags.validation, flags.weights, flags.compact):
+        part(add)
+
+
+def _reconstruct(parser: ArgumentParser) -> None:
+    parser.add_argument("readings", metavar="READINGS.csv", help="a line for each time")
+    _fields(parser)
+
+
+def _fields(parser: ArgumentParser) -> None:
     parser.add_argument("--mesh", metavar="FILE", help="for a model that was fitted without one")
     flags.output(parser, "FIELDS", _FIELDS)
 

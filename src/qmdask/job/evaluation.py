@@ -16,6 +16,7 @@ from qmdask.errors import InputError, warn
 from qmdask.job.inputs import require_same_kind
 from qmdask.job.plan import fitting_blocks
 from qmdask.job.scratch import row_blocked
+from qmdask.job.sensors.encoding import encode_readings, require_linear
 from qmdask.job.workers import Capacity
 from qmdask.location import Location, PathLike
 from qmdask.model_info import ModelInfo
@@ -113,6 +114,12 @@ class Evaluation:
         return Errors(self.source, z, squared)
 
     def encode(self, method: str, iterations: int = 20, tolerance: float = 1e-12) -> Codes:
+        if sensing := self.info.sensing:
+            require_linear(method)
+            z = encode_readings(
+                sensing, self.features, self.pairing.snapshots.read_rows(sensing.rows)
+            )
+            return Codes(z, z, np.zeros(z.shape[1]))
         if method == "linear":
             # VᵀV is the identity up to u·σ₁/σⱼ, which shows where V holds very weak modes.
             products, energy = self.pairing.inner_products()

@@ -60,7 +60,9 @@ class Job:
         settings: Settings | None,
         output: Output,
         known: Decomposition | None = None,
+        sensors: str | None = None,
     ) -> "Job":
+        """``sensors`` is a hash of those that are asked for, if any."""
         if settings:
             validation = known.modes.validation if known else inputs.validation
             settings.check_holdout(validation is not None)
@@ -76,7 +78,7 @@ class Job:
 
         route = known.modes.singular_values if known else plan.sketch and vars(plan.sketch)
         key = digest(__version__, inputs.fingerprint(), route)
-        token = digest(key, settings_digest(settings), output.compact)
+        token = digest(key, settings_digest(settings), output.compact, sensors)
         draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
         # A job that resumes has used part of its space. Each step checks what it still needs.
         if not (draft.finished or draft.work.exists()):
@@ -182,4 +184,5 @@ class Job:
             feature_signature=signature(features, r) if features.name == "custom" else None,
             novelty=solved.novelty,
             kernel=solution.kernel,
+            sensing=solved.sensing,
         )

@@ -22,6 +22,7 @@ from qmdask.reduced.features import signature
 from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.novelty import Novelty
 from qmdask.reduced.problem import Runner, Solution
+from qmdask.reduced.sensing.encoding import Sensing
 from qmdask.reduced.settings import Settings, working_bytes
 from qmdask.reduced.solve import solve_and_judge
 from qmdask.storage.record import Record, prefixed
@@ -87,6 +88,7 @@ class Solved:
     solution: Solution
     holdout: str
     novelty: Novelty
+    sensing: Sensing | None = None
 
 
 def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> Solved:

@@ -17,7 +17,7 @@ from qmdask.plotting.diagnostics import (
     gamma_search,
     singular_values,
 )
-from qmdask.plotting.fields import modes, reconstruction
+from qmdask.plotting.fields import modes, reconstruction, sensors
 from qmdask.plotting.predictions import prediction
 
 __all__ = [
@@ -29,5 +29,6 @@ __all__ = [
     "modes",
     "prediction",
     "reconstruction",
+    "sensors",
     "singular_values",
 ]

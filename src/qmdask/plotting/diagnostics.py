@@ -172,7 +172,7 @@ def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -
 
 
 def _model_errors(model: QuadraticManifold, ax: Axes | None) -> Axes:
-    r = np.arange(1, len(_recorded(model, "training_error")) + 1)
+    r = np.arange(1, len(_recorded(model, "lower_bound", "Sensors have none.")) + 1)
     ax = labelled_axes(ax, "dimension r", "relative error")
     for name, label, style in [
         ("pod_error", "POD (training)", _STYLES["pod"]),

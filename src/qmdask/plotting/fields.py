@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qmdask.arrays import Array
-from qmdask.engine import compute, task
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
 from qmdask.plotting.pictures import VERBATIM, GridSlice, Picture, picture_of, titled
-from qmdask.snapshots import Field, Snapshots, open_like
+from qmdask.sensors import Sensors
+from qmdask.snapshots import Field, open_like
 
 
 def reconstruction(
@@ -51,7 +51,7 @@ def reconstruction(
         raise InputError(f"z= must have shape ({model.r},), not {np.shape(z)}. Pass one column.")
     column = open_like(data, model._info.layout)[0][:, [snapshot]]
     z = model.encode(column)[:, 0] if z is None else z
-    original = picture.arrange(_read(column, picture.rows).real)
+    original = picture.arrange(column.read_rows(picture.rows)[:, 0].real)
     decoded = picture.arrange(model.decode(z, rows=picture.rows, lazy=False).real)
     name = _name(field, original.shape[-1], component)
     signed = original.shape[-1] == 1 or component is not None
@@ -116,6 +116,46 @@ def modes(
     return tuple(ax)
 
 
+def sensors(
+    model: Sensors,
+    z: Array | None = None,
+    *,
+    variable: str | None = None,
+    component: int | None = None,
+    at: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A variable's sensors, on the field of (r,) coordinates or else on its fluctuations' size.
+
+    Sensors off the slice are drawn where they project on it. By default the variable is that of
+    the first sensor. See `reconstruction` for the other options.
+    """
+    if not isinstance(model, Sensors):
+        raise InputError(f"Expected what qmdask.fit_sensors gives, not {type(model).__name__}.")
+    if z is not None and np.shape(z) != (model.r,):
+        raise InputError(f"z must have shape ({model.r},), not {np.shape(z)}. Pass one column.")
+    table = model.table
+    field, picture = view(model, variable or table["variable"].iloc[0], at)
+    if z is None:
+        examples = model._sensing.encoder @ model._sensing.examples
+        values = model.decode(examples, rows=picture.rows).std(axis=1).compute()
+    else:
+        values = model.decode(z, rows=picture.rows, lazy=False).real
+    values, table = picture.arrange(values), table[table["variable"] == field.name]
+    shown, places = _scalar(values, component), [table.get(axis, []) for axis in picture.axes]
+    ax = ax or panels(picture, 1, plt.figure)[0]
+    if isinstance(picture, GridSlice) and picture.is_curve:
+        picture.draw(ax, shown, color="#0072B2", lw=1)
+        order = np.argsort(line := np.asarray(ax.lines[-1].get_xdata()))
+        places.append(np.interp(places[0], line[order], shown[order]))
+    else:
+        _colour(picture, ax, shown, {})
+    ax.scatter(*places, s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
+    name = "size of the fluctuations of " * (z is None) + _name(field, values.shape[-1], component)
+    ax.set_title(f"{len(table)} sensors, and the {name}{picture.where}", **VERBATIM)
+    return ax
+
+
 def view(
     model: QuadraticManifold, variable: str | None, at: Mapping[str, Any] | None
 ) -> tuple[Field, Picture]:
@@ -164,14 +204,3 @@ def _about_zero(values: Array, signed: bool) -> dict[str, Any]:
 
 def _colour(picture: Picture, ax: Axes, values: Array, style: Mapping[str, Any]) -> None:
     ax.figure.colorbar(picture.draw(ax, values, **style), ax=ax, pad=0.02)
-
-
-def _read(column: Snapshots, rows: Array) -> Array:
-    """Some ascending rows of one snapshot. Only the stretches that hold them are read."""
-    height = column.chunk_rows * max(1, 2**16 // column.chunk_rows)
-    groups = np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1)
-    blocks = column.blocks([slice(group[0], group[-1] + 1) for group in groups])
-    picks = [
-        task("slice", np.take, b.delayed(), g - g[0]) for b, g in zip(blocks, groups, strict=True)
-    ]
-    return np.concatenate(compute(picks, "reading the slice"))

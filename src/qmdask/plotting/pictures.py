@@ -26,11 +26,13 @@ class Picture(ABC):
 
     Attributes:
         rows: those of the matrix that it needs, ascending.
+        axes: the names of the one or two that it is drawn along.
         where: says which slice it is.
         proportion: its height over its width, or None if its axes have no common unit.
     """
 
     rows: Array
+    axes: list[str]
     where = ""
     proportion: float | None = None
 
@@ -81,11 +83,11 @@ class GridSlice(Picture):
             [dim for dim in sizes if dim not in cut],
             [dim for dim in space if dim not in cut],
         )
-        self._shape = [sizes[dim] for dim in kept]
+        self.axes, self._shape = drawn, [sizes[dim] for dim in kept]
         self._order = [kept.index(dim) for dim in (*drawn, *(d for d in kept if d not in drawn))]
         units = {one.name: one.attrs.get("units") for one in layout.coordinates}
         lines = [geometry.along(layout, field, dim) for dim in drawn]
-        self._axes = [
+        self._lines = [
             (np.arange(sizes[dim]), f"index along {dim}")
             if line is None
             else (line, titled(dim, units.get(dim)))
@@ -95,18 +97,18 @@ class GridSlice(Picture):
             str(units.get(dim)).partition("_")[0] for dim in drawn
         }  # degrees_east, degrees_north
         if len(drawn) == 2 and all(line is not None for line in lines) and len(scales) == 1:
-            self.proportion = float(np.ptp(self._axes[1][0]) / np.ptp(self._axes[0][0]))
+            self.proportion = float(np.ptp(self._lines[1][0]) / np.ptp(self._lines[0][0]))
 
     @property
     def is_curve(self) -> bool:
-        return len(self._axes) == 1
+        return len(self._lines) == 1
 
     def arrange(self, values: Array) -> Array:
         ordered = values.reshape(self._shape).transpose(self._order)
-        return ordered.reshape(*ordered.shape[: len(self._axes)], -1)
+        return ordered.reshape(*ordered.shape[: len(self._lines)], -1)
 
     def draw(self, ax: Axes, values: Array, **style: Any) -> Any:
-        (x, across), *others = self._axes
+        (x, across), *others = self._lines
         ax.set_xlabel(across, **VERBATIM)
         if self.is_curve:
             ax.plot(x, values, **style)
@@ -137,7 +139,7 @@ class Triangles(Picture):
                     f"On a mesh, at= takes one position such as {{'z': 0.5}}, not {at}."
                 )
             normal, level = "xyz".index(axis), float(value)
-        self._names = [axis for axis in "xyz" if axis != "xyz"[normal]]
+        self.axes = [axis for axis in "xyz" if axis != "xyz"[normal]]
         if not low[normal] <= level <= high[normal]:
             raise InputError(
                 f"at= lies outside the mesh, which spans {low[normal]:g} to {high[normal]:g}."
@@ -170,7 +172,7 @@ class Triangles(Picture):
         return found["values"].reshape(-1, on_mesh.shape[1])
 
     def draw(self, ax: Axes, values: Array, **style: Any) -> Any:
-        ax.set(xlabel=self._names[0], ylabel=self._names[1], aspect="equal", xmargin=0, ymargin=0)
+        ax.set(xlabel=self.axes[0], ylabel=self.axes[1], aspect="equal", xmargin=0, ymargin=0)
         triangles, style = self._triangles, {"rasterized": True, **style}
         if self._placed.place == "cell" and not self._placed.mesh.is_scattered:
             return ax.tripcolor(triangles, facecolors=values, **style)

@@ -92,6 +92,16 @@ class Holdout:
     def thinned(self, most: int) -> "Holdout":
         return replace(self, folds=[fold.thinned(most) for fold in self.folds])
 
+    def history(self) -> dict[str, Array]:
+        """Which training snapshots were held out, and where the runs start."""
+        if not self.runs:
+            return {}
+        held = [fold.columns for fold in self.folds if fold.columns is not None]
+        return {
+            "held_out_snapshots": np.sort(np.concatenate(held)),
+            "run_starts": np.array([run[0] for run in self.runs.members]),
+        }
+
     def score(self, errors: Array) -> float:
         """The sum of the errors, as each counts in a choice."""
         return float(np.nan_to_num(errors @ self._emphasis, nan=np.inf))

@@ -6,7 +6,7 @@ stands in for the features.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -54,18 +54,28 @@ class Novelty:
         blur = _regressors(z + _round_off(training, solution.basis), features, gamma) - h
         floor = np.sqrt(squares(blur) * len(h) / h.shape[1])
         penalty = np.maximum(damping(h, gamma if gamma < np.inf else 0.0), floor)
-        stacked = np.hstack([h, np.diag(penalty)]).T
-        factor = linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
-        # With few snapshots for so many features, each would be new if it had been left out.
-        # A kernel's novelty has allowed for that already.
-        own = np.quantile(cls(factor, _FAR, np.inf).measure(z, features, gamma), 1 - _SHARE)
-        left_out = 0.0 if isinstance(features, KernelMap) else own / max(1 - own, EPS)
         usual = max(
             np.max(remainders(squares(training.values.T) + training.outside, z)),
             solution.history.get("held_out_pod_error", [np.inf])[0] ** 2 * training.energy.mean(),
             1e-6 * np.max(squares(z.T)),  # a difference of norms resolves little less
         )
-        return cls(factor, max(_FAR, float(left_out)), _OFF_THE_BASIS**2 * usual)
+        return cls(_triangle(h, penalty), _FAR, _OFF_THE_BASIS**2 * usual)._widened(
+            z, features, gamma
+        )
+
+    @classmethod
+    def of_codes(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":
+        """For sensors, from the coordinates of k snapshots under several draws of the noise."""
+        h = _regressors(z, features, gamma) * np.sqrt(k / z.shape[1])
+        factor = _triangle(h, damping(h, gamma if gamma < np.inf else 0.0))
+        return cls(factor, _FAR, np.inf)._widened(z, features, gamma)
+
+    def _widened(self, z: Array, features: FeatureMap, gamma: float) -> "Novelty":
+        """With few snapshots for so many features, each would be new if it had been left out."""
+        if isinstance(features, KernelMap):  # its novelty has allowed for that already
+            return self
+        own = np.quantile(self.measure(z, features, gamma), 1 - _SHARE)
+        return replace(self, limit=max(self.limit, float(own / max(1 - own, EPS))))
 
     def measure(self, z: Array, features: FeatureMap, gamma: float) -> Array:
         """(k,) the leverage of coordinates (r, k)."""
@@ -99,6 +109,11 @@ class Novelty:
 def remainders(centred: Array, z: Array) -> Array:
     """(k,) the squared norms outside V, from those of the centred snapshots, to a few digits."""
     return np.maximum(centred - squares(z.T), 0)
+
+
+def _triangle(h: Array, penalty: Array) -> Array:
+    stacked = np.hstack([h, np.diag(penalty)]).T
+    return linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
 
 
 def _regressors(z: Array, features: FeatureMap, gamma: float) -> Array:

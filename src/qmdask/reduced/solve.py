@@ -52,11 +52,8 @@ def solve_and_judge(
         "held_out_error": np.append(solution.history.get("held_out_error", [0])[:-1], error),
         "held_out_pod_error": np.array([pod_error(holdout, r)]),
         "held_out_mean_error": np.array([mean_error(holdout)]),
+        **holdout.history(),
     }
-    if holdout.runs:
-        held = [fold.columns for fold in holdout.folds if fold.columns is not None]
-        history["held_out_snapshots"] = np.sort(np.concatenate(held))
-        history["run_starts"] = np.array([run[0] for run in holdout.runs.members])
     return solution.noting(history), holdout.kind
 
 

@@ -36,6 +36,8 @@ class Chart:
     def of(cls, model: QuadraticManifold) -> "Chart":
         if not isinstance(model, QuadraticManifold):
             raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
+        if model._info.sensing:
+            raise InputError("Sensors cannot serve a reduced model. Fit a model with qmdask.fit.")
         return cls(replace(model._info, layout=model._info.layout.bare()), model._features)
 
     @classmethod

@@ -3,6 +3,7 @@
 import copy
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -122,6 +123,25 @@ class Snapshots(Tabular):
         everything = slice(None)
         return tiles(self.matrix, [(slice(r.start, r.start + len(r)), everything) for r in ranges])
 
+    def read_rows(self, rows: Array) -> Array:
+        """(len(rows), k) some rows, in memory. Only the stretches that hold them are read."""
+        unique, order = np.unique(rows, return_inverse=True)
+        room = _CHUNK_BYTES // self.dtype.itemsize
+        height = self.chunk_rows * max(1, 2**16 // (self.chunk_rows * self.shape[1]))
+        groups = np.split(unique, np.flatnonzero(np.diff(unique // height)) + 1)
+        width = self.matrix.chunk_columns * max(1, room // (height * self.matrix.chunk_columns))
+        spans = [slice(i, min(i + width, self.shape[1])) for i in range(0, self.shape[1], width)]
+        cells = list(itertools.product(groups, spans))
+        found = tiles(self.matrix, [(slice(one[0], one[-1] + 1), span) for one, span in cells])
+        picks = [
+            engine.task("read", _pick, tile, one - one[0])
+            for tile, (one, _) in zip(found, cells, strict=True)
+        ]
+        parts = engine.compute(picks, "read rows")
+        return np.block([parts[i : i + len(spans)] for i in range(0, len(parts), len(spans))])[
+            order
+        ]
+
     def to_dask(self) -> da.Array:
         """The (n, k) matrix, in chunks that follow those of the source."""
         room = _CHUNK_BYTES // self.dtype.itemsize
@@ -215,6 +235,10 @@ class Snapshots(Tabular):
         if self.times is not None:
             rows["times"] = f"{self.times[0]} to {self.times[-1]}"
         return "Snapshots", rows
+
+
+def _pick(tile: Tile, rows: Array) -> Array:
+    return tile.read()[rows]
 
 
 def _compare(layout: Layout, other: tuple[Layout, str]) -> None:

@@ -144,6 +144,10 @@ class Layout:
         edges = ((one.rows.start, one.rows.stop) for one in self.fields)
         return [slice(*(max(edge - span.start, 0) for edge in pair)) for pair in edges]
 
+    def variable_numbers(self, rows: Array) -> Array:
+        """Which of the fields each of these rows belongs to."""
+        return np.searchsorted([one.rows.stop for one in self.fields], rows, side="right")
+
     def locate(self, row: int) -> str:
         """A row in the user's terms, such as "variable 'u', point (x=3, y=7)"."""
         if self.is_plain:

@@ -1,0 +1,43 @@
+"""From readings to coordinates."""
+
+import numpy as np
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, warn
+from qmdask.reduced.features import FeatureMap
+from qmdask.reduced.sensing.encoding import Sensing
+
+_USELESS = 0.5  # of the fluctuations
+
+
+def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> Array:
+    """(r, k) from (m, k). NaN stands for a failed sensor, and the others are then used."""
+    if readings.dtype.kind not in "biuf" + sensing.mean.dtype.kind or np.isinf(readings).any():
+        kind = "numbers" if sensing.mean.dtype.kind == "c" else "real numbers"
+        raise InputError(f"Readings must be finite {kind}, or NaN where a sensor has failed.")
+    failed, centred = np.isnan(readings), sensing.centred(readings)
+    z, worst = sensing.encoder @ centred, 0.0
+    if not failed.any():
+        return z
+    for pattern in np.unique(failed[:, failed.any(axis=0)], axis=1).T:
+        columns = np.flatnonzero((failed == pattern[:, None]).all(axis=0))
+        alive = np.tile(~pattern, len(centred) // len(pattern))
+        z[:, columns], added = sensing.from_some(centred[:, columns], alive, features)
+        if not added < _USELESS:
+            raise InputError(
+                f"In snapshot {columns[0]} the sensors {np.flatnonzero(pattern).tolist()} read "
+                "NaN, and the others cannot make up for them. Leave that snapshot out."
+            )
+        worst = max(worst, added)
+    warn(
+        f"The sensors {np.flatnonzero(failed.any(axis=1)).tolist()} read NaN in "
+        f"{failed.any(axis=0).sum():,} of {z.shape[1]:,} snapshots. The others are used there, "
+        f"which adds an error of about {worst:.1e} of the fluctuations. For a sensor that has "
+        "failed for good, fit again with the other rows."
+    )
+    return z
+
+
+def require_linear(encoder: str) -> None:
+    if encoder != "linear":
+        raise InputError(f"Sensors have the linear encoder alone, not {encoder!r}. Leave it out.")

@@ -1,0 +1,148 @@
+"""From a decomposition to sensors, and to the small form of the model that decodes them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from qmdask.arrays import Array, digest, real_rows
+from qmdask.blas import one_blas_thread
+from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.modes import Modes
+from qmdask.blockwise.placement import Criterion, Probes, place
+from qmdask.blockwise.tree import Checkpoints, remembered
+from qmdask.errors import InputError, warn
+from qmdask.job.sensors.request import SensorRequest, require_room, require_unmasked
+from qmdask.job.solving import Solved, runner_for, settings_digest
+from qmdask.progress import timed
+from qmdask.reduced.features import feature_map
+from qmdask.reduced.holdout import Holdout, relative
+from qmdask.reduced.novelty import Novelty
+from qmdask.reduced.problem import Solution
+from qmdask.reduced.ridge import squares
+from qmdask.reduced.scoring import mean_error
+from qmdask.reduced.sensing.encoding import Sensing
+from qmdask.reduced.sensing.estimators import Sample
+from qmdask.reduced.sensing.search import Readings, Search
+from qmdask.reduced.settings import Settings
+from qmdask.storage.record import Record, prefixed
+
+_EXAMPLES = 400
+_USELESS = 0.7  # of the fluctuations
+
+
+def solve_sensors(
+    matrix: CentredBlocks,
+    modes: Modes,
+    request: SensorRequest,
+    settings: Settings,
+    checkpoints: Checkpoints | None,
+) -> Solved:
+    """One pass, and a solve. ``matrix`` has the scales of the decomposition."""
+    name = digest(request.token, modes.singular_values)
+
+    def compute() -> Mapping[str, Array]:
+        with one_blas_thread():
+            sets = _probes(matrix, modes, request, checkpoints, f"place-{name}")
+        with timed("solve"):
+            return _solve(matrix, modes, sets, request.noise, settings)
+
+    arrays = remembered(checkpoints, f"sensors-{digest(name, settings_digest(settings))}", compute)
+    history, sensing = Record({}, arrays).under("history_"), Sensing.from_arrays(arrays)
+    if (share := history["held_out_error"][0] / history["held_out_mean_error"][0]) > _USELESS:
+        warn(
+            f"These sensors leave an error of {share:.2g} of the fluctuations on held-out "
+            "snapshots, which is hardly better than the mean. Add sensors or snapshots."
+        )
+    solution = Solution(
+        arrays["basis"],
+        arrays["weights"],
+        float(arrays["gamma"]),
+        None,
+        history,
+        codes=arrays["codes"],
+    )
+    return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays), sensing)
+
+
+def _probes(
+    matrix: CentredBlocks,
+    modes: Modes,
+    request: SensorRequest,
+    checkpoints: Checkpoints | None,
+    prefix: str,
+) -> list[Probes]:
+    """Their columns are the training snapshots, and then the validation snapshots."""
+    rows = request.rows
+    criterion = Criterion.of(matrix, modes, request.count, request.noise) if rows is None else None
+    sets = place(matrix, request.allowed, criterion, checkpoints, prefix)
+    if rows is None:
+        require_room(request.count, len(sets[0].rows))
+    else:
+        require_unmasked(matrix.centring.layout, np.setdiff1d(rows, sets[0].rows))
+        order = np.searchsorted(sets[0].rows, rows)
+        sets = [Probes(rows, sets[0].mean[order], sets[0].values[order])]
+    if not any(one.values.any() for one in sets):
+        raise InputError("The snapshots never change where the sensors may be. Move the sensors.")
+    if (mixing := matrix.mixing()) is None:
+        return sets
+    k = matrix.k
+    return [
+        replace(one, values=np.hstack([one.values[:, :k] @ mixing.T, one.values[:, k:]]))
+        for one in sets
+    ]
+
+
+def _solve(
+    matrix: CentredBlocks, modes: Modes, sets: list[Probes], noise: Array, settings: Settings
+) -> dict[str, Array]:
+    training, centring = modes.training, matrix.centring
+    scales = np.ones(len(noise)) if centring.scales is None else centring.scales
+    variables = [centring.layout.variable_numbers(one.rows) for one in sets]
+    parts = 1 + np.iscomplexobj(sets[0].values)
+    readings = [
+        Readings(real_rows(one.values / scales[own, None]), np.tile((noise / scales)[own], parts))
+        for one, own in zip(sets, variables, strict=True)
+    ]
+    holdout = Holdout.of(
+        training, modes.validation if matrix.validation else None, settings.holdout
+    )
+    if not (holdout := holdout.with_rank(1)).folds:
+        raise InputError("There are too few snapshots to judge sensors by. Give four or more.")
+    with runner_for(modes, settings) as runner:
+        best, pod = Search(holdout, readings, matrix.about_mean).best(settings.largest_r, runner)
+        probes, own, k = sets[best.readings], variables[best.readings], len(training.energy)
+        sample = Sample(
+            training.values, readings[best.readings].values[:, :k], readings[best.readings].noise
+        )
+        found, noisy = best.recipe.fit(sample), best.recipe.noisy(sample)
+        features = feature_map("none" if found.weights is None else "quadratic")
+        weights = found.basis[:, :0] if found.weights is None else found.weights
+        z, units = found.encoder @ sample.readings, np.tile(scales[own], parts)
+        novelty = Novelty.of_codes(found.encoder @ noisy.readings, k, features, found.gamma * k)
+        error = k * found.squared_errors(noisy).mean() + training.outside.sum()
+        few = sample.thinned(_EXAMPLES)
+        examples = few.noisy(1, seed=3).readings[:, : few.k] * units[:, None]
+        triangle = np.linalg.qr(np.hstack([found.basis, weights]), mode="r")
+    sensing = Sensing(
+        probes.rows, probes.mean, noise[own], found.encoder / units, examples, triangle
+    )
+    tails = np.append(np.cumsum(squares(training.values)[::-1])[::-1], 0)[1 : 1 + len(z)]
+    history = {
+        "training_error": relative(np.array([error]), [training]),
+        "pod_error": relative(tails + training.outside.sum(), [training]),
+        "training_z": z[:6],
+        "held_out_error": holdout.relative(best.errors[None]),
+        "held_out_pod_error": holdout.relative(pod.errors[None]),
+        "held_out_mean_error": np.array([mean_error(holdout)]),
+        "gappy_size": np.array([pod.recipe.size]),
+        **holdout.history(),
+    }
+    arrays = {
+        "basis": found.basis,
+        "weights": weights,
+        "gamma": np.array(found.gamma * k),
+        "codes": z,
+    }
+    arrays |= {"holdout": np.array(holdout.kind), **novelty.to_arrays(), **sensing.to_arrays()}
+    return arrays | prefixed("history_", history)

@@ -1,0 +1,1 @@
+"""Fields from the readings of a few sensors, on the small coordinates."""

@@ -1,0 +1,85 @@
+"""A model whose coordinates come from the readings of a few sensors."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError
+from qmdask.job.evaluation import warn_if_outside
+from qmdask.job.sensors.encoding import encode_readings, require_linear
+from qmdask.manifold import QuadraticManifold
+from qmdask.model_summary import sensor_summary
+from qmdask.progress import showing
+from qmdask.reduced.sensing.encoding import Sensing
+from qmdask.snapshots import open_like
+from qmdask.snapshots.labels.sites import describe_rows
+
+
+class Sensors(QuadraticManifold):
+    """Sensors, and the fields that their readings give. `fit_sensors` and `load` make one.
+
+    It decodes, writes and saves as any model does. Its errors on snapshots are those of fields
+    from their readings alone. Where a linear map does best, ``r`` is that map's size.
+    """
+
+    @property
+    def rows(self) -> Array:
+        """(m,) the row of the snapshot matrix that each sensor reads."""
+        return self._sensing.rows.copy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each sensor's row, variable, component and position."""
+        return describe_rows(self._info.layout, self._sensing.rows)
+
+    def read(self, data: Any, *, progress: bool | None = None) -> Array:
+        """The (m, k) readings of snapshots, or (m,) of one. Only chunks with a sensor are read."""
+        snapshots, single = open_like(data, self._info.layout)
+        with showing(progress):
+            readings = snapshots.read_rows(self._sensing.rows)
+        return readings[:, 0] if single else readings
+
+    def encode(
+        self, data: Any, *, method: str = "linear", progress: bool | None = None, **_: Any
+    ) -> Array:
+        """The (r, k) coordinates of (m, k) readings, or (r,) of (m,), with no pass.
+
+        NaN stands for a failed sensor. The others are then used, with a warning that gives the
+        cost. It also warns if the readings lie far outside the training data.
+
+        Args:
+            data: readings in the order of ``rows``, or snapshots to `read` them from.
+        """
+        require_linear(method)
+        m, n = len(self._sensing.rows), self._info.layout.size
+        is_array = isinstance(data, np.ndarray | pd.DataFrame | pd.Series) or _are_numbers(data)
+        if is_array and np.ndim(data) in (1, 2) and len(data) == m and np.size(data):
+            readings = np.ma.filled(np.ma.asarray(data) * 1.0, np.nan)
+        elif is_array and np.size(data) % n:
+            raise InputError(
+                f"The readings have shape {np.shape(data)}. Give ({m},) or ({m}, k), with a row "
+                "for each sensor and a column for each time."
+            )
+        else:
+            readings = self.read(data, progress=progress)
+        z = encode_readings(self._sensing, self._features, readings.reshape(m, -1))
+        warn_if_outside(self._info, self._features, z)
+        return z[:, 0] if readings.ndim == 1 else z
+
+    @property
+    def _sensing(self) -> Sensing:
+        assert self._info.sensing
+        return self._info.sensing
+
+    def _table(self) -> tuple[str, dict[str, object]]:
+        return "Sensors", sensor_summary(self._info, self._rows)
+
+
+def _are_numbers(data: Any) -> bool:
+    """Whether it is a list of numbers or of such lists, and not one of sources."""
+    while isinstance(data, list | tuple) and data:
+        data = data[0]
+    return isinstance(data, Number)
