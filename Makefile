@@ -4,12 +4,12 @@ NEWEST ?= $(shell for minor in 19 18 17 16 15 14 13 12 11; do \
 SIZE ?= quick
 BIN := .venv/bin
 
-.PHONY: demo test lint test-wheel test-oldest test-newest test-cluster test-solvers bench
+.PHONY: demo test lint docs test-wheel test-oldest test-newest test-cluster test-solvers bench
 
 demo: .venv/.core
 	$(BIN)/qmdask demo
 
-test: lint test-wheel
+test: lint docs test-wheel
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.test
@@ -17,6 +17,9 @@ lint: .venv/.test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.test
+	$(BIN)/mkdocs build
 
 test-wheel: .venv/.test
 	tests/packaging/install wheel
