@@ -73,6 +73,11 @@ class Location:
         return replace(self, url=self.url.rpartition("/")[0])
 
     @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return self.url.rpartition("/")[2]
+
+    @property
     def suffix(self) -> str:
         return os.path.splitext(str(self))[1].lower()
 

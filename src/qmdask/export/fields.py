@@ -22,7 +22,8 @@ class Fields:
     """k steps of a layout's variables, each in one or more versions.
 
     Attributes:
-        versions: for some steps, lazy (n, steps) matrices by what they add to a variable's name.
+        versions: maps a slice of steps to lazy (n, steps) matrices. Each key is an ending for
+            the variables' names, such as "_mean".
         count: k, or None for a single step without a time axis.
         original: snapshots that go beside the version "", with its error.
     """
@@ -34,13 +35,17 @@ class Fields:
     original: Snapshots | None = None
 
     def with_times(self, times: Any) -> "Fields":
-        """Those given, else the original's."""
+        """With ``times``, or else those of the original, which is checked too."""
         k = self.count or 1
         if self.original and self.original.shape[1] != k:
             raise InputError(
                 f"original= has {self.original.shape[1]} snapshots, and z has {k}. Pass those that "
                 "z was encoded from."
             )
+        names = {one.label for one in self.layout.fields}
+        added = {name + ending for name in names for ending in ("_original", "_error")}
+        if self.original and (taken := names & added):
+            raise InputError(f"original= would overwrite variable {min(taken)!r}. Leave it out.")
         if times is None:
             return replace(self, times=self.original.times if self.original else None)
         return replace(self, times=checked_times(times, k, "column of z"))

@@ -53,7 +53,7 @@ def check_path(location: Location, overwrite: bool) -> None:
 
 
 def write(fields: Fields, location: Location, overwrite: bool) -> None:
-    """Any name that is no other format's is a Zarr store."""
+    """Write in the format of the suffix. An unknown suffix gives a Zarr store."""
     check_path(location, overwrite)
     location.require_space(fields.nbytes, "the fields")
     if location.suffix in (".pvd", ".vtu"):

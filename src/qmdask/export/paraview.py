@@ -41,7 +41,7 @@ def write_pvd(fields: Fields, location: Location) -> None:
             "Two snapshots have the same time, and ParaView would show them as one. Write each run "
             "to a file of its own, or pass other times=."
         )
-    stem, old = location.url.rpartition("/")[2][:-4], _own_folders(location)
+    stem, old = location.name[:-4], _own_folders(location)
     folder = f"{stem}-{uuid.uuid4().hex[:8]}"
     root = ElementTree.Element("VTKFile", type="Collection")
     listing = ElementTree.SubElement(root, "Collection")
@@ -62,8 +62,8 @@ def write_pvd(fields: Fields, location: Location) -> None:
 
 
 def _own_folders(location: Location) -> set[str]:
-    """That of the steps which an earlier call wrote for this path."""
-    pattern = re.escape(location.url.rpartition("/")[2][:-4]) + r"-[0-9a-f]{8}"
+    """The folders of steps that an earlier call wrote for this .pvd file."""
+    pattern = re.escape(location.name[:-4]) + r"-[0-9a-f]{8}"
     with suppress(FileNotFoundError, ElementTree.ParseError):
         steps = ElementTree.fromstring(location.read()).iter("DataSet")
         files = (one.get("file", "") for one in steps)

@@ -73,7 +73,7 @@ def _at(location: Location, access: Access, listed: bool) -> list[Any]:
     elif location.exists():
         return [location]
     else:
-        found = series.matching(location)
+        found = series.files_matching(location)
     found = series.in_numeric_order(found)
     if not has_reader and _is_a_run(found[0]):
         return [one for run in found for one in find_sources(run, access)]

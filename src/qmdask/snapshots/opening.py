@@ -21,7 +21,7 @@ from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.labels.matching import named_rows
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 from qmdask.snapshots.labels.step_arrays import split_steps
-from qmdask.snapshots.labels.variables import choose, reading_meant
+from qmdask.snapshots.labels.variables import as_matrix_if_meant, choose
 from qmdask.snapshots.single_source import contents_of, open_contents, open_one, timeline_of_step
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.whole_files import Expectation
@@ -208,7 +208,7 @@ def _openings(sources: Sequence[Any]) -> list[Step]:
 
 
 def _steps_like(first: Snapshots, later: list[Any], expected: Expectation) -> list[Snapshots]:
-    """Single steps that are costly to look into. The tasks that read them check them."""
+    """The later steps, assumed to be like the first. The tasks that read them check that."""
     if first.times is not None and _all(later, Location):
         timelines = engine.spread(expected.times_in, later, "times")
     else:
@@ -238,7 +238,7 @@ def _settle_series(
         return request
     if split_steps(first, request):
         return request
-    first = reading_meant(first, request)
+    first = as_matrix_if_meant(first, request)
     entry, *_ = choose(first, request).values()
     if entry.dims or not first.is_file or first.is_step or len(entry.shape) < 2:
         return request

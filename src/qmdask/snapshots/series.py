@@ -2,6 +2,7 @@
 
 import fnmatch
 import glob
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -45,11 +46,11 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
     return found
 
 
-def matching(pattern: Location) -> list[Location]:
+def files_matching(pattern: Location) -> list[Location]:
     """What a pattern matches. A part of it that names something as it stands means just that."""
     fixed, parts = pattern, list[str]()
     while glob.has_magic(str(fixed)):
-        parts.insert(0, fixed.url.rpartition("/")[2])
+        parts.insert(0, fixed.name)
         fixed = fixed.parent
     if not parts:
         raise InputError(f"{pattern} does not exist. Check the path.")
@@ -113,9 +114,15 @@ def _are_fractions(files: Sequence[Location]) -> bool:
         return False
     rows = [_DECIMAL.findall(str(one)) for one in files]
     varying = [column for column in zip(*rows, strict=False) if len(set(column)) > 1]
+    if not varying:
+        return True
     wholes, _, tails = zip(*(text.partition(".") for text in varying[-1]), strict=True)
     padded = any(re.fullmatch(r"0\d+", tail) for tail in tails)
-    if padded or not all(tail.isdecimal() for tail in tails):
+    if (
+        padded
+        or any(one.startswith("-") for one in wholes)
+        or not all(tail.isdecimal() for tail in tails)
+    ):
         return True
     if any(re.fullmatch(r"\d+0", tail) for tail in tails):  # a fraction would not end so
         return False
@@ -170,7 +177,7 @@ def groups_of(files: Sequence[Location]) -> list[int]:
         keys = [
             (
                 str(one.parent),
-                _DECIMAL.sub("#", str(one)) * any(map(str.isdigit, one.url.rpartition("/")[2])),
+                _DECIMAL.sub("#", str(one)) * any(map(str.isdigit, os.path.splitext(one.name)[0])),
             )
             for one in files
         ]

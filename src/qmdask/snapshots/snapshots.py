@@ -56,7 +56,7 @@ class Snapshots(Tabular):
         if layout is None:
             layout = Layout.common([one.layout for one in parts])
             for one in parts:
-                check_mesh(one.layout, layout, one.description, in_series=True)
+                check_mesh(one.layout, layout, one.description, same_cells=True)
         others = [one for one in parts if one.layout is not layout and one.layout.coordinates]
         # Positions with a value for every point are as large as the data, so workers compare them.
         large = [one for one in others if one.layout.coordinate_size > _CHUNK_BYTES // 32]

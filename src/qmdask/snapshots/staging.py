@@ -25,8 +25,8 @@ _FORMAT = 1
 
 
 def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:
-    """A stream's arrays are in row blocks already."""
-    return not isinstance(snapshots, Folded) and copying.needs_staging(snapshots.matrix, block_rows)
+    """Whether to copy the snapshots into row blocks first. A stream's are in such already."""
+    return not isinstance(snapshots, Folded) and copying.would_reread(snapshots.matrix, block_rows)
 
 
 def stage(snapshots: Snapshots, location: Location, block_rows: int) -> Snapshots:

@@ -25,7 +25,7 @@ from qmdask.timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """How one file was opened and what it gave, which it and the steps like it must give again."""
+    """How the first file was opened, and the layout, shape and type that later reads must give."""
 
     options: ReadOptions
     request: Request
@@ -55,7 +55,7 @@ class Expectation:
     def snapshots_in(
         self, source: Location | Step, timeline: Timeline, layout: Layout
     ) -> Snapshots:
-        """Those of a file, without reading it or keeping what was read."""
+        """The snapshots of a file, which each task reads anew."""
         entry = Entry(_WholeFile(source, self), "", self.shape, self.dtype, self.shape)
         matrix = Patchwork.of([ArrayRows.of(entry, time=(1,)[: len(self.shape) - 1])])
         return Snapshots(matrix, layout, str(source), timeline)

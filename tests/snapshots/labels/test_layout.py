@@ -32,7 +32,7 @@ def varied():
 
 def test_locate():
     assert LAYOUT.locate(35 + 3 * 5 + 4) == "variable 'p', point (x=3, y=4)"
-    assert Layout.plain(9).locate(4) == "row 4"
+    assert open_snapshots(np.zeros((9, 2))).layout.locate(4) == "row 4"
 
 
 @pytest.mark.parametrize("chunks", [(3, 5), (11, 12), ((1, 100, 11), (2, 7, 3))])

@@ -153,7 +153,7 @@ def mesh_from(source: Any, storage_options: Mapping[str, Any] | None) -> Mesh:
     if hasattr(source, "IsA"):
         return vtk_objects.mesh_of(vtk_objects.joined([source], "mesh="))
     if hasattr(source, "cells") and hasattr(source, "points"):
-        return xdmf.mesh_of(source.points, source.cells)
+        return xdmf.mesh_of_meshio(source.points, source.cells)
     points = np.asarray(source)
     if points.dtype.kind not in "iuf" or points.shape[1:] not in ((2,), (3,)):
         given = source if isinstance(source, Location) else type(source).__name__

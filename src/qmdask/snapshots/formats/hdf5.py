@@ -218,7 +218,7 @@ def verify(location: Location, options: ReadOptions, entry: Entry) -> Entry:
     with open_hdf5(location) as handle:
         hdf5_gaps.require_filters(handle[entry.key], entry)
         if not options.allow_missing_chunks:
-            hdf5_gaps.report(handle[entry.key], entry, location, open_hdf5)
+            hdf5_gaps.check_written(handle[entry.key], entry, location, open_hdf5)
     return entry
 
 

@@ -28,7 +28,7 @@ def require_filters(dataset: Any, entry: object) -> None:
             )
 
 
-def report(
+def check_written(
     dataset: Any, entry: Entry, location: Location, opener: Callable[..., Any], path: str = ""
 ) -> None:
     """Refuse a dataset that lacks values, or warn if they read as missing ones."""
@@ -69,7 +69,7 @@ def _covered(
         with opener(file) as handle:
             if (source := handle.get(key)) is None:
                 continue
-            report(source, entry, file, opener, f"{path}/")
+            check_written(source, entry, file, opener, f"{path}/")
             if selection.shape:  # else it is the whole source
                 ends = zip(selection.get_select_bounds()[1], source.shape, strict=True)
                 count += target.get_select_npoints() * all(end < size for end, size in ends)

@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, and the catalog of the values on it."""
+"""A mesh as plain arrays."""
 
 import math
 from collections.abc import Mapping

@@ -43,7 +43,7 @@ class Nek5000(Collection):
 
     def read(self, index: int, options: ReadOptions) -> Catalog:
         step = self._pymech().readnek(self._files[index].url)
-        dimensions, _, pressures, temperatures, _ = step.var
+        coordinates, _, pressures, temperatures, _ = step.var
         fields = {f"S{i + 1:02}": _gathered(step, "scal")[:, i] for i in range(step.var[4])}
         for name, key, count in (
             ("Velocity", "vel", step.var[1]),
@@ -54,7 +54,7 @@ class Nek5000(Collection):
                 fields[name] = _gathered(step, key)[:, :count]
         with self.kept(lambda: _mesh(self._pymech().readnek(self._mesh_file.url))) as mesh:
             return catalog_of(
-                self.name(index), _mesh(step) if dimensions else mesh, {"point": fields}
+                self.name(index), _mesh(step) if coordinates else mesh, {"point": fields}
             )
 
     def _pymech(self) -> Any:

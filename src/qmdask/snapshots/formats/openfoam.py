@@ -29,7 +29,7 @@ def is_case(folder: Location) -> bool:
 
 
 class Case(Collection):
-    """Decomposed fields serve if they have more times, and are put into the whole mesh's order."""
+    """The processor folders are read if they have more times, in the whole mesh's cell order."""
 
     def __init__(self, location: Location, variables: Sequence[str] | None) -> None:
         super().__init__(location)
@@ -190,7 +190,7 @@ def _whole(file: Location) -> str:
         stream.seek(max(stream.seek(0, os.SEEK_END) - 1000, 0))
         lines = [line.strip() for line in stream.read().splitlines()]
     tail = b"".join(line for line in lines if not line.startswith(b"//"))
-    if not tail.endswith(b")" if "Addressing" in file.url.rpartition("/")[2] else b"}"):
+    if not tail.endswith(b")" if "Addressing" in file.name else b"}"):
         raise InputError(f"{file} is truncated. Write or copy it again, or leave that time out.")
     return file.url
 

@@ -83,7 +83,7 @@ class Step:
 
 
 class _Kept:
-    """One reader for each process. When idle it goes, with its mesh and its hold on the file."""
+    """One reader for each process. It is dropped when idle, which frees its mesh and its file."""
 
     def __init__(self) -> None:
         self.lock, self.token = threading.RLock(), ""

@@ -66,7 +66,7 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
 
 
 def _header(cells: Cells, location: Location) -> tuple[list[str], list[str]]:
-    """The columns' names and units, from the lines above the data. None if no line fits."""
+    """The columns' names and units, from the lines above the data. Empty if no line fits."""
     first = cells.first
     width = max(i for i, cell in enumerate(first, start=1) if cell or i == 1)
     trimmed = [

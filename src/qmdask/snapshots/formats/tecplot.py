@@ -14,7 +14,6 @@ from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.objects import entry_of
 from qmdask.snapshots.formats.vocabulary import (
     direction_of,
-    is_position,
     positions_among,
     without_units,
 )
@@ -37,9 +36,10 @@ def is_tecplot(lines: Sequence[str]) -> bool:
 
 
 def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
-    """Zones are parts of one snapshot, or steps where their times differ or their points do not."""
+    """Zones with other times, or with none and the same points, are steps. Others are parts."""
     texts = _zones(lines)
     names = _names(texts[0][0], location)
+    positions = positions_among(names)
     zones: list[Zone] = []
     for header, data in texts:
         zones.append(_zone(_settings(header), _words(data), names, zones, location))
@@ -50,7 +50,7 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
     for name in names:
         series = [np.concatenate([zone[name] for zone in step]) for step in steps]
         place = "point" if len(series[0]) == points else "cell"
-        fixed = len(series) == 1 or is_position(name)
+        fixed = len(series) == 1 or name in positions
         values, dims = (series[0], (place,)) if fixed else (np.stack(series), ("time", place))
         attrs = {"units": units} if (units := without_units(name)[1]) else {}
         entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
@@ -60,7 +60,7 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
     return Catalog(
         source,
         entries,
-        frozenset(name for name in entries if is_position(name) or name == "time"),
+        frozenset(name for name in entries if name in positions or name == "time"),
         is_step=True,
         mesh=_mesh(_settings(texts[0][0]), texts[0][1], zones[0]) if has_mesh else None,
         read_whole=True,
@@ -100,7 +100,7 @@ def _settings(header: str) -> dict[str, str]:
 
 def _mesh(settings: dict[str, str], data: list[str], zone: Zone) -> Mesh | None:
     """That of one zone: its elements, or its ordered grid."""
-    columns = {direction_of(name): values for name, values in zone.items() if is_position(name)}
+    columns = {direction_of(name): zone[name] for name in positions_among(zone)}
     if len(columns) < 2:
         return None
     points = np.column_stack(
@@ -166,7 +166,7 @@ def _zone(
             "be truncated; write or copy it again."
         )
     values = np.array([word.lower().replace("d", "e") for word in words[: sum(sizes)]], float)
-    # Without a word of it, Tecplot has taken blocks since 2009. Older files have a point a line.
+    # Without DATAPACKING, files with a ZONETYPE hold blocks, and older ones a point on each line.
     default = "BLOCK" if "ZONETYPE" in settings else "POINT"
     if "BLOCK" in (settings.get("DATAPACKING") or settings.get("F") or default):
         return zone | dict(zip(own, np.split(values, np.cumsum(sizes)[:-1]), strict=True))

@@ -52,7 +52,7 @@ class Cells:
         _require_width(rows, separator, location)
         _warn_of_skipped(lines, rows, separator, location)
         if len(lines) in rows and _ends_early(list(rows.values()), separator):
-            raise cut_off(location, len(lines))
+            raise _cut_off(location, len(lines))
         frame, decimal_comma = _frame(list(rows.values()), separator, location)
         *above, first = (_cells(line, separator) for line in [*heading, next(iter(rows.values()))])
         return cls(above, first, frame, list(rows), decimal_comma)
@@ -68,7 +68,7 @@ def read_lines(location: Location) -> list[str]:
     return re.split(r"\r\n|\r|\n", _decode(location.read(), location).replace("\u2212", "-"))
 
 
-def cut_off(location: Location, line: int) -> InputError:
+def _cut_off(location: Location, line: int) -> InputError:
     return InputError(
         f"{location} stops in the middle of line {line}, so it may be truncated. If it is whole, "
         "add a line end."
@@ -179,7 +179,7 @@ def _ends_early(rows: list[str], separator: str) -> bool:
 
 
 def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.DataFrame, bool]:
-    """The cells, and whether commas in them are decimal: some could not group thousands."""
+    """The cells, and whether the comma is decimal, as it is if one cannot group thousands."""
 
     def read(dtype: type | None) -> pd.DataFrame:
         return pd.read_csv(

@@ -17,8 +17,8 @@ _RUN = re.compile(
     r"batch|trajector(y|ies)|(run|case|traj|sim|simulation|sample|member|param|mu|re)s?"
 )
 _POSITION = re.compile(
-    r"[xyz]|(points?|pos(ition)?|coord(inate)?s?|c|centroid|cell_?cent(er|re)s?)[:_ .-]?[012xyz]"
-    r"|[xyz][:_ .-]?(coord(inate)?|pos(ition)?)|lon(gitude)?|lat(itude)?"
+    r"[xyz]|(points?|pos(ition)?|coord(inate)?s?|centroid|cell_?cent(er|re)s?)[:_ .-]?[012xyz]"
+    r"|c[_ .-]?[xyz]|c:[012xyz]|[xyz][:_ .-]?(coord(inate)?|pos(ition)?)|lon(gitude)?|lat(itude)?"
 )
 _SPACE = re.compile(
     r"(n|num_?|d)?([xyzijk][a-z]?|[rs]|eta|zeta|theta|phi|rho|(rad|row|col|height|width|depth|alt|rl"

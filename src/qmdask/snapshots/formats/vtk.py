@@ -38,7 +38,7 @@ def scan_vtk(location: Location, options: ReadOptions) -> Catalog:
 
 
 def load(location: Location, variables: Sequence[str] | None = None) -> Any:
-    """VTK's data object, with at least these variables if it has them all, and else with all."""
+    """VTK's data object. Other variables may be left out if the file has all of ``variables``."""
     if location.suffix == ".vtk":
         reader = vtk_module("vtkIOLegacy", location).vtkDataSetReader()
         for what in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):

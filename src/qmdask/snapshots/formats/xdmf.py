@@ -32,7 +32,7 @@ def open_xdmf(location: Location) -> Collection:
     return Transient(location, "vtkIOXdmf2", "vtkXdmfReader", _heavy_files(location, root))
 
 
-def mesh_of(points: Any, cells: Any) -> Mesh:
+def mesh_of_meshio(points: Any, cells: Any) -> Mesh:
     """That of meshio's points and blocks of cells."""
     if unknown := {block.type for block in cells} - _TYPES.keys():
         raise InputError(f"Cells of the type {min(unknown)} are not known. Save the mesh as .vtu.")
@@ -66,7 +66,7 @@ class _Xdmf(Collection):
             whole = meshio.xdmf.read(self.location.url)
             cell_data = {key: np.concatenate(parts) for key, parts in whole.cell_data.items()}
             data = {"point": whole.point_data, "cell": cell_data}
-            return catalog_of(name, mesh_of(whole.points, whole.cells), data)
+            return catalog_of(name, mesh_of_meshio(whole.points, whole.cells), data)
 
         data = {"point": {}, "cell": {}}
         with (
@@ -80,7 +80,7 @@ class _Xdmf(Collection):
             ]
             if own := [grid for grid in reader.collection if grid.find("Topology") is not None]:
                 reader.mesh_grid, kept[1] = own[0], None
-            kept[1] = mesh = kept[1] or mesh_of(*reader.read_points_cells())
+            kept[1] = mesh = kept[1] or mesh_of_meshio(*reader.read_points_cells())
             for number in range(len(reader.collection)):
                 _, on_points, on_cells = reader.read_data(number)
                 data["point"] |= on_points

@@ -76,7 +76,10 @@ class ZarrArray(Container):
         values = np.asarray(internals.with_fill_value(self.array, type(mark)(0))[box])
         if (gaps := marked & (values != mark)).any():
             place = zip(
-                box, np.unravel_index(gaps.argmax(), gaps.shape), _file(self.array), strict=True
+                box,
+                np.unravel_index(gaps.argmax(), gaps.shape),
+                _file_shape(self.array),
+                strict=True,
             )
             self._report([(side.start + i * (side.step or 1)) // size for side, i, size in place])
             return self.array[box]
@@ -86,7 +89,7 @@ class ZarrArray(Container):
         """Look for gaps where that is cheap: in the listing, and at the array's end."""
         grid = (
             range(-(-size // side))
-            for size, side in zip(self.shape, _file(self.array), strict=True)
+            for size, side in zip(self.shape, _file_shape(self.array), strict=True)
         )
         if not self.name.startswith("http"):  # a web server has no listing
             present, key = internals.stored_keys(self.array), self.array.metadata.encode_chunk_key
@@ -182,7 +185,7 @@ def _url(node: Any) -> str:
     return str(node.store_path)
 
 
-def _file(array: Any) -> tuple[int, ...]:
+def _file_shape(array: Any) -> tuple[int, ...]:
     return array.shards or array.chunks
 
 

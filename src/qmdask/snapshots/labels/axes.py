@@ -175,7 +175,7 @@ def _axes_like(catalog: Catalog, name: str, entry: Entry, like: Layout) -> tuple
     if shape in (target.shape, (like.size,)):
         return ()
     if shape == (like.size, like.size) and len(target.shape) == 1 and target.time_position == 0:
-        if not catalog.is_file:  # it may as well be what decode gave
+        if not catalog.is_file:  # it may come from decode, whose columns are snapshots
             warn(
                 "The array is square, and its columns are taken for the snapshots, although the "
                 "training data had them as rows. Open it with time_axis=0 or time_axis=1."

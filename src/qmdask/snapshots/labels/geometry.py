@@ -128,7 +128,9 @@ def _on(mesh: Mesh, field: Field) -> Placement:
     named_cells = any(dim.startswith("cell") for dim in field.dims)
     for place in ("cell", "point") if named_cells else ("point", "cell"):
         sides, count = tuple(mesh.sizes(place).values()), mesh.count(place)
-        if shape[: len(sides)] == sides or shape[:1] == (count,):
+        named = [direction_of(dim) for dim in field.dims[: len(sides)]]
+        turned = len(sides) > 1 and named[::-1] == [*map(direction_of, mesh.sizes(place))]
+        if (shape[: len(sides)] == sides and not turned) or shape[:1] == (count,):
             return Placement(mesh, field, place, straight)
         if shape[: len(sides)] == sides[::-1]:  # a grid's values as (x, y, z)
             return Placement(

@@ -16,7 +16,7 @@ from qmdask.snapshots.labels.coordinates import Coordinate
 from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of
 from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.labels.times import timeline_of
-from qmdask.snapshots.labels.variables import GRID, choose, reading_meant
+from qmdask.snapshots.labels.variables import GRID, as_matrix_if_meant, choose
 from qmdask.timeline import Timeline
 
 _MOST_SNAPSHOTS = 10**8
@@ -33,7 +33,7 @@ class Labelled:
 
 
 def label(catalog: Catalog, request: Request) -> Labelled:
-    catalog = reading_meant(catalog, request)
+    catalog = as_matrix_if_meant(catalog, request)
     fields, arrays, time, counts = list[Field](), [], "snapshot", []
     for name, entry in choose(catalog, request).items():
         _require_readable(entry)

@@ -15,7 +15,7 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.labels.coordinates import Coordinate
-from qmdask.snapshots.labels.unfolding import unfold
+from qmdask.snapshots.labels.unfolding import reshape_rows
 
 UNNAMED = "state"  # the variable of an array that came without a name
 
@@ -56,8 +56,8 @@ class Layout:
     """The variables that are stacked in a snapshot, with their coordinates.
 
     Attributes:
-        witnesses: for each column of a table that was not chosen, digests of its values as listed
-            and as sorted. They are not stored.
+        witnesses: for each array that was not chosen and may hold positions, digests of its values
+            as listed and as sorted. They show reordered points, and are not stored.
     """
 
     fields: tuple[Field, ...]
@@ -65,11 +65,6 @@ class Layout:
     coordinates: tuple[Coordinate, ...] = ()
     witnesses: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     mesh: Mesh | None = None
-
-    @classmethod
-    def plain(cls, size: int) -> "Layout":
-        """The layout of a bare matrix whose columns are snapshots."""
-        return cls((Field(UNNAMED, slice(0, size), (size,), ("dim_0",), time_position=1),))
 
     @classmethod
     def stacking(
@@ -211,7 +206,10 @@ class Layout:
         variables = {}
         for one in self.fields:
             rows = matrix[one.rows]
-            data, dims = unfold(rows if one.is_complex else rows.real, one.shape), list(one.dims)
+            data, dims = (
+                reshape_rows(rows if one.is_complex else rows.real, one.shape),
+                list(one.dims),
+            )
             if matrix.ndim == 2:
                 data = da.moveaxis(data, -1, one.time_position)
                 dims.insert(one.time_position, self.time)

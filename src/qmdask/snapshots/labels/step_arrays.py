@@ -9,15 +9,15 @@ from decimal import Decimal
 
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import Catalog, Entry
-from qmdask.snapshots.formats.vocabulary import is_run, is_time
+from qmdask.snapshots.formats.vocabulary import is_clock, is_run, is_time
 from qmdask.snapshots.labels.axes import leaf
 from qmdask.snapshots.labels.layout import UNNAMED
 from qmdask.snapshots.labels.request import Request
-from qmdask.snapshots.labels.variables import GRID, matches
+from qmdask.snapshots.labels.variables import GRID, keys_named
 
 # DOLFINx writes 0.25 as 0_25.
 _NUMBER = r"(?:(?<![^/_=])-)?\d+(?:[._]\d+)?(?:e[-+]?\d+)?"
-_FEWEST = 4  # that are steps unless asked for; u1, u2 and u3 may be components
+_FEWEST = 4  # fewer are steps only if variables= names them: u1, u2 and u3 may be components
 
 
 def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
@@ -25,7 +25,7 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
     asked = request.names or (request.like and tuple(one.name for one in request.like.fields))
     if catalog.read_whole or "" in catalog.entries:
         return None
-    if asked and all(len(matches(catalog, name)) == 1 for name in asked):
+    if asked and all(len(keys_named(catalog, name)) == 1 for name in asked):
         return None
     families = _families(catalog)
     if asked and asked != (UNNAMED,):
@@ -45,26 +45,31 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
         return None
 
     [(first, numbers), *others] = ((name, families[pattern]) for name, pattern in chosen.items())
-    for name, members in (
-        (name, members) for name, members in others if members.keys() != numbers.keys()
-    ):
-        raise InputError(
-            f"{name!r} and {first!r} of {catalog.name} differ in step "
-            f"{min(members.keys() ^ numbers.keys())}. Give every step all variables."
-        )
+    for name, members in others:
+        if members.keys() != numbers.keys():
+            raise InputError(
+                f"{name!r} and {first!r} of {catalog.name} differ in step "
+                f"{min(members.keys() ^ numbers.keys())}. Give every step all variables."
+            )
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
-    steps = []
+    are_runs, steps = is_run(leaf(counter)), []
     for number in sorted(numbers):
         entries = {
             name: catalog.entries[families[pattern][number]] for name, pattern in chosen.items()
         }
         labels = {key: catalog.entries[key] for key in catalog.coordinates}
+        for group in ("", numbers[number].rpartition("/")[0]) if are_runs else ():
+            labels |= {
+                leaf(key): one
+                for key, one in catalog.entries.items()
+                if key.rpartition("/")[0] == group and is_clock(leaf(key))
+            }
         for stem in (numbers[number], numbers[number].rpartition("/")[0]):
             if len(stem) > chosen[first].index("*") and f"{stem}/time" in catalog.entries:
                 labels["time"] = catalog.entries[f"{stem}/time"]
         name = f"{numbers[number]} in {catalog.name}"
         step = Catalog(name, labels | entries, frozenset(labels), is_chosen=True)
-        steps.append(replace(step, is_step=not is_run(leaf(counter))))
+        steps.append(replace(step, is_step=not are_runs))
     return steps
 
 
@@ -76,7 +81,7 @@ def _is_field(key: str, entry: Entry) -> bool:
 
 def _families(catalog: Catalog) -> dict[str, dict[Decimal, str]]:
     """The keys that differ in one number, under their pattern."""
-    found: dict[str, dict[Decimal, str]] = defaultdict(dict)
+    found: dict[str, dict[str, str]] = defaultdict(dict)
     options = {
         key: [(f"{key[: m.start()]}*{key[m.end() :]}", m[0]) for m in re.finditer(_NUMBER, key)]
         for key, entry in catalog.entries.items()
@@ -84,12 +89,28 @@ def _families(catalog: Catalog) -> dict[str, dict[Decimal, str]]:
     }
     for key, patterns in options.items():
         for pattern, number in patterns:
-            found[pattern][Decimal(number.replace("_", "."))] = key
+            found[pattern][number] = key
     # In step7/u1 the number that takes the most values counts the steps.
     best = {
         max((p for p, _ in one), key=lambda p: len(found[p])) for one in options.values() if one
     }
-    return {pattern: found[pattern] for pattern in sorted(best) if len(found[pattern]) > 1}
+    return {
+        pattern: _by_value(found[pattern]) for pattern in sorted(best) if len(found[pattern]) > 1
+    }
+
+
+def _by_value(keys: dict[str, str]) -> dict[Decimal, str]:
+    """0_25 is a quarter, unless what follows the mark counts, as in 0_1, …, 0_10."""
+    parts = [re.split("[._]", number) for number in keys]
+    values = {Decimal(".".join(one)): key for one, key in zip(parts, keys.values(), strict=True)}
+    if len(values) == len(keys):
+        return values
+    width = max(len(one[-1]) for one in parts)
+    padded = (Decimal(".".join([*one[:-1], one[-1].zfill(width)])) for one in parts)
+    if len(values := dict(zip(padded, keys.values(), strict=True))) < len(keys):
+        twice = min(set(keys.values()) - set(values.values()))
+        raise InputError(f"{twice!r} has the number of another step. Pass a list of the arrays.")
+    return values
 
 
 def _name(pattern: str) -> str:

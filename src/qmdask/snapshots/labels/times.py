@@ -1,7 +1,9 @@
 """The times of a source's snapshots, where it has them."""
 
 import math
+import posixpath
 import warnings
+from pathlib import PurePosixPath
 
 import numpy as np
 import xarray as xr
@@ -11,7 +13,10 @@ from qmdask.snapshots.formats.catalog import Catalog, Entry
 from qmdask.snapshots.labels.axes import leaf
 from qmdask.timeline import Timeline
 
-_NAMES = "time times t tt timevalue time_value time_whole sim_time ts tspan t_eval t_vec t_star"
+_NAMES = (
+    "time times t tt timevalue time_value time_whole sim_time ts tspan t_eval t_vec t_star t_span "
+    "time_vec timestamps flow_time"
+)
 
 
 def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline:
@@ -28,17 +33,24 @@ def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeli
 
 def _find(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
     """The time dimension's coordinate, or else an array with a time's name and the right size."""
-    for name in (*dims[-1:], *_NAMES.split()):
-        for key, entry in catalog.entries.items():
-            if leaf(key).lower() != name.lower() or entry.key == field.key:
-                continue
-            if dims and entry.dims:
-                fits = dims[-1] in entry.dims and set(entry.dims) <= set(dims)
-            else:
-                fits = math.prod(entry.shape) == max(entry.shape, default=1) == steps
-            if fits and (name != "t" or leaf(key) == "t" or key in catalog.coordinates):  # T is hot
-                return entry
-    return None
+    names = [name.lower() for name in (*dims[-1:], *_NAMES.split())]
+    found = []
+    for key, entry in catalog.entries.items():
+        name = leaf(key).lower()
+        is_temperature = leaf(key) == "T" and key not in catalog.coordinates and dims[-1:] != ["T"]
+        if dims and entry.dims:
+            fits = dims[-1] in entry.dims and set(entry.dims) <= set(dims)
+        else:
+            fits = math.prod(entry.shape) == max(entry.shape, default=1) == steps
+        if name in names and fits and not is_temperature and entry.key != field.key:
+            found.append((_groups_apart(entry.key, field.key), names.index(name), entry))
+    return min(found, key=lambda one: one[:2])[2] if found else None
+
+
+def _groups_apart(key: str, field: str) -> tuple[bool, int]:
+    """Least for the field's own group, then for those around it, and most for other groups."""
+    group, own = (PurePosixPath("/", one).parent for one in (key, field))
+    return not own.is_relative_to(group), -len(posixpath.commonpath([group, own]))
 
 
 def _decoded(entry: Entry) -> Array | None:

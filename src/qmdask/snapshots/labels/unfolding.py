@@ -10,7 +10,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 
-def unfold(rows: da.Array, shape: tuple[int, ...]) -> da.Array:
+def reshape_rows(rows: da.Array, shape: tuple[int, ...]) -> da.Array:
     """Reshape (points, ...) to (*shape, ...), in even chunks of about the same size as before.
 
     Dask's own reshape would merge chunks into whole planes, which need not fit in memory.

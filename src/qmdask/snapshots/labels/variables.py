@@ -13,13 +13,13 @@ from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 GRID = frozenset({"x", "y", "z", "xyz", "coords", "coordinates", "points", "grid"})
 
 
-def reading_meant(catalog: Catalog, request: Request) -> Catalog:
+def as_matrix_if_meant(catalog: Catalog, request: Request) -> Catalog:
     """A table with named columns as one matrix, where that is asked for or nothing else fits."""
     if not catalog.as_matrix or request.names or len(_plausible(catalog, request)) < 2:
         return catalog
     if request.like:
         fields = request.like.fields
-        named = all(matches(catalog, one.name) for one in fields)
+        named = all(keys_named(catalog, one.name) for one in fields)
         is_column = fields[0].name != UNNAMED and len(fields) == 1
         return catalog if named or is_column else catalog.as_matrix()
     if isinstance(request.time_axis, int):
@@ -40,7 +40,9 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
     if like := request.like:
         names = [one.name for one in like.fields]
         one_matrix = len(keys) == 1 and len(names) > 1 and like.size in _shape(catalog, keys[0])
-        if all(matches(catalog, name) for name in names) or not (names == [UNNAMED] or one_matrix):
+        if all(keys_named(catalog, name) for name in names) or not (
+            names == [UNNAMED] or one_matrix
+        ):
             return {name: _find(catalog, name) for name in names}
     if catalog.faults and not (catalog.is_step and keys):  # what is broken may be what is meant
         fault = next(iter(catalog.faults.values()))
@@ -75,7 +77,7 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     ]
     if timed or catalog.is_chosen:
         return timed or list(entries)
-    fields = [key for key in entries if not _labels(leaf(key).lower())]
+    fields = [key for key in entries if not _is_grid_or_time(leaf(key).lower())]
     if catalog.is_step or (request.in_series and request.time_axis in (None, STEP_PER_FILE)):
         return fields or list(entries)
     # In MATLAB's habits X is the snapshot matrix, so a grid's name only decides a tie.
@@ -84,11 +86,11 @@ def _plausible(catalog: Catalog, request: Request) -> list[str]:
     return rivals or matrices or fields
 
 
-def _labels(name: str) -> bool:
+def _is_grid_or_time(name: str) -> bool:
     return name in GRID or name in ("nt", "num_time_steps") or is_clock(name)
 
 
-def matches(catalog: Catalog, name: str) -> list[str]:
+def keys_named(catalog: Catalog, name: str) -> list[str]:
     shadowed = [key for key in (f"point/{name}", f"cell/{name}") if key in catalog.entries]
     if name.strip("/") in catalog.entries and not shadowed:  # as x is by a field named x
         return [name.strip("/")]
@@ -104,7 +106,7 @@ def _find(catalog: Catalog, name: str) -> Entry:
     for key, fault in catalog.faults.items():
         if name.strip("/") == key or name.strip("/").startswith(f"{key}/") or leaf(key) == name:
             raise InputError(fault)
-    keys = matches(catalog, name)
+    keys = keys_named(catalog, name)
     if len(keys) > 1:
         raise InputError(
             f"{catalog.name} has several variables named {name!r}: {', '.join(keys)}. Give the "

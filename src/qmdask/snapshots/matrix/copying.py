@@ -31,7 +31,7 @@ class Tiling:
     tile: tuple[int, int]
 
 
-def needs_staging(matrix: Patchwork, block_rows: int) -> bool:
+def would_reread(matrix: Patchwork, block_rows: int) -> bool:
     """Whether reading by blocks of ``block_rows`` would go over the same data again and again."""
     n, k = matrix.shape
     if n <= 2 * block_rows:  # so few tasks repeat little, but would parse every file by themselves
@@ -126,7 +126,7 @@ def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable
 
 
 def stored_entry(place: Location) -> Entry:
-    """That of one of a copy's arrays."""
+    """The matrix of the stored array at ``place``."""
     array = StoredArray(place, Spec.stored_at(place))
     return Entry(_Stored(array), "", array.shape, array.dtype, array.spec.chunk)
 

@@ -87,8 +87,8 @@ class ArrayRows:
                 patch = Patch(
                     axes,
                     (height, math.prod(extent(times))),
-                    wanted=(slice(first - row, last - row), as_index(wanted)),
-                    place=(slice(first + down, last + down), as_index(places[inside])),
+                    wanted=(slice(first - row, last - row), _as_index(wanted)),
+                    place=(slice(first + down, last + down), _as_index(places[inside])),
                 )
                 sides = dict(zip(axes, (*points, *times), strict=False))
                 yield Read(self.entry, tuple(sides[axis] for axis in sorted(sides)), patch)
@@ -179,7 +179,7 @@ class Patchwork:
         for stack in self.stacks:
             parts: list[ArrayRows] = []
             for rows, shape, order in picks:
-                first, *_ = inside = window(stack, rows)
+                first, *_ = inside = _window(stack, rows)
                 if order != tuple(range(len(order))):
                     if first.shape != shape or len(first.rows) < math.prod(shape):
                         return None
@@ -191,7 +191,7 @@ class Patchwork:
     def reads(self, rows: slice, columns: slice) -> Iterator[Read]:
         for stack, local, places in self._by_stack(np.asarray(self.columns[columns])):
             top = 0
-            for part in window(stack, rows):
+            for part in _window(stack, rows):
                 yield from part.reads(local, top, places)
                 top += len(part.rows)
 
@@ -219,7 +219,7 @@ class Patchwork:
             yield self.stacks[i], columns[places] - starts[i], places
 
 
-def window(stack: Stack, rows: slice) -> list[ArrayRows]:
+def _window(stack: Stack, rows: slice) -> list[ArrayRows]:
     """The parts that make up some rows of a stack."""
     parts, top = [], 0
     for part in stack:
@@ -276,7 +276,7 @@ def fill_tile(
     return np.empty(shape, dtype) if tile is None else tile
 
 
-def as_index(indices: Array) -> Index:
+def _as_index(indices: Array) -> Index:
     """A slice where one will do, since slicing makes no copy."""
     compact = _compact(indices)
     return (
@@ -296,7 +296,7 @@ def _compact(indices: Array) -> range | Array:
 def _cover(indices: Array, chunk: int) -> list[slice]:
     """Slices that hold ``indices``, skipping only gaps that are wide enough to save reading."""
     indices = np.unique(indices)
-    if isinstance(even := as_index(indices), slice) and even.step >= chunk:
+    if isinstance(even := _as_index(indices), slice) and even.step >= chunk:
         return [even]
     stretches = np.split(indices, np.flatnonzero(np.diff(indices) > chunk) + 1)
     return [slice(int(one[0]), int(one[-1]) + 1, 1) for one in stretches]
