@@ -64,6 +64,11 @@ def fit_sensors(
     output = Output.of(store, overwrite, scratch, storage_options, compact)
     with showing(progress):
         inputs, known = open_training(data, options, storage_options)
+        if known and known.modes.validation is not None:
+            raise InputError(
+                "A Spectrum does not keep what sensors read of its validation snapshots. Pass "
+                "the snapshots themselves, with validation=."
+            )
         request = SensorRequest.of(inputs.train, sensors, allowed, noise)
         if r > request.count * (1 + (inputs.train.dtype.kind == "c")):
             raise InputError(f"{request.count} sensors cannot fix r={r} coordinates. Lower r.")

@@ -10,6 +10,7 @@ from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.job.evaluation import warn_if_outside
 from qmdask.job.sensors.encoding import encode_readings, require_linear
+from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.model_summary import sensor_summary
 from qmdask.progress import showing
@@ -43,7 +44,14 @@ class Sensors(QuadraticManifold):
         return readings[:, 0] if single else readings
 
     def encode(
-        self, data: Any, *, method: str = "linear", progress: bool | None = None, **_: Any
+        self,
+        data: Any,
+        *,
+        method: str = "linear",
+        iterations: int = 20,
+        tolerance: float = 1e-12,
+        scratch: PathLike | None = None,
+        progress: bool | None = None,
     ) -> Array:
         """The (r, k) coordinates of (m, k) readings, or (r,) of (m,), with no pass.
 
@@ -51,7 +59,9 @@ class Sensors(QuadraticManifold):
         cost. It also warns if the readings lie far outside the training data.
 
         Args:
-            data: readings in the order of ``rows``, or snapshots to `read` them from.
+            data: readings in the order of ``rows``, or snapshots to `read` them from. An array
+                with m rows is always taken as readings.
+            method, iterations, tolerance, scratch: have no use here.
         """
         require_linear(method)
         m, n = len(self._sensing.rows), self._info.layout.size

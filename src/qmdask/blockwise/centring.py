@@ -60,6 +60,11 @@ class Centring:
     inner_product: Array | None = None
     scales: Array | None = None
 
+    @property
+    def divisors(self) -> Array:
+        """The scale of each variable, which is 1 without ``scale=``."""
+        return np.ones(len(self.layout.fields)) if self.scales is None else self.scales
+
     def metric(self, span: slice) -> Array | None:
         """The weight of each row in a squared norm, or None if all count alike."""
         if self.inner_product is None and self.scales is None:

@@ -63,7 +63,7 @@ def lift_factors(
     Multiplying by the orthonormal factor first has no such error.
     """
     values = modes.training.values
-    z = solution.basis.T @ values if solution.codes is None else solution.codes
+    z = solution.basis.T @ values if solution.sensor_z is None else solution.sensor_z
     h = features.values(z)
     residual = values - solution.basis @ z - solution.weights @ h
     error = np.sqrt(np.sum(residual**2) + modes.training.outside.sum())

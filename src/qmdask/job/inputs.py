@@ -95,10 +95,10 @@ class Output:
             None if path is None else Location.of(path, storage_options)
             for path in (store, scratch)
         )
-        return cls(store_at, flag("overwrite", overwrite), scratch_at, flag("compact", compact))
+        return cls(store_at, _flag("overwrite", overwrite), scratch_at, _flag("compact", compact))
 
 
-def flag(name: str, value: object) -> bool:
+def _flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name}= must be True or False, not {value!r}.")
     return bool(value)
@@ -117,7 +117,7 @@ class Inputs:
     def open(
         cls, data: Any, options: Preparation, storage_options: Mapping[str, Any] | None
     ) -> "Inputs":
-        train = as_snapshots(data, storage_options)
+        train = _as_snapshots(data, storage_options)
         layout, validation = train.layout, None
         if isinstance(train, Folded):
             options = options.for_stream(train)
@@ -146,7 +146,7 @@ class Inputs:
         return digest(data, centring.center, centring.inner_product, centring.scales, self.scaled)
 
 
-def as_snapshots(data: Any, storage_options: Mapping[str, Any] | None) -> Snapshots:
+def _as_snapshots(data: Any, storage_options: Mapping[str, Any] | None) -> Snapshots:
     if isinstance(data, Snapshots):
         return data
     return open_snapshots(data, storage_options=storage_options)

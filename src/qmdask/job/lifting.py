@@ -68,7 +68,7 @@ def check_lift(
             "The data is not what was decomposed: it changed between the passes, or is other "
             "data. Fit again from data that nothing writes to, and that is the same on every read."
         )
-    if solution.codes is not None:  # sensors do not encode with V
+    if solution.sensor_z is not None:  # sensors do not encode with V
         return
     solved, lifted = encoding_loss(modes, solution, features, factors, sums)
     # A search for γ has allowed for this loss, in the held-out error that it reports.

@@ -28,7 +28,7 @@ from qmdask.reduced.solve import solve_and_judge
 from qmdask.storage.record import Record, prefixed
 
 
-def describe(settings: Settings) -> dict[str, Any]:
+def _describe(settings: Settings) -> dict[str, Any]:
     """The settings as JSON values."""
     gamma: Any = settings.gamma
     if gamma != "auto":
@@ -45,7 +45,7 @@ def describe(settings: Settings) -> dict[str, Any]:
 def describe_solved(settings: Settings, solved: "Solved") -> dict[str, Any]:
     """With what the solve has settled."""
     solution, kernel = solved.solution, solved.solution.kernel
-    return describe(settings) | {
+    return _describe(settings) | {
         "r": solution.basis.shape[1],
         "holdout": solved.holdout,
         "features": (kernel or settings.features).name,
@@ -57,7 +57,7 @@ def settings_digest(settings: Settings) -> str:
     """A hash that also tells one user's feature map from another."""
     custom = settings.features.name == "custom"
     marks = signature(settings.features, settings.largest_r) if custom else None
-    return digest(describe(settings), marks)
+    return digest(_describe(settings), marks)
 
 
 def runner_for(modes: Modes, settings: Settings) -> AbstractContextManager[Runner]:

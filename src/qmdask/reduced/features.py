@@ -254,3 +254,6 @@ def _probes(r: int) -> Array:
 def signature(features: FeatureMap, r: int) -> Array:
     """(p, 11) values at fixed points, by which a stored model recognises a user's map."""
     return features.values(_probes(r))
+
+
+QUADRATIC = feature_map("quadratic")

@@ -29,6 +29,7 @@ class Fold:
         columns: where the held-out snapshots stand in the training data, if they are part of it.
         emphasis: how much each of them counts in a choice.
         share: what thinning has left of the snapshots to fit to, and so the factor for γ.
+        centred: whether both parts were centred anew, on the mean of the former.
     """
 
     training: Coordinates
@@ -36,6 +37,7 @@ class Fold:
     columns: Array | None = None
     emphasis: Array | float = 1.0
     share: float = 1.0
+    centred: bool = False
 
     def thinned(self, most: int) -> "Fold":
         """With no more than so many snapshots to fit to, and as many to judge by."""
@@ -214,4 +216,5 @@ def _split(data: Coordinates, held: Array) -> Fold:
         Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
         Coordinates(modes.T @ others, outside, data.energy[held]),
         held,
+        centred=bool(centred),
     )

@@ -13,7 +13,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist, pdist
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import feature_map
+from qmdask.reduced.features import QUADRATIC
 from qmdask.reduced.ridge import evenly, squares
 
 MOST_CENTRES = 1000
@@ -21,7 +21,7 @@ SCALINGS = ("none", "std")
 
 _CANDIDATES = 4  # snapshots that are looked at for each centre
 _ROUND_OFF = 1e-14  # of κ(z, z) = 1: a smaller pivot is noise
-_QUADRATIC, _QUADRATIC_WEIGHT = feature_map("quadratic"), 100.0
+_QUADRATIC_WEIGHT = 100.0
 _ARRAYS = ("centres", "lengths", "triangle")
 
 
@@ -114,13 +114,13 @@ class KernelMap:
         return replace(self.choice, centres=len(self.centres))
 
     def size(self, r: int) -> int:
-        return len(self.centres) + bool(self.choice.quadratic) * _QUADRATIC.size(r)
+        return len(self.centres) + bool(self.choice.quadratic) * QUADRATIC.size(r)
 
     def values(self, z: Array) -> Array:
         h = self._whitened(self._function(z)[0])
         if not self.choice.quadratic:
             return h
-        return np.vstack([h, _QUADRATIC_WEIGHT * _QUADRATIC.values(z / self.radius)])
+        return np.vstack([h, _QUADRATIC_WEIGHT * QUADRATIC.values(z / self.radius)])
 
     def jacobian(self, z: Array) -> Array:
         offsets = (z.T - self.centres[:, None]) / self.lengths  # (m, k, r)
@@ -129,7 +129,7 @@ class KernelMap:
         slopes = slopes.transpose(1, 0, 2)
         if not self.choice.quadratic:
             return slopes
-        rest = _QUADRATIC.jacobian(z / self.radius) * (_QUADRATIC_WEIGHT / self.radius)
+        rest = QUADRATIC.jacobian(z / self.radius) * (_QUADRATIC_WEIGHT / self.radius)
         return np.concatenate([slopes, rest], axis=1)
 
     def pullback(self, z: Array, cotangent: Array) -> Array:

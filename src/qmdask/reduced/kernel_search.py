@@ -15,7 +15,7 @@ from qmdask.reduced.problem import Coordinates, Runner, Solution
 from qmdask.reduced.ridge import fit_modes, mode_basis
 from qmdask.reduced.scoring import errors_of, fold_errors_by_gamma
 from qmdask.reduced.settings import Settings
-from qmdask.reduced.tuning import Search
+from qmdask.reduced.tuning import GammaSearch
 
 _GAMMAS = np.append(np.inf, 10.0 ** np.arange(2, -25, -1))  # beside κ(z, z) = 1
 _WIDTHS = (0.5, 2.0, 0.125, 8.0)
@@ -50,7 +50,7 @@ def best_kernel(
     in_folds = {modes: [fold.like(values, modes) for fold in holdout.folds] for modes in sets}
     sample = holdout.thinned(4 * max(given.centres, MOST_CENTRES))
     price = partial(_price, sample, in_folds, grid)
-    tried: dict[_Candidate, Search] = {}
+    tried: dict[_Candidate, GammaSearch] = {}
 
     def best_after(step: int, candidates: Sequence[_Candidate]) -> list[_Candidate]:
         runner.report("choosing the kernel", step, 3)
@@ -94,13 +94,13 @@ def _price(
     in_folds: dict[tuple[int, ...], list[Array]],
     grid: Array,
     candidate: _Candidate,
-) -> Search:
+) -> GammaSearch:
     parts = [np.empty((len(grid), 0))]
     for fold, modes in zip(holdout.folds, in_folds[candidate.modes], strict=True):
         values = fold.training.values
         features = candidate.kernel.fitted(values[modes])
         parts.append(fold_errors_by_gamma(fold, mode_basis(len(values), modes), features, grid))
-    return Search.of(holdout, grid, np.hstack(parts))
+    return GammaSearch.of(holdout, grid, np.hstack(parts))
 
 
 def _usually_unexplained(holdout: Holdout, in_folds: Sequence[Array], kernel: Kernel) -> float:

@@ -18,7 +18,7 @@ from qmdask.reduced.refined import refined
 from qmdask.reduced.ridge import fit_modes
 from qmdask.reduced.scoring import errors_of
 from qmdask.reduced.settings import Settings
-from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_selection
+from qmdask.reduced.tuning import GammaSearch, best_selection, gamma_grid, try_selection
 
 Method: TypeAlias = Callable[[Coordinates, Holdout, Settings, Runner], Solution]
 
@@ -119,7 +119,7 @@ def run_method(
     runner.report("choosing γ", 0, 1)
     results = runner.map(partial(cross_validate, holdout), choices)
     runner.report("choosing γ", 1, 1)
-    search = Search.of(holdout, grid, np.array([errors for errors, _ in results]))
+    search = GammaSearch.of(holdout, grid, np.array([errors for errors, _ in results]))
     if holdout.is_validation:
         solution = results[search.place][1][0]
     else:
@@ -157,7 +157,7 @@ def check_rank(r: int, training: Coordinates) -> None:
         )
 
 
-def _leading_search(training: Coordinates, holdout: Holdout, settings: Settings) -> Search:
+def _leading_search(training: Coordinates, holdout: Holdout, settings: Settings) -> GammaSearch:
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
     return try_selection(holdout, r, features, r, grid, np.inf).search

@@ -64,7 +64,7 @@ class Novelty:
         )
 
     @classmethod
-    def of_codes(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":
+    def of_sensors(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":
         """For sensors, from the coordinates of k snapshots under several draws of the noise."""
         h = _regressors(z, features, gamma) * np.sqrt(k / z.shape[1])
         factor = _triangle(h, damping(h, gamma if gamma < np.inf else 0.0))

@@ -44,7 +44,7 @@ class Solution:
         history: named numeric arrays that tell how the solve went. They are stored with the model.
         held_out_error: the relative one, if a search has measured it along the way.
         kernel: the feature map, if the solve has made one.
-        codes: the (r, k) training coordinates, if sensors give them. Nothing is orthogonal then.
+        sensor_z: the (r, k) training coordinates, if sensors give them. Nothing is orthogonal then.
     """
 
     basis: Array
@@ -54,7 +54,7 @@ class Solution:
     history: Mapping[str, Array] = field(default_factory=dict)
     held_out_error: float | None = None
     kernel: "KernelMap | None" = None
-    codes: Array | None = None
+    sensor_z: Array | None = None
 
     def noting(self, history: Mapping[str, Array], error: float | None = None) -> "Solution":
         """With more history, and perhaps its held-out error."""

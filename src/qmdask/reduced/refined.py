@@ -22,7 +22,7 @@ from qmdask.reduced.ridge import evenly, fit_modes, fit_weights, mode_basis, squ
 from qmdask.reduced.rotation import rotate
 from qmdask.reduced.scoring import errors_by_gamma
 from qmdask.reduced.settings import Settings
-from qmdask.reduced.tuning import Search, best_selection, gamma_grid, try_selection
+from qmdask.reduced.tuning import GammaSearch, best_selection, gamma_grid, try_selection
 
 _ROUNDS = 8
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
@@ -80,7 +80,7 @@ class _Attempt:
     start: str
     rounds: int
     bases: list[Array]
-    search: Search
+    search: GammaSearch
 
     @property
     def error(self) -> float:
@@ -209,9 +209,9 @@ def _advance(holdout: Holdout, plan: _Refinement, entry: _Attempt) -> _Attempt:
     return _Attempt(entry.start, entry.rounds + 1, bases, _search(holdout, plan, bases))
 
 
-def _search(holdout: Holdout, plan: _Refinement, bases: Sequence[Array]) -> Search:
+def _search(holdout: Holdout, plan: _Refinement, bases: Sequence[Array]) -> GammaSearch:
     errors = errors_by_gamma(holdout, bases, plan.features, plan.grid)
-    search = Search.of(holdout, plan.grid, errors)
+    search = GammaSearch.of(holdout, plan.grid, errors)
     if plan.grid[-1] == np.inf and search.curve[-1] < search.error:  # a given γ that loses to POD
         return replace(search, place=len(errors) - 1, errors=errors[-1])
     return search

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import feature_map
+from qmdask.reduced.features import QUADRATIC
 from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.ridge import squares
 from qmdask.svd import thin_svd
@@ -15,7 +15,6 @@ from qmdask.svd import thin_svd
 # The penalty for each sample, beside terms of size 1. Infinity gives the zero map.
 GAMMAS = np.append(np.inf, 10.0 ** np.arange(-1, -16, -1))
 
-_QUADRATIC = feature_map("quadratic")
 _SPARED = 100.0  # linear terms are multiplied by this beside others, so the ridge shrinks them less
 
 
@@ -59,7 +58,7 @@ class Terms:
         scaled, degree = x / self.spread[:, None], self.form.degree
         parts = [self.kernel.values(x)] if self.kernel else []
         if degree == 2:
-            parts.append(_QUADRATIC.values(scaled))
+            parts.append(QUADRATIC.values(scaled))
         if degree:
             parts.append(np.vstack([np.ones(x.shape[1]), scaled]) * (_SPARED if parts else 1))
         return np.vstack(parts)

@@ -14,8 +14,8 @@ from qmdask.reduced.kernel import FUNCTIONS, SCALINGS, Kernel
 
 Gamma: TypeAlias = Literal["auto"] | float | tuple[float, ...]
 
-DEFAULT_MAX_R = 50
-HOLDOUTS = ("auto", "interleaved", "runs", "tail")
+_DEFAULT_MAX_R = 50
+_HOLDOUTS = ("auto", "interleaved", "runs", "tail")
 _MOST_ADDED = 120  # quadratic features that a search may add to a kernel's
 
 # The options that each method uses, beside those that give r, and holdout.
@@ -42,7 +42,7 @@ class Settings:
         iterations: the budget of an iterative method. None is that method's default.
         max_r: where the search for ``tol`` gives up.
         convergence: the change at which alternating minimisation stops.
-        holdout: one of `HOLDOUTS`, which says what judges a fit without validation data.
+        holdout: one of `_HOLDOUTS`, which says what judges a fit without validation data.
         centered_tol: in place of ``tol``, the error to reach relative to the fluctuations.
         kernel: what the user has fixed of a kernel, if one is to be tried.
         or_quadratic: keep the quadratic map instead if it does better.
@@ -94,7 +94,7 @@ class Settings:
     @property
     def largest_r(self) -> int:
         """r, or the limit of the search for ``tol``."""
-        return self.r or self.max_r or DEFAULT_MAX_R
+        return self.r or self.max_r or _DEFAULT_MAX_R
 
     def candidates_for(self, r: int) -> int:
         """m at dimension r. The default for alternating minimisation is q̄ = p."""
@@ -121,8 +121,8 @@ def make_settings(
     """Check a user's options, and raise `InputError` for the first that is not usable."""
     if not isinstance(method, str) or method not in OPTIONS:
         raise InputError(f"Unknown method {method!r}. Use one of {', '.join(map(repr, OPTIONS))}.")
-    if not isinstance(holdout, str) or holdout not in HOLDOUTS:
-        known = ", ".join(map(repr, HOLDOUTS))
+    if not isinstance(holdout, str) or holdout not in _HOLDOUTS:
+        known = ", ".join(map(repr, _HOLDOUTS))
         raise InputError(f"Unknown holdout {holdout!r}. Use one of {known}.")
     if sum(size is not None for size in (r, tol, centered_tol)) != 1:
         raise InputError(

@@ -20,7 +20,7 @@ _TRIAL_SNAPSHOTS = 4000
 
 
 @dataclass(frozen=True)
-class Search:
+class GammaSearch:
     """Several values of γ, judged by held-out snapshots.
 
     Attributes:
@@ -36,7 +36,7 @@ class Search:
     errors: Array
 
     @classmethod
-    def of(cls, holdout: Holdout, grid: Array, errors: Array) -> "Search":
+    def of(cls, holdout: Holdout, grid: Array, errors: Array) -> "GammaSearch":
         place = holdout.choose(errors)
         return cls(grid, holdout.relative(errors), place, errors[place])
 
@@ -64,7 +64,7 @@ class Trial:
 
     selection_gamma: float
     steps: list[list[tuple[int, float]]]
-    search: Search
+    search: GammaSearch
 
 
 def gamma_grid(values: Array, r: int, features: FeatureMap) -> Array:
@@ -89,7 +89,7 @@ def try_selection(
         steps.append(list(greedy_steps(values, r, features, gamma * fold.share, candidates)))
         bases.append(mode_basis(len(values), np.array([mode for mode, _ in steps[-1]])))
     errors = errors_by_gamma(holdout, bases, features, grid)
-    return Trial(gamma, steps, Search.of(holdout, grid, errors))
+    return Trial(gamma, steps, GammaSearch.of(holdout, grid, errors))
 
 
 def best_selection(

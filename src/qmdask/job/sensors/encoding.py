@@ -7,7 +7,7 @@ from qmdask.errors import InputError, warn
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.sensing.encoding import Sensing
 
-_USELESS = 0.5  # of the fluctuations
+_MOST_ADDED = 0.5  # of the fluctuations
 
 
 def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> Array:
@@ -22,8 +22,8 @@ def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> 
     for pattern in np.unique(failed[:, failed.any(axis=0)], axis=1).T:
         columns = np.flatnonzero((failed == pattern[:, None]).all(axis=0))
         alive = np.tile(~pattern, len(centred) // len(pattern))
-        z[:, columns], added = sensing.from_some(centred[:, columns], alive, features)
-        if not added < _USELESS:
+        z[:, columns], added = sensing.encode_with_failures(centred[:, columns], alive, features)
+        if not added < _MOST_ADDED:
             raise InputError(
                 f"In snapshot {columns[0]} the sensors {np.flatnonzero(pattern).tolist()} read "
                 "NaN, and the others cannot make up for them. Leave that snapshot out."

@@ -140,15 +140,19 @@ def _rows_at(layout: Layout, positions: Any, allowed: Array) -> Array:
         raise InputError(
             f"sensors= has a column {min(map(str, unknown))!r}. Positions are in {axes}."
         )
-    for probe in positions.to_dict("records"):
-        where = {axis: probe[axis] for axis in axes if pd.notna(probe.get(axis))}
-        named = [_field(layout, probe["variable"], "sensors=")] if "variable" in probe else fields
+    for position in positions.to_dict("records"):
+        where = {axis: position[axis] for axis in axes if pd.notna(position.get(axis))}
+        named = (
+            [_field(layout, position["variable"], "sensors=")] if "variable" in position else fields
+        )
+        here: list[int] = []
         for field in named:
             found = (sites.get(field.name) or Sites.of(layout, field)).nearest(where)
-            if pd.notna(component := probe.get("component")):
+            if pd.notna(component := position.get("component")):
                 if component not in range(len(found)):
                     raise InputError(f"{field.name!r} has components from 0 to {len(found) - 1}.")
-                rows.append(found[int(component)])
+                here.append(found[int(component)])
             else:
-                rows.extend(found[allowed[found]] if allowed[found].any() else found)
+                here.extend(found)
+        rows += [row for row in here if allowed[row]] or here
     return np.array(rows, int)

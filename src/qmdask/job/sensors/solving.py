@@ -8,8 +8,9 @@ import numpy as np
 from qmdask.arrays import Array, digest, real_rows
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocks import CentredBlocks
+from qmdask.blockwise.centring import Centring
 from qmdask.blockwise.modes import Modes
-from qmdask.blockwise.placement import Criterion, Probes, place
+from qmdask.blockwise.placement import Criterion, SensorRows, place
 from qmdask.blockwise.tree import Checkpoints, remembered
 from qmdask.errors import InputError, warn
 from qmdask.job.sensors.request import SensorRequest, require_room, require_unmasked
@@ -23,7 +24,7 @@ from qmdask.reduced.ridge import squares
 from qmdask.reduced.scoring import mean_error
 from qmdask.reduced.sensing.encoding import Sensing
 from qmdask.reduced.sensing.estimators import Sample
-from qmdask.reduced.sensing.search import Readings, Search
+from qmdask.reduced.sensing.search import Readings, SensorSearch
 from qmdask.reduced.settings import Settings
 from qmdask.storage.record import Record, prefixed
 
@@ -43,7 +44,7 @@ def solve_sensors(
 
     def compute() -> Mapping[str, Array]:
         with one_blas_thread():
-            sets = _probes(matrix, modes, request, checkpoints, f"place-{name}")
+            sets = _sensor_sets(matrix, modes, request, checkpoints, f"place-{name}")
         with timed("solve"):
             return _solve(matrix, modes, sets, request.noise, settings)
 
@@ -60,18 +61,18 @@ def solve_sensors(
         float(arrays["gamma"]),
         None,
         history,
-        codes=arrays["codes"],
+        sensor_z=arrays["z"],
     )
     return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays), sensing)
 
 
-def _probes(
+def _sensor_sets(
     matrix: CentredBlocks,
     modes: Modes,
     request: SensorRequest,
     checkpoints: Checkpoints | None,
     prefix: str,
-) -> list[Probes]:
+) -> list[SensorRows]:
     """Their columns are the training snapshots, and then the validation snapshots."""
     rows = request.rows
     criterion = Criterion.of(matrix, modes, request.count, request.noise) if rows is None else None
@@ -81,7 +82,7 @@ def _probes(
     else:
         require_unmasked(matrix.centring.layout, np.setdiff1d(rows, sets[0].rows))
         order = np.searchsorted(sets[0].rows, rows)
-        sets = [Probes(rows, sets[0].mean[order], sets[0].values[order])]
+        sets = [SensorRows(rows, sets[0].mean[order], sets[0].lost[order], sets[0].values[order])]
     if not any(one.values.any() for one in sets):
         raise InputError("The snapshots never change where the sensors may be. Move the sensors.")
     if (mixing := matrix.mixing()) is None:
@@ -94,39 +95,31 @@ def _probes(
 
 
 def _solve(
-    matrix: CentredBlocks, modes: Modes, sets: list[Probes], noise: Array, settings: Settings
+    matrix: CentredBlocks, modes: Modes, sets: list[SensorRows], noise: Array, settings: Settings
 ) -> dict[str, Array]:
-    training, centring = modes.training, matrix.centring
-    scales = np.ones(len(noise)) if centring.scales is None else centring.scales
-    variables = [centring.layout.variable_numbers(one.rows) for one in sets]
-    parts = 1 + np.iscomplexobj(sets[0].values)
-    readings = [
-        Readings(real_rows(one.values / scales[own, None]), np.tile((noise / scales)[own], parts))
-        for one, own in zip(sets, variables, strict=True)
-    ]
-    holdout = Holdout.of(
-        training, modes.validation if matrix.validation else None, settings.holdout
-    )
-    if not (holdout := holdout.with_rank(1)).folds:
+    training, centring, k = modes.training, matrix.centring, len(modes.training.energy)
+    holdout = Holdout.of(training, modes.validation, settings.holdout).with_rank(1)
+    if not holdout.folds:
         raise InputError("There are too few snapshots to judge sensors by. Give four or more.")
+    readings = [_readings(one, centring, noise, k) for one in sets]
     with runner_for(modes, settings) as runner:
-        best, pod = Search(holdout, readings, matrix.about_mean).best(settings.largest_r, runner)
-        probes, own, k = sets[best.readings], variables[best.readings], len(training.energy)
-        sample = Sample(
-            training.values, readings[best.readings].values[:, :k], readings[best.readings].noise
-        )
-        found, noisy = best.recipe.fit(sample), best.recipe.noisy(sample)
+        best, pod = SensorSearch(holdout, readings).best(settings.largest_r, runner)
+        sensors, own = sets[best.placement], readings[best.placement]
+        sample = Sample(training.values, own.values[:, :k], own.noise)
+        found, noisy = best.recipe.fit(sample), best.recipe.with_noise_drawn(sample)
         features = feature_map("none" if found.weights is None else "quadratic")
         weights = found.basis[:, :0] if found.weights is None else found.weights
-        z, units = found.encoder @ sample.readings, np.tile(scales[own], parts)
-        novelty = Novelty.of_codes(found.encoder @ noisy.readings, k, features, found.gamma * k)
+        z, few = found.encoder @ sample.readings, sample.thinned(_EXAMPLES)
+        novelty = Novelty.of_sensors(found.encoder @ noisy.readings, k, features, found.gamma * k)
         error = k * found.squared_errors(noisy).mean() + training.outside.sum()
-        few = sample.thinned(_EXAMPLES)
-        examples = few.noisy(1, seed=3).readings[:, : few.k] * units[:, None]
-        triangle = np.linalg.qr(np.hstack([found.basis, weights]), mode="r")
-    sensing = Sensing(
-        probes.rows, probes.mean, noise[own], found.encoder / units, examples, triangle
-    )
+        sensing = Sensing(
+            sensors.rows,
+            sensors.mean,
+            noise[centring.layout.variable_numbers(sensors.rows)],
+            encoder=found.encoder / own.units,
+            examples=few.noisy(1, seed=3).readings[:, : few.k] * own.units[:, None],
+            triangle=np.linalg.qr(np.hstack([found.basis, weights]), mode="r"),
+        )
     tails = np.append(np.cumsum(squares(training.values)[::-1])[::-1], 0)[1 : 1 + len(z)]
     history = {
         "training_error": relative(np.array([error]), [training]),
@@ -138,11 +131,17 @@ def _solve(
         "gappy_size": np.array([pod.recipe.size]),
         **holdout.history(),
     }
-    arrays = {
-        "basis": found.basis,
-        "weights": weights,
-        "gamma": np.array(found.gamma * k),
-        "codes": z,
-    }
+    arrays = {"basis": found.basis, "weights": weights, "gamma": np.array(found.gamma * k), "z": z}
     arrays |= {"holdout": np.array(holdout.kind), **novelty.to_arrays(), **sensing.to_arrays()}
     return arrays | prefixed("history_", history)
+
+
+def _readings(sensors: SensorRows, centring: Centring, noise: Array, k: int) -> Readings:
+    """What a stream has discarded is in real readings too, so it counts as noise."""
+    variables, parts = (
+        centring.layout.variable_numbers(sensors.rows),
+        1 + np.iscomplexobj(sensors.values),
+    )
+    units = np.tile(centring.divisors[variables], parts)
+    spread = np.tile(np.hypot(noise[variables], np.sqrt(sensors.lost / (parts * k))), parts)
+    return Readings(real_rows(sensors.values) / units[:, None], spread / units, units)

@@ -41,7 +41,9 @@ class Sensing:
     def centred(self, readings: Array) -> Array:
         return real_rows(readings - self.mean[:, None])
 
-    def from_some(self, centred: Array, alive: Array, features: FeatureMap) -> tuple[Array, float]:
+    def encode_with_failures(
+        self, centred: Array, alive: Array, features: FeatureMap
+    ) -> tuple[Array, float]:
         """z from the readings that are ``alive``, by a regression on the examples.
 
         Also returns the error that this adds, relative to the fluctuations, by leave-one-out.
@@ -55,8 +57,8 @@ class Sensing:
             return np.zeros((len(z), centred.shape[1])), 1.0
         targets, none = basis @ z + weights @ features.values(z), np.zeros(z.shape[1])
         distances = Distances(basis, weights, features, targets, none, none)
-        regression, left_out = best_interpolation(
-            self.examples[alive], z, distances, "std", Runner()
+        regression, left_out = best_interpolation(self.examples[alive], z, distances, Runner())
+        error = distances.squared(left_out, np.arange(len(none))) / (
+            targets.var(axis=1).sum() * len(none)
         )
-        error = distances.squared(left_out, np.arange(len(none))) / np.sum(targets**2)
         return regression(centred[alive]), float(np.sqrt(error))

@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmdask.arrays import Array
-from qmdask.reduced.features import feature_map
+from qmdask.reduced.features import QUADRATIC
 from qmdask.reduced.greedy import greedy_steps
 from qmdask.reduced.ridge import EPS, damping, evenly, squares
 from qmdask.svd import thin_svd
-
-QUADRATIC = feature_map("quadratic")
 
 _MOST_SIZES = 128  # of gappy POD, beyond which only some are tried
 
@@ -33,7 +31,7 @@ class Sample:
         return replace(self, values=self.values[:, columns], readings=self.readings[:, columns])
 
     def noisy(self, least: int, seed: int) -> "Sample":
-        """Copies with noise drawn for each, up to so many columns. They come in opposite pairs."""
+        """Copies that make ``least`` columns or more, with each draw of the noise in both signs."""
         if not self.noise.any():
             return self
         pairs = -(-least // (2 * self.k))
@@ -58,7 +56,7 @@ class Estimator:
     gamma: float = np.inf
 
     def squared_errors(self, sample: Sample) -> Array:
-        """(k,) those to be expected. With a W, the sample's noise must have been drawn."""
+        """(k,) those to be expected under the noise. With a W, pass a sample from `noisy`."""
         z = self.encoder @ sample.readings
         residual = self.basis @ z - sample.values
         if self.weights is not None:
@@ -79,7 +77,7 @@ def gappy(sample: Sample, size: int) -> Estimator:
 
 
 class LinearPath:
-    """The linear maps with the least expected error, at every share of the readings as a ridge."""
+    """The linear maps with the least expected error, with a ridge of (share·σ₁)²."""
 
     def __init__(self, sample: Sample) -> None:
         stacked = np.vstack([sample.readings.T, np.diag(np.sqrt(sample.k) * sample.noise)])
@@ -98,10 +96,10 @@ class LinearPath:
         )
 
 
-def selected(sample: Sample, linear: Estimator, r: int, share: float) -> Array:
+def greedy_encoder(sample: Sample, linear: Estimator, r: int, share: float) -> Array:
     """The r rows of a linear encoder that the paper's greedy selection takes, at γ = share·‖H‖².
 
-    What the linear map misses stands below its coordinates, as modes that are no candidates.
+    The linear map's residual is stacked below z, so that it counts but cannot be chosen.
     """
     z = linear.encoder @ sample.readings
     stacked, r = np.vstack([z, sample.values - linear.basis @ z]), min(r, len(z))

@@ -13,12 +13,13 @@ _SHORTLIST = 512
 
 
 def pivots(rows: Array, count: int, slack: float = 1.0) -> Array:
-    """The numbers of so many rows, or of all if there are fewer. ``rows`` is overwritten.
+    """The indices of ``count`` rows, or of all if there are fewer. ``rows`` is overwritten.
 
     Steps look at a shortlist, and all rows are brought up to date only once it has run dry.
 
     Args:
-        slack: the share of the largest variance that a row must be known to have.
+        slack: a listed row is taken while its variance is at least this share of the largest
+            outside the list. 1 gives the exact greedy choice.
     """
     chosen: list[int] = []
     while len(chosen) < min(count, len(rows)):
