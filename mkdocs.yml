@@ -8,12 +8,9 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
 
 markdown_extensions:
-  - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:

@@ -27,7 +27,7 @@ def pysensors_errors(train, test, count, noise):
     modes, values, _ = np.linalg.svd(train - mean, full_matrices=False)
     errors = []
     for size in range(1, min(count, len(values) - 1) + 1):
-        peer = SSPOR(Custom(modes, n_basis_modes=size).fit(), n_sensors=count)
+        peer = SSPOR(Custom(modes, n_basis_modes=size).fit(train.T), n_sensors=count)
         rows = peer.fit((train - mean).T, prefit_basis=True, seed=0).get_selected_sensors()
         readings = (noisy(test[rows], noise) - mean[rows]).T
         prior = {"prior": values[:size] / np.sqrt(train.shape[1]), "noise": noise or 1e-12}
@@ -63,7 +63,7 @@ def accuracy(bench):
                 *(f"{one:.1e}" for one in errors),
                 model.settings["features"].replace("none", "linear"),
             )
-            table.row(name, r, count, f"{share:.1%}", *cells, f"{ours / errors[1]:.2g}")
+            table.row(name, r, count, f"{share:.1%}", *cells, f"{ours / errors[1]:.3g}")
 
 
 def place(split, store, r, noise):

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from itertools import chain
 
 import numpy as np
 
@@ -28,18 +29,24 @@ def accuracy(bench):
     batches = {"1": [1], "7": [7], "50": [50], "1 to 119": uneven, "all": [10**6]}
     if not bench.full:
         batches = {"50": [50]}
-    table = Table("data", "rank", "whole matrix", *(f"batches of {name}" for name in batches))
-    sets = ("wave", qm.datasets.advecting_wave, 200), ("Burgers", qm.datasets.burgers, 300)
-    for name, make, rank in sets:
+    table = Table("data", "rank", "γ", "whole matrix", *(f"batches of {name}" for name in batches))
+    sets = (
+        ("wave", qm.datasets.advecting_wave, 200, 1e-12),
+        ("Burgers", qm.datasets.burgers, 300, 1e-3),
+    )
+    for name, make, rank, fixed in sets:
         data = make()
         parts = data.train, data.validation, data.test
         train, validation, test = (qm.open_snapshots(one).to_dask().compute() for one in parts)
-        whole = qm.fit(train, r=R, validation=validation).relative_error(test)
-        ratios = []
-        for sizes in batches.values():
-            stream = streamed(bench.folder / "s", train, rank, sizes)
-            ratios.append(qm.fit(stream, r=R, validation=validation).relative_error(test) / whole)
-        table.row(name, rank, f"{whole:.2e}", *(f"{ratio:.3f} ×" for ratio in ratios))
+        sources = (streamed(bench.folder / "s", train, rank, sizes) for sizes in batches.values())
+        errors = []
+        for source in chain([train], sources):
+            spectrum = qm.decompose(source, validation=validation)
+            errors.append(
+                [qm.fit(spectrum, r=R, gamma=g).relative_error(test) for g in (fixed, "auto")]
+            )
+        for gamma, (whole, *others) in zip((fixed, "auto"), np.transpose(errors), strict=True):
+            table.row(name, rank, gamma, f"{whole:.2e}", *(f"{one / whole:.3f}" for one in others))
 
 
 def pulse_in_batches(folder, grid, rank, size):

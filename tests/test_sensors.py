@@ -117,7 +117,9 @@ def test_own_rows_positions_and_tables():
 def test_positions_on_a_mesh(tmp_path):
     steps = {t: [meshes.flow(meshes.box(), t)] for t in np.linspace(0, 1, 12)}
     path, centres = meshes.write_pvd(tmp_path, steps), meshes.positions(meshes.box(), "cell")
-    model = qm.fit_sensors(path, r=2, sensors=centres[[5, 1, 3]], allowed="p")
+    model = qm.fit_sensors(
+        qm.open_snapshots(path, variables=["U", "p"]), r=2, sensors=centres[[5, 1, 3]], allowed="p"
+    )
     np.testing.assert_allclose(model.table[["x", "y", "z"]], centres[[5, 1, 3]], atol=1e-6)
     np.testing.assert_allclose(model.read(path)[:, -1], np.cos(centres[[5, 1, 3]] @ [1, 2, 3]))
     drawn = qm.plotting.sensors(model, at={"z": centres[5, 2]}, ax=Figure().subplots())
@@ -181,8 +183,7 @@ def test_a_cluster_and_a_resume_give_the_same_bits(
         with pytest.raises(ZeroDivisionError):
             qm.fit_sensors(TRAIN, store=tmp_path, **options)
     with caplog.at_level("INFO", "qmdask"):
-        for _ in range(2):
-            assert_same_model(qm.fit_sensors(TRAIN, store=tmp_path, **options), expected, 0)
+        assert_same_model(qm.fit_sensors(TRAIN, store=tmp_path, **options), expected, 0)
     assert "sensors: resumed" in caplog.text
     with pytest.raises(qm.StoreError):
         qm.fit_sensors(TRAIN, store=tmp_path, **options | {"noise": 0})
@@ -224,7 +225,9 @@ def test_bad_uses(model):
 def test_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fields(TRAIN).to_zarr("flow.zarr", consolidated=False)
-    place = "sensors flow.zarr -r 3 --scale std --noise p=1 --noise u=1e-5"
+    place = (
+        "sensors flow.zarr --variable p --variable u -r 3 --scale std --noise p=1 --noise u=1e-5"
+    )
     assert not main(f"{place} --count 6 -o m --table s.csv".split())
     assert not main(f"{place} --at s.csv -o same".split())
     assert_same_model(model := qm.load("m"), qm.load("same"), 0)

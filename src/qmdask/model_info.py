@@ -74,7 +74,7 @@ class ModelInfo:
         arrays |= prefixed("history_", self.history) | prefixed("layout_", coordinates)
         if self.novelty:
             arrays |= self.novelty.to_arrays()
-        for part in filter(None, (self.kernel, self.sensing)):
+        if part := self.kernel or self.sensing:
             attributes[FORMAT] = EXTENDED_FORMAT
             arrays |= part.to_arrays()
         if self.compaction:

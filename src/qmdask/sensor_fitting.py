@@ -81,7 +81,9 @@ def fit_sensors(
             decomposition = job.decompose(matrix)
             modes, scaled = decomposition.modes, replace(matrix, centring=decomposition.centring)
             solved = solve_sensors(scaled, modes, request, settings, job.checkpoints)
-            warn_if_rank_limits(modes, solved.solution, decomposition.settings["svd"])
+            warn_if_rank_limits(
+                modes, solved.solution, settings.features, decomposition.settings["svd"]
+            )
             if not solved.solution.weights.size:
                 settings = replace(settings, features=feature_map("none"))
             return Sensors(*job.lift(matrix, decomposition, settings, solved), settings.features)

@@ -197,7 +197,7 @@ def resolve_stream(data: Any, storage_options: Mapping[str, Any] | None) -> Any:
 
 def _is_a_field(batch: Any) -> bool:
     """Whether it is an array with several axes, and neither one column nor one named time."""
-    shape = () if isinstance(batch, Snapshots) else getattr(batch, "shape", ())
+    shape: Any = () if isinstance(batch, Snapshots) else getattr(batch, "shape", ())
     return len(shape) > 1 and (
         1 not in (shape[0], shape[-1]) or (len(shape) > 2 and not hasattr(batch, "dims"))
     )

@@ -105,10 +105,16 @@ def test_times_that_are_rounded_dates_or_have_a_gap(plane):
 def test_a_blow_up_gives_its_time_and_leaving_warns(plane):
     reduced = qm.rom.learn(plane, spiral(growth=0.1, size=0.02), dt=0.5, step="linear")
     z0 = plane.encode(spiral()[:, 0])
-    with pytest.warns(qm.QmdaskWarning, match="leaves the training data at t = 15"):
-        reduced.predict(z0, [10, 10.5, 15])
+    with pytest.warns(qm.QmdaskWarning, match="leaves the training data at t = 25"):
+        reduced.predict(z0 / 4, [10, 10.5, 25])
     with pytest.raises(qm.rom.PredictionError, match=r"blows up at t = 45\.0, in step 70"):
         reduced.predict(z0, [10, 100])
+
+
+def test_a_steady_tail_does_not_vouch_for_the_start(plane):
+    settling = spiral(k=12)[:, [0, 9, *[5] * 10]]
+    with pytest.warns(qm.QmdaskWarning, match="misses its own training runs"):
+        qm.rom.learn(plane, settling, step="linear")
 
 
 def test_noise_cannot_be_predicted_and_that_is_said():

@@ -78,3 +78,27 @@ def test_kernel_models_give_the_numbers_that_they_gave(tmp_path, function):
     z = expected[f"{function}_z"]
     np.testing.assert_allclose(model.decode(z), expected[f"{function}_decoded"], atol=1e-8)
     np.testing.assert_allclose(model.novelty(z), expected[f"{function}_novelty"], rtol=1e-6)
+
+
+@pytest.fixture
+def others(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-2-stream-rom-sensors.zip", tmp_path)
+    return np.load(tmp_path / "expected.npz")
+
+
+def test_a_stream_knows_its_snapshots_and_goes_on(tmp_path, others):
+    np.testing.assert_allclose(qm.decompose(tmp_path / "stream").singular_values, others["stream"])
+    with qm.Stream(tmp_path / "stream") as stream:
+        assert stream.add(others["snapshots"], times=np.arange(12) / 4) == 1
+
+
+@pytest.mark.filterwarnings("ignore::qmdask.QmdaskWarning")
+def test_reduced_models_and_sensors_give_the_numbers_that_they_gave(tmp_path, others):
+    for name in ("galerkin", "learn", "interpolate"):
+        arguments = [[0.3, 1.1]] if name == "interpolate" else [others["z0"], np.arange(3) / 4]
+        found = qm.rom.load(tmp_path / name).predict(*arguments)
+        np.testing.assert_allclose(found, others[name], atol=1e-6)
+    sensors = qm.load(tmp_path / "sensors")
+    np.testing.assert_allclose(
+        sensors.decode(sensors.encode(fields())), others["sensors"], atol=1e-8
+    )

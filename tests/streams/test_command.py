@@ -53,11 +53,13 @@ def test_the_files_before_a_bad_one_go_in(capsys):
 
 def test_a_growing_collection_keeps_its_mesh_and_times(out):
     steps = {0.1 * step: [meshes.flow(meshes.box(), 0.1 * step)] for step in range(8)}
+    flags = "--variable U --variable p --rank 9 --inner-product volume"
     for count in (3, 8):
         path = meshes.write_pvd(out, dict(list(steps.items())[:count]))
-        assert not main(["stream", "s", str(path), "--rank", "9", "--inner-product", "volume"])
+        assert not main(["stream", "s", str(path), *flags.split()])
     model = qm.fit("s", **FIXED)
-    assert_same_model(model, qm.fit(path, inner_product="volume", **FIXED), 1e-6)
+    whole = qm.open_snapshots(path, variables=["U", "p"])
+    assert_same_model(model, qm.fit(whole, inner_product="volume", **FIXED), 1e-6)
     model.write_fields(model.encode(path), "decoded.pvd")
     np.testing.assert_allclose(qm.Stream("s").times, list(steps))
 

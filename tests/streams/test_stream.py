@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import dask
@@ -88,13 +89,24 @@ def test_variables_masks_weights_and_complex_values(tmp_path, small_blocks):
 @pytest.mark.parametrize("sizes", [(7,), (40,)])
 def test_what_was_discarded_counts_and_warns(tmp_path, sizes):
     data = pulse(n=200, k=120, noise=0)
-    stream = fed(tmp_path, data, sizes, rank=8)
+    stream = fed(tmp_path, data, sizes, rank=6)
     spectrum, centred = qm.decompose(stream), singular_values(data)
     kept = spectrum.singular_values @ spectrum.singular_values
     assert spectrum.discarded_energy == pytest.approx(1 - kept / (centred @ centred))
     with pytest.warns(qm.QmdaskWarning, match="stream's rank limits"):
         model = qm.fit(stream, r=4)
     assert model.history["training_error"][-1] == pytest.approx(model.relative_error(data), rel=0.2)
+
+
+def test_what_was_discarded_also_moves_the_coordinates(tmp_path):
+    data = qm.datasets.advecting_wave(points=1024, snapshots=800).train.s.values
+    stream = fed(tmp_path, data, (40,), rank=120)
+    for gamma in ("auto", 1e-16):
+        with pytest.warns(qm.QmdaskWarning):
+            model = qm.fit(stream, r=20, gamma=gamma)
+        with warnings.catch_warnings(action="ignore"):
+            true = model.relative_error(data)
+        assert true / 3 < model.history["training_error"][-1] < 3 * true
 
 
 def test_a_tolerance_keeps_fewer(tmp_path):

@@ -25,6 +25,7 @@ class Centred:
         blank: (variables, k) whether each training snapshot was zero in all these rows.
         metric: (m,) the weight of each row in a squared norm, or None if all count alike.
         lost: (m,) the squared norm of what a stream has discarded of each row.
+        sketch: (m, s) random combinations of the columns of what it has discarded.
     """
 
     span: slice
@@ -35,6 +36,7 @@ class Centred:
     blank: Array
     metric: Array | None
     lost: Array | float = 0.0
+    sketch: Array | None = None
 
     def probe(self) -> Array:
         """(k,) a fixed functional of each column, to tell whether two passes saw the same data."""

@@ -12,7 +12,7 @@ from qmdask.blockwise.modes import Modes
 from qmdask.blockwise.qr import column_energy
 from qmdask.blockwise.tree import Summary
 from qmdask.errors import InputError
-from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.problem import Coordinates, Leak
 from qmdask.reduced.ridge import batches
 from qmdask.snapshots import Layout, Tile
 from qmdask.snapshots.folded import Folded, Folding
@@ -51,14 +51,20 @@ def centre_folded(
     constant[constant] = ~values[constant, : stored.shape[1]].any(axis=1)
     blank = np.zeros((len(centring.layout.fields), width), bool)
     lost = folding.lost[span] if folding.lost else np.zeros(len(values))
-    return Centred(span, values, origin, masked, constant, blank, centring.metric(span), lost)
+    sketch = folding.sketch[span].astype(dtype) if folding.sketch else None
+    return Centred(
+        span, values, origin, masked, constant, blank, centring.metric(span), lost, sketch
+    )
 
 
-def fold_block(block: Centred, kept: Array, cut: Array, tall: Mapping[str, StoredArray]) -> None:
+def fold_block(
+    block: Centred, kept: Array, cut: Array, gaussian: Array, tall: Mapping[str, StoredArray]
+) -> None:
     """Write the block's rows of the next state. ``kept`` and ``cut`` are right singular vectors."""
     rest = block.values @ cut
     tall["factor"][block.span] = block.values @ kept
     tall["lost"][block.span] = block.lost + np.vecdot(rest, rest).real
+    tall["sketch"][block.span] = rest @ gaussian + (0 if block.sketch is None else block.sketch)
     tall["mean"][block.span] = np.where(block.masked, np.nan, block.mean)
 
 
@@ -66,20 +72,26 @@ def unfolded(modes: Modes, sums: Mapping[str, Array], train: Folded, about_mean:
     """From the modes of the folded columns to those of the snapshots, with what was discarded."""
     mixing, folded = train.mixing(about_mean), modes.training
     values, outside = folded.values @ mixing.T, mixing**2 @ folded.outside
-    if train.discarded.any():
-        outside[: len(train.discarded)] += sums["lost"] * train.discarded / train.discarded.sum()
+    leak = None
+    if train.discarded.any() and sums["lost"]:
+        shares = np.pad(
+            train.discarded / train.discarded.sum(), (0, len(outside) - len(train.discarded))
+        )
+        outside += sums["lost"] * shares
+        directions = modes.scaling.T @ (modes.right.T @ sums["leak"][: len(modes.right)])
+        leak = Leak(directions / np.sqrt(sums["lost"]), np.sqrt(sums["lost"] * shares))
     offset = mixing @ (sums["offset"][: mixing.shape[1]] - sums["origin"]) + sums["origin"]
     energy = np.maximum(column_energy(values) + outside + offset, 0)
-    training = Coordinates(values, outside, energy)
+    training = Coordinates(values, outside, energy, leak=leak)
     return replace(modes, right=mixing @ modes.right, training=training, probe=mixing @ modes.probe)
 
 
 def inspect_block(shared: tuple[Layout, StoredArray | None], span: slice, tile: Tile) -> Summary:
     """Refuse a bad block of a batch. The sum "marks" is a hash of each snapshot's values."""
     (layout, mean), block = shared, tile.read()
-    masked = np.isnan(mean[span]) if mean else np.isnan(block).all(axis=1)
+    masked = np.isnan(mean[span]) if mean else np.asarray(np.isnan(block).all(axis=1))
     marks = np.zeros(block.shape[1], np.uint64)
-    for part in batches(*block.shape, 2**16):  # within the cache
+    for part in batches(len(block), block.shape[1], 2**16):  # within the cache
         values = block[part].astype(np.result_type(block.dtype, np.float64))
         values[masked[part]] = np.where(np.isnan(values[masked[part]]), 0, np.nan)
         if not np.isfinite(size := np.abs(values).max()):

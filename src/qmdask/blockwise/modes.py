@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.qr import column_energy
 from qmdask.errors import InputError, warn
 from qmdask.progress import log
-from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.problem import Coordinates, Leak
 from qmdask.snapshots import Snapshots
 from qmdask.svd import thin_svd
 from qmdask.timeline import Timeline
@@ -52,16 +52,23 @@ class Modes:
         for part, coordinates in (("training", self.training), ("validation", self.validation)):
             if coordinates is not None:
                 arrays |= {f"{part}_{name}": getattr(coordinates, name) for name in _COORDINATES}
+        if leak := self.training.leak:
+            arrays |= {"leak_directions": leak.directions, "leak_sizes": leak.sizes}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], timeline: Timeline | None = None) -> "Modes":
         def coordinates(part: str) -> Coordinates:
             values, outside, energy = (arrays[f"{part}_{name}"] for name in _COORDINATES)
-            return Coordinates(values, outside, energy, timeline if part == "training" else None)
+            return Coordinates(values, outside, energy)
 
+        leak = (
+            Leak(arrays["leak_directions"], arrays["leak_sizes"])
+            if "leak_sizes" in arrays
+            else None
+        )
         return cls(
-            training=coordinates("training"),
+            training=replace(coordinates("training"), timeline=timeline, leak=leak),
             validation=coordinates("validation") if "validation_values" in arrays else None,
             **{name: arrays[name] for name in _PLAIN},
         )
@@ -84,7 +91,13 @@ class Svd:
 def tally(block: Centred) -> dict[str, Array]:
     """What a decomposition must know of a block beside its factor."""
     dual = block.mean.conj() if block.metric is None else block.mean.conj() * block.metric
+    sketched = {}
+    if block.sketch is not None:
+        sketched["leak"] = weighted(block.values, block.metric).T @ weighted(
+            block.sketch, block.metric
+        )
     return {
+        **sketched,
         "probe": block.probe(),
         "masked": np.sum(block.masked),
         "filled": 1 - block.blank,
@@ -131,8 +144,14 @@ def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
     return 8 * np.finfo(float).eps * norm
 
 
-def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) -> Svd:
-    """The SVD of the first k columns down to ``floor``, the same whatever blocks made them."""
+def truncated_svd(
+    factor: Array, k: int, floor: float, most: int | None = None, mixing: Array | None = None
+) -> Svd:
+    """The SVD of the first k columns down to ``floor``, the same whatever blocks made them.
+
+    Args:
+        mixing: a stream's, so that the signs follow its snapshots and not its columns.
+    """
     left, values, right = thin_svd(factor[:, :k])
     floor = max(floor, 16 * np.finfo(float).eps * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
@@ -143,7 +162,7 @@ def truncated_svd(factor: Array, k: int, floor: float, most: int | None = None) 
         )
     left, values, right = left[:, :rank], values[:rank], right[:rank]
     for cluster in np.split(np.arange(rank), 1 + np.flatnonzero(values[1:] < values[:-1] * _TIE)):
-        turn = _orientation(right[cluster])
+        turn = _orientation(right[cluster] if mixing is None else right[cluster] @ mixing.T)
         left[:, cluster], right[cluster] = left[:, cluster] @ turn, turn.T @ right[cluster]
     # ΣΨᵀ has orthogonal rows even where σ is tiny, which the product with `left` would not.
     coordinates = np.hstack([values[:, None] * right, left.T @ factor[:, k:]])

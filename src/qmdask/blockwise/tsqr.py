@@ -23,7 +23,7 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
             matrix
         ):  # takes out the rows that Cholesky added, and the round-off of the mean
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
-        svd = truncated_svd(factor, k, floor)
+        svd = truncated_svd(factor, k, floor, mixing=matrix.mixing())
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
         modes = to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
         if isinstance(matrix.train, Folded):

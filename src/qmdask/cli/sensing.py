@@ -35,7 +35,8 @@ def sensors(args: Namespace) -> None:
     if table:
         write_table(found.table.reset_index(), table)
     else:
-        print(found.table.rename(columns=printable).map(printable).to_string())
+        shown = found.table.rename(columns=printable)
+        print(shown.to_string(formatters={"variable": printable}, float_format="{:.6g}".format))
 
 
 def reconstruct(args: Namespace) -> None:

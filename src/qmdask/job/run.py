@@ -121,7 +121,12 @@ class Job:
 
     def solve(self, decomposition: Decomposition, settings: Settings) -> Solved:
         solved = run_solve(decomposition.modes, settings, self.checkpoints)
-        warn_if_rank_limits(decomposition.modes, solved.solution, decomposition.settings["svd"])
+        warn_if_rank_limits(
+            decomposition.modes,
+            solved.solution,
+            solved.solution.kernel or settings.features,
+            decomposition.settings["svd"],
+        )
         return solved
 
     def lift(

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from qmdask.errors import warn
 from qmdask.job.workers import Capacity
 from qmdask.progress import Bars, timed
 from qmdask.reduced import diagnostics
-from qmdask.reduced.features import signature
+from qmdask.reduced.features import FeatureMap, signature
 from qmdask.reduced.kernel import Kernel, KernelMap
 from qmdask.reduced.novelty import Novelty
 from qmdask.reduced.problem import Runner, Solution
+from qmdask.reduced.residuals import squared_error
 from qmdask.reduced.sensing.encoding import Sensing
 from qmdask.reduced.settings import Settings, working_bytes
 from qmdask.reduced.solve import solve_and_judge
@@ -119,11 +120,16 @@ def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None)
     return Solved(solution, str(arrays["holdout"]), Novelty.from_arrays(arrays))
 
 
-def warn_if_rank_limits(modes: Modes, solution: Solution, svd: str) -> None:
+def warn_if_rank_limits(modes: Modes, solution: Solution, features: FeatureMap, svd: str) -> None:
     """Say so when much of the error is what a randomized SVD or a stream threw away."""
     training = modes.training
     discarded = math.sqrt(training.outside.sum() / training.energy.sum())
     error, rank = solution.history["training_error"][-1], len(modes.singular_values)
+    if training.leak and solution.sensor_z is None:  # what it does to z counts too
+        plain = (
+            squared_error(solution, features, replace(training, leak=None)) / training.energy.sum()
+        )
+        discarded = math.sqrt(discarded**2 + max(error**2 - plain, 0))
     if svd == "tsqr" or discarded <= max(0.7 * error, 1e-12):  # half of the squared error
         return
     cause, fix = "The randomized SVD", f"Raise rank= above {rank}, or raise power_iterations=."
@@ -131,6 +137,6 @@ def warn_if_rank_limits(modes: Modes, solution: Solution, svd: str) -> None:
         cause = "The stream's rank"
         fix = "A stream with a higher rank=, a lower tol= or this fit's weights would keep more."
     warn(
-        f"{cause} limits this model: what it discarded is a relative error of {discarded:.2e}, and "
-        f"the training error is {error:.2e}. {fix}"
+        f"{cause} limits this model: what it discarded makes a relative error of "
+        f"{discarded:.2e}, and the training error is {error:.2e}. {fix}"
     )

@@ -150,7 +150,7 @@ def sensors(
         places.append(np.interp(places[0], line[order], shown[order]))
     else:
         _colour(picture, ax, shown, {})
-    ax.scatter(*places, s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
+    ax.scatter(places[0], places[1], s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
     name = "size of the fluctuations of " * (z is None) + _name(field, values.shape[-1], component)
     ax.set_title(f"{len(table)} sensors, and the {name}{picture.where}", **VERBATIM)
     return ax

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
-from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.problem import Coordinates, Leak
 from qmdask.reduced.ridge import EPS, batches, evenly, squares, without
 from qmdask.reduced.runs import Runs
 from qmdask.svd import thin_svd
@@ -212,9 +212,10 @@ def _split(data: Coordinates, held: Array) -> Fold:
 
     others = data.values[:, held] - mean
     outside = data.outside[held] + squares(without(modes, others).T)
+    leak = data.leak and Leak(modes.T @ data.leak.directions, data.leak.sizes[held])
     return Fold(
         Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
-        Coordinates(modes.T @ others, outside, data.energy[held]),
+        Coordinates(modes.T @ others, outside, data.energy[held], leak=leak),
         held,
         centred=bool(centred),
     )

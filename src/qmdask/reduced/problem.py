@@ -4,11 +4,27 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from qmdask.arrays import Array
 from qmdask.timeline import Timeline
 
 if TYPE_CHECKING:
     from qmdask.reduced.kernel import KernelMap
+
+
+@dataclass(frozen=True)
+class Leak:
+    """What a stream has discarded need not lie outside its later modes, so it moves a snapshot's z.
+
+    Attributes:
+        directions: (ρ, s) random combinations of the discarded parts, in U. Their squared norms
+            before that projection add up to about 1.
+        sizes: (k,) the norm of each snapshot's discarded part.
+    """
+
+    directions: Array
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -21,15 +37,28 @@ class Coordinates:
         energy: (k,) squared norm of each snapshot before centring. A relative error is the
             root of a squared error over the sum of these.
         timeline: what their source says of their order, if that is known.
+        leak: only if they come from a stream that has discarded something.
     """
 
     values: Array
     outside: Array
     energy: Array
     timeline: Timeline | None = None
+    leak: Leak | None = None
 
     def take(self, columns: Array) -> "Coordinates":
-        return Coordinates(self.values[:, columns], self.outside[columns], self.energy[columns])
+        leak = self.leak and Leak(self.leak.directions, self.leak.sizes[columns])
+        return Coordinates(
+            self.values[:, columns], self.outside[columns], self.energy[columns], leak=leak
+        )
+
+    def leaked(self, basis: Array) -> Array:
+        """(r, k) noise of the size that the leak gives z in this basis; zero without a leak."""
+        if self.leak is None:
+            return np.zeros((basis.shape[1], len(self.energy)))
+        shape = self.leak.directions.shape[1], len(self.energy)
+        draws = np.random.default_rng(0).standard_normal(shape) * self.leak.sizes
+        return basis.T @ self.leak.directions @ draws
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Form:
     def terms(self, x: Array) -> "Terms":
         """Those for (d, k) samples."""
         shift, spread = x.mean(axis=1), x.std(axis=1)
-        kernel = self.kernel and self.kernel.fitted(x - shift[:, None])
+        kernel = self.kernel.fitted(x - shift[:, None]) if self.kernel else None
         return Terms(self, shift, np.where(spread > 0, spread, 1.0), kernel)
 
 
@@ -88,7 +88,7 @@ class Regression:
     @classmethod
     def from_stored(cls, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Regression":
         form = Form(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
-        kernel = form.kernel and KernelMap.from_arrays(form.kernel, arrays)
+        kernel = KernelMap.from_arrays(form.kernel, arrays) if form.kernel else None
         terms = Terms(form, arrays["shift"], arrays["spread"], kernel)
         return cls(terms, arrays["coefficients"], float(arrays["gamma"][0]))
 

@@ -19,13 +19,14 @@ def squared_error(
     """‖Ŝ − S‖², from explicit residuals: a difference of norms would lose half the digits."""
     check_encoder(encoder)
     basis, weights = solution.basis, solution.weights
-    total = data.outside.sum()
+    total, leaked = data.outside.sum(), data.leaked(basis)
     for part in batches(data.values.shape[1], sum(weights.shape)):
         values = data.values[:, part]
         z = basis.T @ values
+        seen = z + leaked[:, part]
         if encoder == "gauss-newton" and weights.any():
-            z = gauss_newton(basis, weights, features, values, z)
+            z = seen = gauss_newton(basis, weights, features, values, z)
         residual = values - basis @ z
-        residual -= weights @ features.values(z)
+        residual -= weights @ features.values(seen)
         total += squares(residual).sum()
     return float(total)

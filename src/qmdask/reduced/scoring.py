@@ -11,6 +11,8 @@ from qmdask.reduced.problem import Solution
 from qmdask.reduced.ridge import damping, squares, stored_leak, without
 from qmdask.svd import thin_svd
 
+USELESS = 0.7  # an error of this share of the fluctuations is hardly better than the mean's
+
 
 def errors_of(fold: Fold, solution: Solution, features: FeatureMap) -> Array:
     """(k,) the squared errors of a solution, with the linear encoder."""
@@ -73,4 +75,5 @@ def _as_stored(fold: Fold, basis: Array) -> tuple[Array, Array]:
     held = fold.held.values
     missed, leak = without(basis, held), stored_leak(fold.training.values, basis)
     noise = np.random.default_rng(0).standard_normal((basis.shape[1], held.shape[1]))
-    return basis.T @ held + noise * np.outer(leak, np.sqrt(squares(missed.T))), missed
+    z = basis.T @ held + fold.held.leaked(basis)
+    return z + noise * np.outer(leak, np.sqrt(squares(missed.T))), missed

@@ -102,14 +102,19 @@ def best_step(
     def errors_after(forms: Sequence[Form]) -> Array:
         found = iter(runner.map(search.held_out, list(product(forms, search.splits))))
         tried.update({form: [next(found) for _ in search.splits] for form in forms})
-        return np.array([[[e for e, _ in split] for split in one] for one in tried.values()]).sum(1)
+        table = np.array([[[e for e, _ in split] for split in one] for one in tried.values()]).sum(
+            1
+        )
+        # A γ on the edge of a blow-up does not carry over to the step that is fitted to all runs.
+        table[:, 1:-1] = np.maximum(table[:, 1:-1], table[:, 2:])
+        return table
 
     runner.report("choosing the step", 0, 2)
     errors = errors_after(_first_forms(kind, len(search.z)))
     runner.report("choosing the step", 1, 2)
     if kernels := [(e.min(), f.kernel) for e, f in zip(errors, tried, strict=True) if f.kernel]:
         best = min(kernels, key=lambda pair: pair[0])[1]
-        errors = errors_after([Form(0, replace(best, scaling="std")), Form(1, best)])
+        errors = errors_after([Form(1, replace(best, scaling="std")), Form(0, best)])
     runner.report("choosing the step", 2, 2)
 
     forms, paths = list(tried), {}
@@ -145,7 +150,7 @@ def _first_forms(kind: str, r: int) -> list[Form]:
     forms = {
         "linear": [Form(1)],
         "quadratic": [Form(2)],
-        "kernel": [Form(0, Kernel("matern", width, "none", False)) for width in _WIDTHS],
+        "kernel": [Form(1, Kernel("matern", width, "none", False)) for width in _WIDTHS],
     }
     if kind != "auto":
         return forms[kind]

@@ -4,10 +4,9 @@ from typing import Any, Self
 
 from qmdask.errors import warn
 from qmdask.reduced.regression import Regression
+from qmdask.reduced.scoring import USELESS
 from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel
 from qmdask.storage.record import Record, prefixed
-
-_USELESS = 0.7  # of the fluctuations: the mean alone has 1
 
 
 class Regressed(ReducedModel):
@@ -25,7 +24,7 @@ class Regressed(ReducedModel):
         return float(self._evidence.errors[0, 0])
 
     def _warning_if_useless(self, advice: str) -> Self:
-        if not (error := self._evidence.errors[0, 1]) < _USELESS:
+        if not (error := self._evidence.errors[0, 1]) < USELESS:
             warn(
                 f"Predictions of held-out snapshots have an error of {error:.2g} of the "
                 f"fluctuations, which is hardly better than the mean. {advice}"

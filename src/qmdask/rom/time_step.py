@@ -17,6 +17,7 @@ from qmdask.progress import timed
 from qmdask.reduced.problem import Coordinates
 from qmdask.reduced.ridge import squares
 from qmdask.reduced.runs import seams
+from qmdask.reduced.scoring import USELESS
 from qmdask.reduced.stepping import BLOWN_UP, STEPS, Split, StepSearch, best_step, roll
 from qmdask.rom.base import Chart, Evidence, rising_times
 from qmdask.rom.regressed import Regressed
@@ -89,6 +90,12 @@ def learn(
     places = np.asarray(data.times) if timed_in_numbers else dt * np.arange(z.shape[1])
     evidence = Evidence(z, places, held.z, held.columns, np.array(errors))
     settings = {"dt": dt, "holdout": holdout, "runs": len(runs)}
+    if errors[0][1] < USELESS <= errors[2][1]:
+        warn(
+            f"From their first snapshots the step misses its own training runs by "
+            f"{errors[2][1]:.2g} of the fluctuations. Trust it only for as long as the held-out "
+            "rollouts, and from states like theirs."
+        )
     return LearntStep(chart, evidence, regression, settings)._warning_if_useless(
         "The coordinates may not determine their future: try a larger r, or more runs."
     )

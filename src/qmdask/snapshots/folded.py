@@ -19,12 +19,14 @@ class Folding:
         columns: those of Y.
         mean: (n,) the mean of these snapshots; NaN at masked points. None if there are none.
         lost: (n,) the squared norm of each row of what was discarded of them.
+        sketch: (n, s) what was discarded, times a Gaussian matrix of variance 1/s.
     """
 
     count: int
     columns: int
     mean: StoredArray | None = None
     lost: StoredArray | None = None
+    sketch: StoredArray | None = None
 
     def shrinkage(self, buffered: int) -> float:
         """The s for which [Y, (B − mean)·(I − s·11ᵀ)] is centred on the mean of all snapshots."""

@@ -96,7 +96,7 @@ def _noise(layout: Layout, noise: Any, allowed: Array) -> Array:
             if field.name not in given and allowed[field.rows].any():
                 raise InputError(f"noise= has no entry for {field.name!r}. Give 0 if it is exact.")
         levels = [given.get(field.name, 0) for field in layout.fields]
-    if not all(isinstance(one, Real) and 0 <= one < np.inf for one in levels):
+    if not all(isinstance(one, Real) and 0 <= float(one) < np.inf for one in levels):
         raise InputError(
             "noise= takes a standard deviation of 0 or more in the data's units, or a dict with "
             f"one for each variable, not {noise!r}."

@@ -21,7 +21,7 @@ from qmdask.reduced.holdout import Holdout, relative
 from qmdask.reduced.novelty import Novelty
 from qmdask.reduced.problem import Solution
 from qmdask.reduced.ridge import squares
-from qmdask.reduced.scoring import mean_error
+from qmdask.reduced.scoring import USELESS, mean_error
 from qmdask.reduced.sensing.encoding import Sensing
 from qmdask.reduced.sensing.estimators import Sample
 from qmdask.reduced.sensing.search import Readings, SensorSearch
@@ -29,7 +29,6 @@ from qmdask.reduced.settings import Settings
 from qmdask.storage.record import Record, prefixed
 
 _EXAMPLES = 400
-_USELESS = 0.7  # of the fluctuations
 
 
 def solve_sensors(
@@ -50,7 +49,7 @@ def solve_sensors(
 
     arrays = remembered(checkpoints, f"sensors-{digest(name, settings_digest(settings))}", compute)
     history, sensing = Record({}, arrays).under("history_"), Sensing.from_arrays(arrays)
-    if (share := history["held_out_error"][0] / history["held_out_mean_error"][0]) > _USELESS:
+    if (share := history["held_out_error"][0] / history["held_out_mean_error"][0]) > USELESS:
         warn(
             f"These sensors leave an error of {share:.2g} of the fluctuations on held-out "
             "snapshots, which is hardly better than the mean. Add sensors or snapshots."
@@ -118,7 +117,7 @@ def _solve(
             noise[centring.layout.variable_numbers(sensors.rows)],
             encoder=found.encoder / own.units,
             examples=few.noisy(1, seed=3).readings[:, : few.k] * own.units[:, None],
-            triangle=np.linalg.qr(np.hstack([found.basis, weights]), mode="r"),
+            triangle=np.linalg.qr(np.hstack([found.basis, weights])).R,
         )
     tails = np.append(np.cumsum(squares(training.values)[::-1])[::-1], 0)[1 : 1 + len(z)]
     history = {

@@ -38,6 +38,7 @@ from qmdask.svd import thin_svd
 from qmdask.timeline import checked_times
 from qmdask.version import __version__
 
+_SKETCH = 8  # columns that tell how far what was discarded lies within later modes
 _LEAST_WIDTH = 32  # a stream of lower rank still buffers and folds as if it had this one
 
 
@@ -176,10 +177,15 @@ def _folded_in(state: State, folder: str, most: int) -> State:
         small = _small_arrays(state, train, kept, cut * values[q : q + cut.shape[1]], lost)
 
     kinds = {"factor": ((n, q), dtype), "mean": ((n,), dtype), "lost": ((n,), np.dtype(float))}
+    kinds["sketch"] = (n, _SKETCH), dtype
+    seeded = np.random.default_rng(len(train.timeline))
+    gaussian = seeded.standard_normal((cut.shape[1], _SKETCH)) / math.sqrt(_SKETCH)
     specs = {name: tall_spec(*kind, blocking) for name, kind in kinds.items()}
     group.require_space(sum(spec.nbytes for spec in specs.values()), "the stream's next state")
     tall = create_tall(group, specs)
-    engine.compute(matrix.map("fold", fold_block, blocking.spans, kept, cut, tall), "fold")
+    engine.compute(
+        matrix.map("fold", fold_block, blocking.spans, kept, cut, gaussian, tall), "fold"
+    )
     for array in tall.values():
         array.require_whole()
     share = small["discarded"].sum() / max(values @ values + lost, np.finfo(float).tiny)

@@ -113,7 +113,9 @@ class State:
         if self["state"]:
             record, tall = self.group("state")
             right, discarded = record.arrays["right"], record.arrays["discarded"]
-            folding = Folding(len(right), right.shape[1], tall["mean"], tall["lost"])
+            folding = Folding(
+                len(right), right.shape[1], tall["mean"], tall["lost"], tall["sketch"]
+            )
             parts = [stored_matrix(tall["factor"].location, time=1), *parts]
         matrix = Patchwork.joining(parts)
         return Folded(
