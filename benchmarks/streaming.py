@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -51,6 +51,7 @@ def accuracy(bench):
 
 def pulse_in_batches(folder, grid, rank, size):
     """The seconds of each batch and of the fit, without those of making the snapshots."""
+    shutil.rmtree(folder / "stream", ignore_errors=True)
     train, seconds = qm.open_snapshots(qm.datasets.acoustic_pulse(grid=grid).train), []
     with qm.Stream(folder / "stream", rank=rank) as stream:
         for start in range(0, train.shape[1], size):
@@ -61,7 +62,7 @@ def pulse_in_batches(folder, grid, rank, size):
             seconds.append((time.perf_counter() - clock, stream._summary()["kept"]))
             del batch
     clock = time.perf_counter()
-    qm.fit(stream, r=R, gamma=1e-16, store=folder / "streamed")
+    qm.fit(stream, r=R, gamma=1e-16, store=folder / "streamed", overwrite=True)
     return seconds, time.perf_counter() - clock
 
 
@@ -86,6 +87,17 @@ def pulse(bench):
     table.row(f"rank {rank}, batches of {size}, and the fit", *cells)
     each = ", ".join(f"{taken:.1f} s to rank {kept}" for taken, kept in batches)
     print(f"\nThe batches take {each}. The fit takes {fitting:.1f} s.")
+
+
+def steadiness(bench):
+    """The pulse at a rank that it soon fills, so that the later batches all do the same work."""
+    rank = 60
+    batches, _ = measure(
+        pulse_in_batches, bench.folder, 600 if bench.full else 100, rank, 100
+    ).value
+    full = [now[0] for before, now in pairwise(batches) if before[1] == rank]
+    growth = full[-1] / full[0]
+    print(f"\nAt rank {rank}, the last of {len(full)} such batches ÷ the first: {growth:.2f}")
 
 
 RANK, BATCH = 150, 100
@@ -118,12 +130,12 @@ def hapod(path, _):
 
 
 def incremental_pca(path, _):
-    """Its batches may not be smaller than its rank."""
+    """Its batches may not be smaller than its rank, and its exact solver asks for n × n numbers."""
     import dask.array as da
     from dask_ml.decomposition import IncrementalPCA
 
-    pca = IncrementalPCA(RANK, batch_size=RANK, svd_solver="full")
-    return pca.fit(da.from_zarr(path).T.rechunk((RANK, -1))).singular_values_
+    pca = IncrementalPCA(RANK, batch_size=RANK, svd_solver="randomized", random_state=0)
+    return pca.fit(da.from_zarr(path).T.rechunk((RANK, decomposition.ROWS))).singular_values_
 
 
 def peers(bench):
@@ -145,5 +157,5 @@ def peers(bench):
 
 
 def run(bench):
-    for part in (pulse, peers, accuracy):
+    for part in (pulse, steadiness, peers, accuracy):
         part(bench)

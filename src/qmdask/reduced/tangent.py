@@ -58,7 +58,7 @@ class Projected:
                 u = function(t) if self.decoder is None else function(t, self.decoder @ c)
                 force = force + (self.inputs @ u).real
             if inertia is None:
-                return linalg.lapack.dgels(tangent(z), force)[1][:r]
+                return _least_squares(tangent(z), force)
             tests = np.linalg.qr(tangent(z))[0].T
             return np.linalg.solve(tests @ inertia(z), tests @ force)
 
@@ -109,6 +109,15 @@ def _advance(solver: Any, limit: float) -> None:
             f"The prediction blows up at t = {before:.6g}. Check the equations and the start. If "
             "they are right, fit the model with a larger gamma=, or to snapshots like these.",
         )
+
+
+def _least_squares(matrix: Array, target: Array) -> Array:
+    """By the normal equations, which are twice as fast as QR, wherever they keep nine digits."""
+    gram = matrix.T @ matrix
+    factor, solution, failed = linalg.lapack.dposv(gram, target @ matrix)
+    if failed or not linalg.lapack.dpocon(factor, gram.trace())[0] > 1e-7:
+        return linalg.lapack.dgels(matrix, target)[1][: len(gram)]
+    return solution
 
 
 def _derivative(matrix: Array, features: FeatureMap, r: int) -> Callable[[Array], Array]:
