@@ -231,8 +231,9 @@ def test_the_command_line(tmp_path, monkeypatch):
     assert not main(f"{place} --count 6 -o m --table s.csv".split())
     assert not main(f"{place} --at s.csv -o same".split())
     assert_same_model(model := qm.load("m"), qm.load("same"), 0)
-    readings = pd.DataFrame(model.read(fields(TEST)).T).add_prefix("sensor ")
-    readings.assign(time=np.arange(41) / 8).iloc[:, ::-1].to_csv("y.csv", index=False)
+    readings = pd.DataFrame(model.read(fields(TEST)).T, columns=range(1, 7)).add_prefix("sensor ")
+    readings["Time (s)"] = np.arange(41) / 8
+    (tmp_path / "y.csv").write_text(readings.iloc[:, ::-1].to_csv(index=False) + ",,,,,,\n")
     assert not main(["reconstruct", "m", "y.csv", "-o", "out.zarr"])
     found = xr.open_zarr("out.zarr")
     np.testing.assert_allclose(found.u, fields(TEST).u, atol=0.01)

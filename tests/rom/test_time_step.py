@@ -164,6 +164,8 @@ def test_the_command_line(plane, tmp_path, monkeypatch, capsys):
     assert "held-out rollout error" in capsys.readouterr().out
     assert not predict("m r -o b.npy --start new.npy --start-step 0 --until 19.5")
     np.testing.assert_allclose(np.load("b.npy"), spiral(2, 0.9), atol=1e-8)
+    assert not predict("m s.npy --steps 10:30 --until 33 -o later.zarr")
+    np.testing.assert_allclose(xr.open_zarr("later.zarr").state, spiral()[:, 29:34], atol=1e-8)
     for line, message in (
         ("r --until 9", "needs --start"),
         ("r --at 1", "made by learn"),

@@ -57,6 +57,7 @@ def test_a_growing_collection_keeps_its_mesh_and_times(out):
     for count in (3, 8):
         path = meshes.write_pvd(out, dict(list(steps.items())[:count]))
         assert not main(["stream", "s", str(path), *flags.split()])
+    assert main(["stream", "s", str(path), "--variable", "p"]) == 1
     model = qm.fit("s", **FIXED)
     whole = qm.open_snapshots(path, variables=["U", "p"])
     assert_same_model(model, qm.fit(whole, inner_product="volume", **FIXED), 1e-6)

@@ -39,6 +39,7 @@ def read_table(
         return read_array(path, storage_options)
     try:
         content = location.read().decode("utf-8-sig")
+        content = re.sub(r"\n[\s,;]*\Z", "", content)  # a spreadsheet's empty rows
         first = content.lstrip().partition("\n")[0]
         separator = next((mark for mark in ";\t," if mark in first), r"\s+")
         cells = pd.read_csv(io.StringIO(content), sep=separator, header=None, dtype=str)

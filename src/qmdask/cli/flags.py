@@ -10,7 +10,7 @@ _STEPS = "START:STOP:STEP"
 
 
 def model(parser: ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a store that fit wrote")
+    parser.add_argument("model", metavar="MODEL", help="a model's store")
 
 
 def output(parser: ArgumentParser, name: str, text: str) -> None:

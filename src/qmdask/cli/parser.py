@@ -85,7 +85,7 @@ def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("--save", metavar="STORE", help="keep the reduced model")
     goal = parser.add_mutually_exclusive_group(required=True).add_argument
     goal("--until", type=float, metavar="TIME", help="step in time up to this")
-    goal("--at", nargs="+", metavar="A,B", help="or predict at these parameters, or a file of them")
+    goal("--at", nargs="+", metavar="A,B", help="or at these points, parted by spaces; or a file")
     add = parser.add_argument_group("in time").add_argument
     add("--start", nargs="+", metavar="INPUT", help="snapshots to start from; by default INPUT")
     add("--start-step", type=int, metavar="N", help="which of them; by default the last")

@@ -31,7 +31,8 @@ def predict(args: Namespace) -> None:
     saved = len(args.input) == 1 and kind_at(source) == "rom"
     _check_flags(args, saved)
     points = args.at and _points(args)
-    data = None if saved else pick(open_for(model, args.input, args), args.steps)
+    whole = None if saved else open_for(model, args.input, args)
+    data = whole and pick(whole, args.steps)
     start = None if args.at else _start(model, data, args)
     reduced = rom.load(source, model=model) if data is None else _made(model, data, args)
     print(reduced)
@@ -42,7 +43,12 @@ def predict(args: Namespace) -> None:
     if isinstance(reduced, Interpolation) and start is None:
         z = reduced.predict(points).reshape(reduced.r, -1)
     elif isinstance(reduced, LearntStep) and start is not None:
-        times = _times(*start, reduced.dt, args.until)
+        picked = (
+            range(whole.shape[1])[args.steps]
+            if whole and args.steps and not args.start
+            else range(1)
+        )
+        times = _times(*start, picked.start / abs(picked.step), reduced.dt, args.until)
         z = reduced.predict(model.encode(start[0][:, [start[1]]]), times)
     else:
         raise InputError(
@@ -50,7 +56,8 @@ def predict(args: Namespace) -> None:
             "from interpolate. One from galerkin runs in Python."
         )
     model.write_fields(z, output, times=times, overwrite=args.overwrite)
-    print(f"wrote {z.shape[1]:,} snapshots to {output}")
+    span = "" if times is None else f", from t = {times[0]:g} to {times[-1]:g},"
+    print(f"wrote {z.shape[1]:,} snapshot{'s' * (z.shape[1] > 1)}{span} to {output}")
 
 
 def _check_flags(args: Namespace, saved: bool) -> None:
@@ -95,12 +102,12 @@ def _start(
     return data, number % k
 
 
-def _times(data: Snapshots, number: int, dt: float, until: float) -> Array:
-    """Dates are no numbers that a flag could give, so they count in seconds from the first."""
+def _times(data: Snapshots, number: int, skipped: float, dt: float, until: float) -> Array:
+    """Dates count in seconds from the first. Without times, the steps ``skipped`` count too."""
     clock = data.timeline.elapsed()
     if data.times is not None and data.times.dtype.kind in "iuf":
         clock = data.times
-    first = number * dt if clock is None else float(clock[number])
+    first = (skipped + number) * dt if clock is None else float(clock[number])
     if not first + 0.99 * dt <= until < np.inf:
         raise InputError(
             f"--until {until:g} is not a step of {dt:g} after the start, at {first:g}. Give a "

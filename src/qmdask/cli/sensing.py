@@ -14,6 +14,7 @@ from qmdask.errors import InputError
 from qmdask.location import Location
 from qmdask.sensor_fitting import fit_sensors
 from qmdask.sensors import Sensors
+from qmdask.snapshots.formats.vocabulary import is_clock, is_time
 from qmdask.text import printable
 
 _AS_THEY_ARE = ("r", "holdout", "scale", "compact", "overwrite", "scratch", "storage_options")
@@ -46,18 +47,16 @@ def reconstruct(args: Namespace) -> None:
     export.check_path(output, args.overwrite)
     readings, times = _readings(read_table(args.readings, args.storage_options), len(model.rows))
     model.write_fields(model.encode(readings), output, times=times, overwrite=args.overwrite)
-    print(f"wrote {readings.shape[1]:,} snapshots to {output}")
+    print(f"wrote {readings.shape[1]:,} snapshot{'s' * (readings.shape[1] > 1)} to {output}")
 
 
 def _readings(table: Any, m: int) -> tuple[Any, Any]:
     """(m, k) readings and their times, from a line for each time."""
     times = None
     if isinstance(table, pd.DataFrame):
-        if clock := next((name for name in table if name.lower() in ("t", "time")), None):
+        if clock := next((name for name in table if is_time(name) or is_clock(name)), None):
             times = table.pop(clock).to_numpy()
-        numbers = [re.sub(r"^\D*", "", name) for name in table]
-        if sorted(numbers) == sorted(map(str, range(m))):
-            table = table.iloc[:, np.argsort(list(map(int, numbers)))]
+        table = table.iloc[:, _order(list(table))]
     readings = np.atleast_2d(table)
     if readings.ndim != 2 or readings.shape[1] != m or not len(readings):
         raise InputError(
@@ -65,6 +64,23 @@ def _readings(table: Any, m: int) -> tuple[Any, Any]:
             "each time, with a column for each sensor, and perhaps one named time."
         )
     return readings.T, times
+
+
+def _order(names: list[str]) -> list[int]:
+    """That of their numbers if the names differ in a number alone, and else as they stand."""
+    parts = [re.split(r"(\d+)", name, maxsplit=1) for name in names]
+    if any(len(one) < 3 or one[::2] != parts[0][::2] for one in parts):
+        return list(range(len(names)))
+    numbers = [int(one[1]) for one in parts]
+    first = min(numbers, default=0)
+    if numbers != sorted(numbers) and sorted(numbers) != [
+        *range(min(first, 1), first + len(names))
+    ]:
+        raise InputError(
+            f"The columns {names} are out of order, and not numbered from 0 or 1. Put them in the "
+            "order of the sensors."
+        )
+    return np.argsort(numbers).tolist()
 
 
 def _positions(args: Namespace) -> Any:

@@ -28,7 +28,10 @@ _TEXT = (".csv", ".tsv", ".txt", ".dat", ".vec")
 
 def stream(args: Namespace) -> None:
     if args.steps:
-        raise InputError("--steps cannot pick from files that keep coming. Use a pattern.")
+        raise InputError(
+            "--steps cannot pick from files that keep coming. Use a pattern, or in Python "
+            "stream.add(snapshots[:, columns])."
+        )
     if args.settle is not None and not (args.watch and 0 <= args.settle < float("inf")):
         raise InputError("--settle takes a number of seconds from 0, and is for --watch.")
     opening = Opening.of(
@@ -42,6 +45,12 @@ def stream(args: Namespace) -> None:
     if not args.watch:  # a mistyped input should not leave an empty stream behind
         find_sources(source_of(args.input), opening.access.wanting(opening.request))
     with Stream(args.state, **options) as target:
+        layout, names = target._state().layout, opening.request.names or opening.ranges
+        if layout and names and sorted(names) != sorted(layout.given_names or names):
+            raise InputError(
+                f"The stream has the variables {list(layout.given_names)}. Leave out --variable, "
+                "or start a stream at another path."
+            )
         feeder, before = _Feeder(target, source_of(args.input), opening, args.run), target.shape[1]
         if args.watch:
             with suppress(KeyboardInterrupt):

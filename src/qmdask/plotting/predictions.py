@@ -38,7 +38,15 @@ def prediction(
     ax = labelled_axes(ax, "time" if by_time else "first parameter", "coordinate")
     if at.dtype.kind in "iuf":  # dates have no place among the training snapshots' numbers
         for i, row in enumerate(seen.z[:_SHOWN]):
-            ax.plot(places, row, ".", color=f"C{i}", ms=3, alpha=0.4, label=f"z[{i}], snapshots")
+            ax.plot(
+                places,
+                row,
+                ".",
+                color=f"C{i}",
+                ms=3 if len(row) > 200 else 7,
+                alpha=0.5,
+                label=f"z[{i}], snapshots",
+            )
     order = np.arange(len(at)) if by_time else np.argsort(at)
     style = "-" if by_time or len(seen.places) == 1 else "x"
     for i, row in enumerate(z[:_SHOWN]):

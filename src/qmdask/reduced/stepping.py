@@ -21,6 +21,7 @@ from qmdask.reduced.runs import Runs
 STEPS = ("auto", "linear", "quadratic", "kernel")
 BLOWN_UP = 1000.0  # times the size of the training coordinates
 
+_ASTRAY = 2.0  # times the fluctuations; a rollout that is only out of phase stays below this
 _WIDTHS = (1.0, 0.5, 0.25, 0.125)
 _PLAINER_WINS = 1.1  # up to this factor in the squared error
 # What the search looks at: pairs of snapshots, rollouts of a fold, their steps, and those decoded.
@@ -118,14 +119,14 @@ def best_step(
     runner.report("choosing the step", 2, 2)
 
     forms, paths = list(tried), {}
-    while True:  # it ends, since the step with γ = ∞ stands still
+    while True:  # it ends with γ = ∞ at the latest, which stands still
         i = int(np.argmax(errors.min(axis=1) <= _PLAINER_WINS * errors.min()))
         j = int(np.argmin(errors[i]))
         if i not in paths:
             paths[i] = search.path(forms[i], runs)
         step = paths[i].at(float(GAMMAS[j]))
         [replayed] = search.rollouts([step], runs)
-        if np.isfinite(replayed.z).all():
+        if j == 0 or search.distances.relative(replayed.z, replayed.columns)[1] < _ASTRAY:
             held = [split[j][1] for split in tried[forms[i]]]
             z, columns = np.hstack([one.z for one in held]), [one.columns for one in held]
             return step, Rollouts(z, np.concatenate(columns)), replayed

@@ -53,7 +53,7 @@ class Projected:
 
         def rate(t: float, z: Array) -> Array:
             c = np.concatenate([z, features.values(z[:, None])[:, 0], [1.0]])
-            force = 0 if self.operator is None else self.operator @ c
+            force = np.zeros(len(self.triangle)) if self.operator is None else self.operator @ c
             if function is not None and self.inputs is not None:
                 u = function(t) if self.decoder is None else function(t, self.decoder @ c)
                 force = force + (self.inputs @ u).real

@@ -88,7 +88,7 @@ class Interpolation(Regressed):
         single = x.ndim == (d > 1)
         if not x.size or x.ndim > 2 or (x.shape[-1:] != (d,) and (d > 1 or x.ndim == 2)):
             raise InputError(
-                f"The parameters have shape {x.shape}. Give (m, {d}), with a row for each point."
+                f"The parameters have shape {x.shape}. Give (m, {d}): {d} for each of m points."
             )
         x = x.reshape(-1, d).T
         z = self._regression(x[np.ptp(seen, axis=1) > 0])
