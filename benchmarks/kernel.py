@@ -4,7 +4,6 @@
 with holdout="tail", and tests the rest. A model's size is its number of columns with n rows.
 """
 
-import argparse
 import sys
 import warnings
 from pathlib import Path
@@ -15,7 +14,7 @@ import qmdask as qm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.accuracy import print_header
-from benchmarks.public_files import FILES, SOLVERS, open_public
+from benchmarks.public_files import FILES, SOLVERS, open_public, script_arguments
 from benchmarks.selection import print_row
 
 # Each public run's r, and the snapshot at which its start-up ends.
@@ -73,10 +72,7 @@ def choices(folder):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", choices=("quick", "full"), default="quick")
-    parser.add_argument("--data", type=Path, help="a folder that holds the public files")
-    args = parser.parse_args()
+    args = script_arguments(__doc__)
     warnings.simplefilter("ignore", qm.QmdaskWarning)
     gains(args.data, args.size == "full")
     choices(args.data)

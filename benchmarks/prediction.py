@@ -1,6 +1,5 @@
 """The errors of reduced models on snapshots that nothing was fitted to, each beside POD's."""
 
-import argparse
 import sys
 import warnings
 from importlib.util import find_spec
@@ -13,7 +12,7 @@ import qmdask as qm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.accuracy import print_header
-from benchmarks.public_files import open_public
+from benchmarks.public_files import open_public, script_arguments
 from benchmarks.selection import print_row
 
 METHODS = ("pod", "greedy")
@@ -89,10 +88,7 @@ def interpolated(folder):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", choices=("quick", "full"), default="quick")
-    parser.add_argument("--data", type=Path, help="a folder that holds the public files")
-    args = parser.parse_args()
+    args = script_arguments(__doc__)
     warnings.simplefilter("ignore", qm.QmdaskWarning)
     full = args.size == "full"
     burgers = qm.datasets.burgers(**({} if full else {"points": 2000, "snapshots": 100}))

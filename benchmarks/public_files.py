@@ -1,5 +1,8 @@
 """Public snapshot files, which docs/choosing.md credits. They are not part of this repository."""
 
+import argparse
+from pathlib import Path
+
 import qmdask as qm
 
 # Each name's path in the folder, the options that open it, and the values of r to try.
@@ -28,3 +31,10 @@ SOLVERS = {
 def open_public(folder, name):
     path, options, _ = (FILES | SOLVERS)[name]
     return qm.open_snapshots(folder / path, **options)
+
+
+def script_arguments(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--size", choices=("quick", "full"), default="quick")
+    parser.add_argument("--data", type=Path, help="a folder that holds the public files")
+    return parser.parse_args()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from qmdask.errors import InputError
 from qmdask.fitting import open_training
@@ -11,8 +11,8 @@ from qmdask.job.run import Job
 from qmdask.job.sensors.request import SensorRequest
 from qmdask.job.sensors.solving import solve_sensors
 from qmdask.job.solving import warn_if_rank_limits
+from qmdask.loading import load
 from qmdask.location import PathLike
-from qmdask.model_info import read_model
 from qmdask.progress import showing
 from qmdask.reduced.features import feature_map
 from qmdask.reduced.settings import make_settings
@@ -75,8 +75,7 @@ def fit_sensors(
         job = Job.prepare(inputs, options, settings, output, known, request.token)
         if job.draft and job.draft.finished:
             job.draft.tidy()
-            info, tall = read_model(job.draft.location)
-            return Sensors(info, tall, feature_map(info.settings["features"]))
+            return cast(Sensors, load(job.draft.location))
         with job.reading() as matrix:
             decomposition = job.decompose(matrix)
             modes, scaled = decomposition.modes, replace(matrix, centring=decomposition.centring)

@@ -41,6 +41,11 @@ class Timeline:
             np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
         )
 
+    @property
+    def numeric_times(self) -> Array | None:
+        """The times, unless they are dates or unknown."""
+        return self.times if self.times is not None and self.times.dtype.kind in "iuf" else None
+
     def __len__(self) -> int:
         return len(self.pieces)
 

@@ -19,9 +19,8 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
     with timed("small SVD"):
         factor = np.array(whole.factor)
         floor = noise_floor(factor[:, :k], whole.sums)
-        if _sums_to_zero(
-            matrix
-        ):  # takes out the rows that Cholesky added, and the round-off of the mean
+        if _sums_to_zero(matrix):
+            # This takes out the rows that Cholesky added, and the round-off of the mean.
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor, mixing=matrix.mixing())
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T

@@ -104,9 +104,8 @@ def _start(
 
 def _times(data: Snapshots, number: int, skipped: float, dt: float, until: float) -> Array:
     """Dates count in seconds from the first. Without times, the steps ``skipped`` count too."""
-    clock = data.timeline.elapsed()
-    if data.times is not None and data.times.dtype.kind in "iuf":
-        clock = data.times
+    if (clock := data.timeline.numeric_times) is None:
+        clock = data.timeline.elapsed()
     first = (skipped + number) * dt if clock is None else float(clock[number])
     if not first + 0.99 * dt <= until < np.inf:
         raise InputError(

@@ -72,10 +72,8 @@ def _order(names: list[str]) -> list[int]:
     if any(len(one) < 3 or one[::2] != parts[0][::2] for one in parts):
         return list(range(len(names)))
     numbers = [int(one[1]) for one in parts]
-    first = min(numbers, default=0)
-    if numbers != sorted(numbers) and sorted(numbers) != [
-        *range(min(first, 1), first + len(names))
-    ]:
+    counted = (list(range(first, first + len(names))) for first in (0, 1))
+    if numbers != sorted(numbers) and sorted(numbers) not in counted:
         raise InputError(
             f"The columns {names} are out of order, and not numbered from 0 or 1. Put them in the "
             "order of the sensors."

@@ -162,9 +162,8 @@ def view(
     if not isinstance(model, QuadraticManifold):
         raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
     layout = model._info.layout
-    for field in layout.fields:
-        if variable in (None, field.name, field.label):
-            return field, picture_of(layout, field, at or {})
+    if found := layout.fields[0] if variable is None else layout.field_named(variable):
+        return found, picture_of(layout, found, at or {})
     names = [field.name for field in layout.fields]
     raise InputError(f"The model has no variable {variable!r}. Choose from {names}.")
 

@@ -89,8 +89,7 @@ def summary(
         "correlation": correlation(solution, features, training, solution.weights.shape[1]),
     }
     out["training_z"] = solution.basis[:, :6].T @ training.values
-    times = training.timeline.times if training.timeline else None
-    if times is not None and times.dtype.kind in "iuf":
+    if training.timeline and (times := training.timeline.numeric_times) is not None:
         out["training_times"] = times
     sets = {"training_error": training} | ({"validation_error": validation} if validation else {})
     shorter = _shorter_errors(solution, features, training.values, list(sets.values()), runner)

@@ -86,8 +86,8 @@ def learn(
                 distances.relative(z[:, held.columns], held.columns),
                 distances.relative(replayed.z, replayed.columns),
             ]
-    timed_in_numbers = data.times is not None and data.times.dtype.kind in "iuf"
-    places = np.asarray(data.times) if timed_in_numbers else dt * np.arange(z.shape[1])
+    times = data.timeline.numeric_times
+    places = dt * np.arange(z.shape[1]) if times is None else times.copy()
     evidence = Evidence(z, places, held.z, held.columns, np.array(errors))
     settings = {"dt": dt, "holdout": holdout, "runs": len(runs)}
     if errors[0][1] < USELESS <= errors[2][1]:

@@ -82,9 +82,8 @@ class Ledger:
         if lock.held:  # no other writer is alive, so what is unfinished only takes room
             newest = max(self._numbers(), default=-1)
             for name in self.location.names():
-                if (match := _PART.fullmatch(name) or _COMMIT.fullmatch(name)) and int(
-                    match[1]
-                ) > newest:
+                match = _PART.fullmatch(name) or _COMMIT.fullmatch(name)
+                if match and int(match[1]) > newest:
                     (self.location / name).remove()
         return lock
 

@@ -68,9 +68,8 @@ def require_unmasked(layout: Layout, masked: Array) -> None:
 
 
 def _field(layout: Layout, name: Any, option: str) -> Field:
-    for field in layout.fields:
-        if name in (field.name, field.label):
-            return field
+    if found := layout.field_named(name):
+        return found
     names = [field.name for field in layout.fields]
     raise InputError(f"{option} names {name!r}, and the variables are {names}.")
 

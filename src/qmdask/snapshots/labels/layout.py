@@ -139,6 +139,10 @@ class Layout:
         edges = ((one.rows.start, one.rows.stop) for one in self.fields)
         return [slice(*(max(edge - span.start, 0) for edge in pair)) for pair in edges]
 
+    def field_named(self, name: object) -> Field | None:
+        """By its own name, or by its label in a Dataset."""
+        return next((one for one in self.fields if name in (one.name, one.label)), None)
+
     def variable_numbers(self, rows: Array) -> Array:
         """Which of the fields each of these rows belongs to."""
         return np.searchsorted([one.rows.stop for one in self.fields], rows, side="right")
