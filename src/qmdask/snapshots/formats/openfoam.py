@@ -22,6 +22,8 @@ from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, vtk_module
 
 _TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
+_KEYWORD = re.compile(r"(non)?uniform|List<\w+>")  # foamlib leaves them before a padded list
+_AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
 
 
 def is_case(folder: Location) -> bool:
@@ -82,6 +84,8 @@ class Case(Collection):
         shape = (cells,) if field.class_ == "volScalarField" else (cells, *values.shape[-1:])
         if values.ndim == len(shape) and len(values) != cells:
             raise InputError(f"{file} has {len(values)} values for {cells} cells. Write it again.")
+        if field.class_ == "volSymmTensorField":
+            values = values[..., _AS_IN_VTK]
         return np.broadcast_to(values, shape)
 
     def _order(self) -> list[Any]:
@@ -153,7 +157,8 @@ def _internal_field(field: Any, file: Location) -> Array:
 
     def expanded(value: Any) -> Any:
         if isinstance(value, tuple | list):
-            items = [expanded(one) for one in value if not isinstance(one, str) or one != "uniform"]
+            parts = (one for one in value if not (isinstance(one, str) and _KEYWORD.fullmatch(one)))
+            items = list(map(expanded, parts))
             return items[0] if isinstance(value, tuple) and len(items) == 1 else items
         if not isinstance(value, str):
             return value
