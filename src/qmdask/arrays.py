@@ -1,4 +1,4 @@
-"""The array type that signatures use, and a name for a value's content."""
+"""The array type that signatures use, the limits of float64, and a name for a value's content."""
 
 import hashlib
 import json
@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+EPS, TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 
 
 def digest(*values: object) -> str:

@@ -107,8 +107,9 @@ def _how(settings: Mapping[str, Any], history: Mapping[str, Array]) -> str:
         return f"{settings['validation_snapshots']:,} validation snapshots"
     held, starts = history["held_out_snapshots"], history["run_starts"]
     count = f"{len(held):,} of {settings['snapshots']:,} snapshots"
+    in_turn = ", a fifth at a time" * (4 * len(held) > settings["snapshots"])
     return {
-        "interleaved": f"interleaved: {count}, each between training snapshots",
+        "interleaved": f"interleaved: {count}{in_turn}, each between training snapshots",
         "runs": f"runs: {np.isin(starts, held).sum():,} of {len(starts):,}, with {count}",
         "tail": f"tail: {count}, at the end of {'each' if len(starts) > 1 else 'the'} run",
     }[settings["holdout"]]

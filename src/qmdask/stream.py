@@ -94,11 +94,9 @@ class Stream(Tabular):
     def shape(self) -> tuple[int, int]:
         """(n, k) of the matrix of all snapshots so far."""
         state = self._state()
-        return (
-            (state.layout.size, len(state.roster.marks))
-            if state.layout and state.roster
-            else (0, 0)
-        )
+        if state.layout is None or state.roster is None:
+            return 0, 0
+        return state.layout.size, len(state.roster.marks)
 
     @property
     def times(self) -> Array | None:
@@ -122,9 +120,8 @@ class Stream(Tabular):
         """
         self._hold()
         one_field = times is not None and np.ndim(times) == 0 and _is_a_field(batch)
-        opening = replace(
-            self._opening, request=Request(time_axis=STEP_PER_FILE if one_field else None)
-        )
+        request = Request(time_axis=STEP_PER_FILE if one_field else None)
+        opening = replace(self._opening, request=request)
         with showing(progress):
             snapshots = opening.in_stream(batch, self._state().layout, is_list(batch))
             return self._add(Batch.of(snapshots, times, run))
@@ -158,7 +155,7 @@ class Stream(Tabular):
 
     def _summary(self) -> dict[str, Any]:
         state = self._state()
-        record, tall = state.group("state") if state["state"] else (None, {})
+        record, tall = state.factors or (None, {})
         return {
             **dict(zip(("n", "snapshots"), self.shape, strict=True)),
             **state["options"],

@@ -5,11 +5,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from qmdask.arrays import Array, real_rows
+from qmdask.arrays import EPS, Array, real_rows
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout
-
-_EPS = np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -185,7 +183,7 @@ def _constant_rows(train: Array, average: Array) -> Array:
     """Their computed mean can be off by round-off, which would pass for a mode."""
     first = train[:, 0]
     with np.errstate(invalid="ignore"):
-        constant = np.abs(average - first) <= train.shape[1] * _EPS * np.abs(average)
+        constant = np.abs(average - first) <= train.shape[1] * EPS * np.abs(average)
     constant[constant] = (train[constant] == first[constant, None]).all(axis=1)
     return constant
 

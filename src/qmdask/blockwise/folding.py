@@ -15,7 +15,7 @@ from qmdask.errors import InputError
 from qmdask.reduced.problem import Coordinates, Leak
 from qmdask.reduced.ridge import batches
 from qmdask.snapshots import Layout, Tile
-from qmdask.snapshots.folded import Folded, Folding
+from qmdask.snapshots.folded import Folding
 from qmdask.storage.arrays import StoredArray
 
 _LARGEST = 1e50  # a larger value in the buffer would make every later fold fail
@@ -68,15 +68,13 @@ def fold_block(
     tall["mean"][block.span] = np.where(block.masked, np.nan, block.mean)
 
 
-def unfolded(modes: Modes, sums: Mapping[str, Array], train: Folded, about_mean: bool) -> Modes:
+def unfolded(modes: Modes, sums: Mapping[str, Array], mixing: Array, discarded: Array) -> Modes:
     """From the modes of the folded columns to those of the snapshots, with what was discarded."""
-    mixing, folded = train.mixing(about_mean), modes.training
+    folded = modes.training
     values, outside = folded.values @ mixing.T, mixing**2 @ folded.outside
     leak = None
-    if train.discarded.any() and sums["lost"]:
-        shares = np.pad(
-            train.discarded / train.discarded.sum(), (0, len(outside) - len(train.discarded))
-        )
+    if discarded.any() and sums["lost"]:
+        shares = np.pad(discarded / discarded.sum(), (0, len(outside) - len(discarded)))
         outside += sums["lost"] * shares
         directions = modes.scaling.T @ (modes.right.T @ sums["leak"][: len(modes.right)])
         leak = Leak(directions / np.sqrt(sums["lost"]), np.sqrt(sums["lost"] * shares))

@@ -12,7 +12,7 @@ from qmdask.reduced.ridge import batches, squares
 # eigenvalue below this floor. Forming and factoring that matrix perturbs it by a norm e, and so
 # moves each singular value of the whole data by at most e/floor *relative to itself*. In practice
 # e is a few units of round-off; in the worst case it is (m + k)·k of them.
-GRAM_FLOOR = 1e-5
+_GRAM_FLOOR = 1e-5
 
 _RESOLVED = 1e-7  # a difference of squared norms above this share of them keeps 8 digits
 _FIRST_PANEL = 32
@@ -63,7 +63,7 @@ def _is_safe(gram: Array) -> bool:
     if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
         return False
     try:
-        np.linalg.cholesky(gram - np.diag(GRAM_FLOOR * diagonal))
+        np.linalg.cholesky(gram - np.diag(_GRAM_FLOOR * diagonal))
     except np.linalg.LinAlgError:
         return False
     return True

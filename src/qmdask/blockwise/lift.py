@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmdask import engine
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.modes import Modes
@@ -16,7 +16,7 @@ from qmdask.reduced.compaction import Packing
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
 
-_EPS, _SINGLE_EPS = np.finfo(float).eps, float(np.finfo(np.float32).eps)
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
 _SAMPLES = 8
 
 Arrays = Mapping[str, Array]
@@ -74,7 +74,7 @@ def lift_factors(
     (k, width), q, r = modes.right.shape, second.shape[1], len(z)
 
     sizes = np.linalg.norm(second, axis=0) * np.linalg.norm(np.vstack([z, h]), axis=1)
-    damage = _EPS * np.linalg.norm(sizes)
+    damage = EPS * np.linalg.norm(sizes)
     accurate = damage <= max(1e-3 * error / modes.singular_values[0], 1e-14)
     samples = np.unique(np.linspace(0, k - 1, _SAMPLES).astype(int))
     if not (accurate and k * q <= width * (k + q)):

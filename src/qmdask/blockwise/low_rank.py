@@ -8,10 +8,10 @@ a well-conditioned basis Y, so the block is Y·R up to round-off, and Cholesky i
 import numpy as np
 from scipy import sparse
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.blockwise import lapack
 from qmdask.blockwise.gram import cholesky_factor
-from qmdask.reduced.ridge import EPS, squares
+from qmdask.reduced.ridge import squares
 
 _ENTRIES = 4  # in each column of the sketching matrix
 _FOLDS = 4

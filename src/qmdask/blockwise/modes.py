@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.blockwise.centring import Centred, weighted
 from qmdask.blockwise.qr import column_energy
 from qmdask.errors import InputError, warn
@@ -93,9 +93,8 @@ def tally(block: Centred) -> dict[str, Array]:
     dual = block.mean.conj() if block.metric is None else block.mean.conj() * block.metric
     sketched = {}
     if block.sketch is not None:
-        sketched["leak"] = weighted(block.values, block.metric).T @ weighted(
-            block.sketch, block.metric
-        )
+        values, sketch = (weighted(one, block.metric) for one in (block.values, block.sketch))
+        sketched["leak"] = values.T @ sketch
     return {
         **sketched,
         "probe": block.probe(),
@@ -141,7 +140,7 @@ def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:
             "fill values that should be NaN, or change its units."
         )
     norm = float(np.sqrt(column_energy(columns).sum() + columns.shape[1] * sums["level"]))
-    return 8 * np.finfo(float).eps * norm
+    return 8 * EPS * norm
 
 
 def truncated_svd(
@@ -153,7 +152,7 @@ def truncated_svd(
         mixing: a stream's, so that the signs follow its snapshots and not its columns.
     """
     left, values, right = thin_svd(factor[:, :k])
-    floor = max(floor, 16 * np.finfo(float).eps * values[0])  # what the SVD itself can make up
+    floor = max(floor, 16 * EPS * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
     if rank == 0:
         raise InputError(

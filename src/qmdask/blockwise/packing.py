@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import TINY, Array
 from qmdask.reduced.ridge import batches, squares
 
 CODES, SCALES = "weight_codes", "weight_scales"
@@ -51,7 +51,7 @@ def multiply_packed(rows: Mapping[str, Array], coefficients: Array) -> Array:
         for part in parts:
             np.matmul(weight_columns(rows, part), coefficients, out=out[part])
         return out
-    sizes = np.maximum(np.abs(coefficients).max(axis=0), np.finfo(float).tiny)
+    sizes = np.maximum(np.abs(coefficients).max(axis=0), TINY)
     single = (coefficients / sizes).astype(np.float32)
     for part in parts:
         np.multiply(codes[part].astype(np.float32) @ single, sizes, out=out[part])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.blockwise.blocks import CentredBlocks
 from qmdask.blockwise.centring import Centred, Centring
 from qmdask.blockwise.qr import column_energy
@@ -29,7 +29,7 @@ def variable_scales(matrix: CentredBlocks, checkpoints: Checkpoints | None = Non
     ).sums
     points = np.maximum(sums["points"], 1)
     spread, level = np.sqrt(sums["spread"] / points), np.sqrt(sums["level"] / points)
-    varies = spread > 64 * np.finfo(float).eps * level
+    varies = spread > 64 * EPS * level
     return np.where(varies, spread, np.where(level > 0, level, 1.0))
 
 

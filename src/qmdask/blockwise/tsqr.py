@@ -22,11 +22,12 @@ def tsqr(matrix: CentredBlocks, checkpoints: Checkpoints | None = None) -> Modes
         if _sums_to_zero(matrix):
             # This takes out the rows that Cholesky added, and the round-off of the mean.
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
-        svd = truncated_svd(factor, k, floor, mixing=matrix.mixing())
+        mixing = matrix.mixing()
+        svd = truncated_svd(factor, k, floor, mixing=mixing)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
         modes = to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
-        if isinstance(matrix.train, Folded):
-            return unfolded(modes, whole.sums, matrix.train, matrix.about_mean)
+        if isinstance(matrix.train, Folded) and mixing is not None:
+            return unfolded(modes, whole.sums, mixing, matrix.train.discarded)
         return modes
 
 

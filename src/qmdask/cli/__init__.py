@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from qmdask.cli import cluster, commands
 
             with cluster.connected(args):
-                getattr(commands, args.command)(args)
+                commands.COMMANDS[args.command](args)
     except (QmdaskError, OSError) as error:
         complain("error", str(error))
         return 1

@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ _METHODS: dict[str, dict[str, Any]] = {
 }
 
 
-def run(output: str | None, overwrite: bool) -> None:
+def demo(args: Namespace) -> None:
+    output, overwrite = args.output, args.overwrite
     log.setLevel(logging.WARNING)
     with tempfile.TemporaryDirectory() if output is None else nullcontext(output) as place:
         data = Path(place, "advecting-wave.zarr")

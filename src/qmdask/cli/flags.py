@@ -1,7 +1,7 @@
 """The groups of flags that several commands share, and how their values are read."""
 
 import json
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -36,14 +36,14 @@ def storage(parser: ArgumentParser) -> None:
     )
 
 
-def input_files(parser: ArgumentParser) -> None:
+def input_files(parser: ArgumentParser, steps: bool = True) -> None:
     parser.add_argument(
         "input", nargs="+", metavar="INPUT", help="files, folders, patterns or URLs, joined in time"
     )
-    input_options(parser)
+    input_options(parser, steps)
 
 
-def input_options(parser: ArgumentParser) -> None:
+def input_options(parser: ArgumentParser, steps: bool = True) -> None:
     add = parser.add_argument_group("reading the input").add_argument
     add(
         "--variable",
@@ -62,12 +62,8 @@ def input_options(parser: ArgumentParser) -> None:
     add("--header-rows", type=int, metavar="N", help="lines of a table above its data")
     add("--label-columns", type=int, metavar="N", help="columns of a table in front of its data")
     add("--keep-order", action="store_true", help="take the files in the order given")
-    add(
-        "--steps",
-        type=_steps,
-        metavar=_STEPS,
-        help="use only these snapshots, as a Python slice: 40:, ::2 or --steps=-20:",
-    )
+    text = "use only these snapshots, as a Python slice: 40:, ::2 or --steps=-20:"
+    add("--steps", type=_steps, metavar=_STEPS, help=text if steps else SUPPRESS)
     add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")
 
 

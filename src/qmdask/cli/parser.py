@@ -39,7 +39,7 @@ def build_parser() -> ArgumentParser:
     command("reconstruct", "write the fields of sensors' readings", model, _reconstruct, *where)
     command("modes", "write the mean and the basis as fields", model, _fields, *where)
     command("report", "write a model's plots as one HTML page", model, _report, storage)
-    command("stream", "add new files to a stream", _stream, data, *where)
+    command("stream", "add new files to a stream", _stream, *where)
     command("ingest", "copy data into row blocks, to keep", data, _ingest, *where)
     command("generate", "write one of the paper's data sets", _generate, flags.cluster)
     command("demo", "compare the methods on the paper's advecting wave", _demo)
@@ -128,6 +128,7 @@ def _report(parser: ArgumentParser) -> None:
 
 def _stream(parser: ArgumentParser) -> None:
     parser.add_argument("state", metavar="STATE", help="the stream's store, which fit takes")
+    flags.input_files(parser, steps=False)
     parser.add_argument("--run", metavar="NAME", help="the run that these files belong to")
     add = parser.add_argument_group("a new stream").add_argument
     add("--rank", type=int, metavar="N", help="the most combinations of snapshots to keep")

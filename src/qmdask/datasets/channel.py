@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from qmdask.arrays import Array
-from qmdask.datasets.splits import Splits, interleave, require_count, slabs
+from qmdask.datasets.splits import Splits, interleave, slabs
 from qmdask.engine import task
 from qmdask.errors import InputError
+from qmdask.reduced.settings import whole_number
 
 _BOX = (2 * np.pi, np.pi, 2.0)
 _TIME_STEP = 0.016  # about three passes through the box in 1200 snapshots
@@ -40,9 +41,9 @@ def synthetic_channel(
     if not isinstance(shape, tuple | list) or len(shape) != 3:
         raise InputError(f"shape must give the cells along x, y and z, not {shape!r}.")
     for cells in shape:
-        require_count("Each entry of shape", cells, 1)
-    require_count("snapshots", snapshots, 4)
-    require_count("seed", seed, 0)
+        whole_number("Each entry of shape", cells, 1)
+    whole_number("snapshots", snapshots, 4)
+    whole_number("seed", seed, 0)
     x, y, z = ((np.arange(n) + 0.5) * side / n for n, side in zip(shape, _BOX, strict=True))
 
     def build(numbers: Array) -> xr.Dataset:

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from qmdask.arrays import Array
-from qmdask.datasets.splits import Splits, interleave, require_count, slabs
+from qmdask.datasets.splits import Splits, interleave, slabs
 from qmdask.engine import task
+from qmdask.reduced.settings import whole_number
 
 _VISCOSITY = 1e-4
 
@@ -26,8 +27,8 @@ def parabola() -> Splits:
 
 def advecting_wave(*, points: int = 4096, snapshots: int = 2000) -> Splits:
     """A narrow Gaussian that starts at x = 0.1 and crosses [0, 1] at speed 10, for t ≤ 0.1."""
-    require_count("points", points, 2)
-    require_count("snapshots", snapshots, 4)
+    whole_number("points", points, 2)
+    whole_number("snapshots", snapshots, 4)
     x, times = np.linspace(0, 1, points), np.linspace(0, 0.1, snapshots)
 
     def build(numbers: Array) -> xr.Dataset:
@@ -45,8 +46,8 @@ def burgers(*, points: int = 5000, snapshots: int = 500) -> Splits:
     the coordinate "mu". A fifth alternates between validation and test. A much coarser grid than
     the paper's, such as 1000 points, does not resolve the shock, and oscillates behind it.
     """
-    require_count("points", points, 500)
-    require_count("snapshots", snapshots, 2)
+    whole_number("points", points, 500)
+    whole_number("snapshots", snapshots, 2)
     x, times = np.linspace(-1, 1, points, endpoint=False), np.linspace(0, 1, snapshots)
 
     def build(sharpness: list[float], kept: slice) -> xr.Dataset:

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from qmdask.arrays import Array
-from qmdask.datasets.splits import Splits, interleave, require_count, slabs
+from qmdask.datasets.splits import Splits, interleave, slabs
 from qmdask.engine import task
+from qmdask.reduced.settings import whole_number
 
 _LENGTH = 8.0
 _DURATION = 8.0
@@ -24,8 +25,8 @@ def acoustic_pulse(*, grid: int = 600, snapshots: int = 1600) -> Splits:
 
     The variables are the density "rho" and the velocities "vx" and "vy", so n = 3·grid².
     """
-    require_count("grid", grid, 4)
-    require_count("snapshots", snapshots, 4)
+    whole_number("grid", grid, 4)
+    whole_number("snapshots", snapshots, 4)
     x = np.linspace(-_LENGTH / 2, _LENGTH / 2, grid, endpoint=False)
     times = np.linspace(0, _DURATION, snapshots)
     even, odd, wavenumbers = _waves(x)

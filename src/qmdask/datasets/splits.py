@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -78,11 +77,6 @@ def slabs(make: Callable[..., Array], shape: tuple[int, ...], *args: Any) -> da.
         piece = task("generate", make, rows, *args)
         pieces.append(da.from_delayed(piece, (rows.stop - start, *shape[1:]), dtype=np.float64))
     return da.concatenate(pieces)
-
-
-def require_count(name: str, value: object, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _summary(part: xr.Dataset) -> str:

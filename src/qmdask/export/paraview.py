@@ -82,7 +82,7 @@ def _times(fields: Fields) -> list[float]:
 def _placements(layout: Layout) -> list[Placement]:
     first, *others = found = [placement(layout, field) for field in layout.fields]
     for other in others:
-        if other.mesh.marks != first.mesh.marks:
+        if other.mesh.checksums != first.mesh.checksums:
             raise InputError(
                 f"{first.field.name!r} and {other.field.name!r} lie on different grids, and a VTK "
                 "file has one. Write .nc or .zarr."

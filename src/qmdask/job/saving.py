@@ -1,4 +1,4 @@
-"""Writing a finished model or spectrum to a store of its own."""
+"""Writing a finished model, spectrum or reduced model to a store of its own."""
 
 import uuid
 from collections.abc import Mapping

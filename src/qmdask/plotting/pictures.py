@@ -48,7 +48,7 @@ class Picture(ABC):
 def picture_of(layout: Layout, field: Field, at: Mapping[str, Any]) -> Picture:
     on_axes = layout.mesh and "points" not in layout.mesh.arrays and {*field.dims} & {"x", "y", "z"}
     if (layout.mesh and not on_axes) or geometry.positions(layout, field) is not None:
-        return Triangles(geometry.placement(layout, field), at)
+        return _Triangles(geometry.placement(layout, field), at)
     return GridSlice(layout, field, at)
 
 
@@ -118,7 +118,7 @@ class GridSlice(Picture):
         return ax.pcolormesh(x, others[0][0], values.T, shading="nearest", rasterized=True, **style)
 
 
-class Triangles(Picture):
+class _Triangles(Picture):
     """A flat mesh, a slice of a solid one, or scattered points, seen along one axis.
 
     By default that is the one along which it is thinnest, and a slice goes through its middle.

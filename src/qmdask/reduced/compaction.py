@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from qmdask.arrays import Array
-from qmdask.reduced.ridge import EPS, squares
+from qmdask.arrays import EPS, TINY, Array
+from qmdask.reduced.ridge import squares
 from qmdask.svd import thin_svd
 
 # The training error may grow by this share. The rest of 2% is a margin for other snapshots.
@@ -63,7 +63,7 @@ class Budget:
         """From what every stored model has, so that `fit` and `save` choose alike."""
         size, share = singular_values**2, settings["discarded_energy"]
         beyond_first = size[1:].sum() + size.sum() * share / (1 - share)
-        energy = beyond_first / max(history["pod_error"][0] ** 2, np.finfo(float).tiny)
+        energy = beyond_first / max(history["pod_error"][0] ** 2, TINY)
         training, allowed = history["training_error"][-1], _ALLOWED
         held = history.get("held_out_error", history.get("validation_error", [training]))[-1]
         tolerance = settings.get("tol")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import TINY, Array
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.ridge import batches, squares
 
@@ -41,5 +41,5 @@ class Distances:
     def relative(self, z: Array, columns: Array) -> Array:
         """Their error relative to the snapshots, and relative to the snapshots less the mean."""
         centred = squares(self.targets[:, columns]).sum() + self.outside[columns].sum()
-        norms = np.maximum([self.energy[columns].sum(), centred], np.finfo(float).tiny)
+        norms = np.maximum([self.energy[columns].sum(), centred], TINY)
         return np.sqrt(self.squared(z, columns)) / np.sqrt(norms)

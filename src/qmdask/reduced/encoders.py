@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.reduced.features import FeatureMap
-from qmdask.reduced.ridge import EPS, batches
+from qmdask.reduced.ridge import batches
 
 _ATTEMPTS = 8  # dampings tried with one Jacobian
 
@@ -81,9 +81,7 @@ def slopes_of(basis: Array, weights: Array, features: FeatureMap) -> Callable[[A
         return lambda z: basis.T + correction(z)
     # The Jacobian is affine in z. Tabulating it saves a factor of r/2 in work.
     table = np.vstack([correction(np.eye(r)).reshape(r, -1), basis.T.ravel()])
-    return lambda z: (np.concatenate([z, np.ones((len(z), 1))], axis=1) @ table).reshape(
-        len(z), r, q
-    )
+    return lambda z: (np.column_stack([z, np.ones(len(z))]) @ table).reshape(len(z), r, q)
 
 
 def _descend(

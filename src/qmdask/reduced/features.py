@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.errors import InputError
 
 _MAX_DEGREE = 20
@@ -175,7 +175,7 @@ class CustomMap:
         """(p, k) central differences in coordinate i, with a step in the units of each z."""
         size = np.abs(z).max(axis=0)
         step = np.zeros(z.shape)
-        step[i] = np.cbrt(np.finfo(float).eps) * np.where(size > 0, size, 1.0)
+        step[i] = np.cbrt(EPS) * np.where(size > 0, size, 1.0)
         return (self.values(z + step) - self.values(z - step)) / (2 * step[i])
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, TINY, Array
 from qmdask.errors import InputError
 from qmdask.reduced.problem import Coordinates, Leak
-from qmdask.reduced.ridge import EPS, batches, evenly, squares, without
+from qmdask.reduced.ridge import batches, evenly, squares, without
 from qmdask.reduced.runs import Runs
 from qmdask.svd import thin_svd
 
@@ -138,12 +138,12 @@ class Holdout:
 
 def relative(squared: Array | float, data: Sequence[Coordinates]) -> Array:
     """A squared error, summed over ``data``, as a relative error."""
-    return np.sqrt(squared / max(sum(part.energy.sum() for part in data), np.finfo(float).tiny))
+    return np.sqrt(squared / max(sum(part.energy.sum() for part in data), TINY))
 
 
 def most_alike(courses: Array, rows: Array) -> Array:
     """For each of r time courses (r, k), another one of the ``rows`` (ρ, k) that matches it."""
-    sizes = np.maximum(np.outer(squares(courses), squares(rows)), np.finfo(float).tiny)
+    sizes = np.maximum(np.outer(squares(courses), squares(rows)), TINY)
     return optimize.linear_sum_assignment((courses @ rows.T) ** 2 / sizes, maximize=True)[1]
 
 

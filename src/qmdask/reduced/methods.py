@@ -79,7 +79,7 @@ def alternating(
     )
 
 
-def with_kernel(
+def _with_kernel(
     training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
 ) -> Solution:
     """A kernel on the leading modes, or on those that the method gives the quadratic map."""
@@ -111,7 +111,7 @@ def run_method(
 ) -> Solution:
     """Run the method of ``settings``. Given several γ, run it with each and keep the best."""
     if settings.kernel:
-        return with_kernel(training, holdout, settings, runner)
+        return _with_kernel(training, holdout, settings, runner)
     if not isinstance(settings.gamma, tuple):
         return METHODS[settings.method](training, holdout, settings, runner)
     grid = np.array(sorted(settings.gamma, reverse=True))

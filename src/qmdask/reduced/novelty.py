@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.kernel import KernelMap
 from qmdask.reduced.problem import Coordinates, Solution
-from qmdask.reduced.ridge import EPS, batches, damping, squares, stored_leak
+from qmdask.reduced.ridge import batches, damping, squares, stored_leak
 
 _FAR = 30.0
 _OFF_THE_BASIS = 3.0  # times the most that V misses of a training snapshot
@@ -59,9 +59,8 @@ class Novelty:
             solution.history.get("held_out_pod_error", [np.inf])[0] ** 2 * training.energy.mean(),
             1e-6 * np.max(squares(z.T)),  # a difference of norms resolves little less
         )
-        return cls(_triangle(h, penalty), _FAR, _OFF_THE_BASIS**2 * usual)._widened(
-            z, features, gamma
-        )
+        novelty = cls(_triangle(h, penalty), _FAR, _OFF_THE_BASIS**2 * usual)
+        return novelty._widened(z, features, gamma)
 
     @classmethod
     def of_sensors(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":

@@ -8,12 +8,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy import linalg
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.errors import InputError
 from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.problem import Solution
-
-EPS = float(np.finfo(float).eps)
 
 
 def batches(count: int, floats_each: int, floats: int = 2**21) -> Iterator[slice]:

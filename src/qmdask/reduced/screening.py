@@ -8,10 +8,10 @@ the candidates whose bars reach the best are computed afresh before any is trust
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.reduced.factorisation import Factorisation
 from qmdask.reduced.features import multiply_out
-from qmdask.reduced.ridge import EPS, batches, damping, squares
+from qmdask.reduced.ridge import batches, damping, squares
 
 _ROUND_OFF = 8 * EPS  # a generous bound on the error of a product of two unit vectors
 _KEPT = 2**23  # the most floats of P that are worth carrying along
@@ -134,7 +134,7 @@ class Screen:
         return np.array([np.maximum(root - spread, 0) ** 2, high])
 
 
-class KeepingScreen(Screen):
+class _KeepingScreen(Screen):
     """A screen that carries P itself, so that PPᵀ is always fresh.
 
     On very smooth data many features lie almost within the basis, and a plain screen has to build
@@ -169,4 +169,4 @@ class KeepingScreen(Screen):
 
 def make_screen(values: Array, state: Factorisation, m: int, a: int) -> Screen:
     """The screen that suits m candidates with up to a features each."""
-    return (KeepingScreen if m * a * state.width <= _KEPT else Screen)(values, state, m, a)
+    return (_KeepingScreen if m * a * state.width <= _KEPT else Screen)(values, state, m, a)

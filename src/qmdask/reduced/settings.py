@@ -205,12 +205,14 @@ def _kernel(given: object, features: str, method: str, gamma: Gamma) -> Kernel |
     return Kernel(**fixed)
 
 
-def checked_count(name: str, value: object) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def checked_count(name: str, value: object) -> int | None:
+    return None if value is None else whole_number(name, value, 1)
 
 
 def checked_number(name: str, value: object, *, below: float) -> float | None:

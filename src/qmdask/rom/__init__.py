@@ -6,7 +6,7 @@ from typing import Any
 from qmdask.errors import PredictionError
 from qmdask.location import Location, PathLike
 from qmdask.manifold import QuadraticManifold
-from qmdask.rom.base import Chart, ReducedModel
+from qmdask.rom.base import ReducedModel, SmallModel
 from qmdask.rom.equations import Galerkin, galerkin
 from qmdask.rom.parametric import Interpolation, interpolate
 from qmdask.rom.time_step import LearntStep, learn
@@ -39,4 +39,4 @@ def load(
     record, _ = read_record(current_group(Location.of(path, storage_options), "rom"))
     functions = {name: one for name, one in (("rhs", rhs), ("forcing", forcing)) if one}
     kind = _KINDS[record.attributes["method"]]
-    return kind.from_record(Chart.from_record(record, model), record, functions)
+    return kind.from_record(SmallModel.from_record(record, model), record, functions)

@@ -26,14 +26,14 @@ _HARMLESS = 1e-2  # the error below which a magnified training error is not wort
 
 
 @dataclass(frozen=True)
-class Chart:
+class SmallModel:
     """All of a model but its n rows."""
 
     info: ModelInfo
     features: FeatureMap
 
     @classmethod
-    def of(cls, model: QuadraticManifold) -> "Chart":
+    def of(cls, model: QuadraticManifold) -> "SmallModel":
         if not isinstance(model, QuadraticManifold):
             raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
         if model._info.sensing:
@@ -41,7 +41,7 @@ class Chart:
         return cls(replace(model._info, layout=model._info.layout.bare()), model._features)
 
     @classmethod
-    def from_record(cls, record: Record, model: QuadraticManifold | None) -> "Chart":
+    def from_record(cls, record: Record, model: QuadraticManifold | None) -> "SmallModel":
         info = ModelInfo.from_record(Record(record.attributes["model"], record.under("model_")))
         if model is not None:
             if _identity((given := cls.of(model)).info) != _identity(info):
@@ -103,13 +103,13 @@ class ReducedModel(Tabular, ABC):
 
     method: ClassVar[str]
 
-    def __init__(self, chart: Chart, evidence: Evidence) -> None:
-        self._chart, self._evidence = chart, evidence
+    def __init__(self, small: SmallModel, evidence: Evidence) -> None:
+        self._small, self._evidence = small, evidence
 
     @property
     def r(self) -> int:
         """The dimension of z."""
-        return self._chart.r
+        return self._small.r
 
     def save(
         self,
@@ -119,7 +119,7 @@ class ReducedModel(Tabular, ABC):
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write a Zarr store, which `qmdask.rom.load` opens. It does not hold the model."""
-        own, model = self._record(), self._chart.info.to_record()
+        own, model = self._record(), self._small.info.to_record()
         attributes = {FORMAT: EXTENDED_FORMAT, "qmdask_version": __version__, **own.attributes}
         attributes |= {"method": self.method, "model": model.attributes}
         arrays = prefixed("model_", model.arrays) | prefixed("seen_", vars(self._evidence))
@@ -127,18 +127,18 @@ class ReducedModel(Tabular, ABC):
         saving.save(Location.of(path, storage_options), "rom", record, None, overwrite)
 
     @classmethod
-    def from_record(cls, chart: Chart, record: Record, functions: Functions) -> Self:
+    def from_record(cls, small: SmallModel, record: Record, functions: Functions) -> Self:
         wanted = record.attributes.get("function")
         if wanted and wanted not in functions:
             raise InputError(f"Code is never stored. Pass its function again, as {wanted}=.")
         if extra := functions.keys() - {wanted}:
             raise InputError(f"This reduced model has no function {min(extra)}=. Leave it out.")
-        return cls._restored(chart, Evidence(**record.under("seen_")), record, functions)
+        return cls._restored(small, Evidence(**record.under("seen_")), record, functions)
 
     @classmethod
     @abstractmethod
     def _restored(
-        cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
+        cls, small: SmallModel, evidence: Evidence, record: Record, functions: Functions
     ) -> Self: ...
 
     @abstractmethod
@@ -155,7 +155,7 @@ class ReducedModel(Tabular, ABC):
 
     def _warn_if_it_leaves(self, z: Array, times: Array) -> None:
         seen = self._evidence.z
-        far = self._chart.novel(z)
+        far = self._small.novel(z)
         if seen.size:  # a model of the first release has none
             far |= outside_box(z[: len(seen)], seen, _MARGIN)
         if far.any():

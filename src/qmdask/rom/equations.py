@@ -14,7 +14,7 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.progress import showing
 from qmdask.reduced.stepping import BLOWN_UP
 from qmdask.reduced.tangent import INTEGRATORS, Projected, integrated
-from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel, rising_times
+from qmdask.rom.base import Evidence, Functions, ReducedModel, SmallModel, rising_times
 from qmdask.storage.record import Record, prefixed
 
 
@@ -54,7 +54,7 @@ def galerkin(
         >>> np.allclose(model.decode(z), decay, atol=1e-4)
         True
     """
-    chart = Chart.of(model)
+    small = SmallModel.of(model)
     if (operator is None) == (rhs is None):
         raise InputError("Give exactly one of operator=, a matrix, and rhs=, a function f(t, s).")
     projector, functions = Projector(model._info, model._rows), {}
@@ -69,10 +69,10 @@ def galerkin(
         if not callable(rhs) or forcing is not None:
             raise InputError("rhs= takes a function f(t, s), which includes any forcing.")
         projected, functions["rhs"] = projector.nonlinear(sample_rows, stencil, mass), rhs
-    history, none = chart.info.history, np.zeros((0, 0))
+    history, none = small.info.history, np.zeros((0, 0))
     z = history.get("training_z", none)
     times = history.get("training_times", np.arange(z.shape[1]))
-    return Galerkin(chart, Evidence(z, times, none, np.arange(0), none), projected, functions)
+    return Galerkin(small, Evidence(z, times, none, np.arange(0), none), projected, functions)
 
 
 class Galerkin(ReducedModel):
@@ -81,9 +81,9 @@ class Galerkin(ReducedModel):
     method = "galerkin"
 
     def __init__(
-        self, chart: Chart, evidence: Evidence, projected: Projected, functions: Functions
+        self, small: SmallModel, evidence: Evidence, projected: Projected, functions: Functions
     ) -> None:
-        super().__init__(chart, evidence)
+        super().__init__(small, evidence)
         self._projected, self._functions = projected, functions
 
     def predict(
@@ -111,7 +111,7 @@ class Galerkin(ReducedModel):
         for name, value in (("rtol", rtol), ("atol", 1.0 if atol is None else atol)):
             if not (isinstance(value, Real) and 0 < value < np.inf):
                 raise InputError(f"{name}= must be a number above 0, not {value!r}.")
-        info, features, projected = self._chart.info, self._chart.features, self._projected
+        info, features, projected = self._small.info, self._small.features, self._projected
         sizes = info.singular_values / np.sqrt(info.settings["snapshots"])
         usual = sizes[self.r - 1 if info.indices is None else info.indices]
         limit = BLOWN_UP * max(float(np.linalg.norm(sizes)), float(np.linalg.norm(start)))
@@ -129,7 +129,7 @@ class Galerkin(ReducedModel):
         return None
 
     def _check_start(self, rate: Callable[[float, Array], Array], start: Array, t: float) -> None:
-        if np.linalg.matrix_rank(self._projected.tangent(self._chart.features, start)) < self.r:
+        if np.linalg.matrix_rank(self._projected.tangent(self._small.features, start)) < self.r:
             raise InputError(
                 f"The sample rows cannot fix {self.r} coordinates at z0. Add rows where the "
                 "solution changes."
@@ -150,9 +150,9 @@ class Galerkin(ReducedModel):
 
     @classmethod
     def _restored(
-        cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
+        cls, small: SmallModel, evidence: Evidence, record: Record, functions: Functions
     ) -> Self:
-        return cls(chart, evidence, Projected(**record.under("tangent_")), functions)
+        return cls(small, evidence, Projected(**record.under("tangent_")), functions)
 
     def _table(self) -> tuple[str, dict[str, object]]:
         projected = self._projected
@@ -165,5 +165,5 @@ class Galerkin(ReducedModel):
         return "Galerkin reduced model", {
             "equations": f"{'M ' * (projected.mass is not None)}ds/dt = {right}",
             "each step takes": each,
-            "model": self._chart,
+            "model": self._small,
         }

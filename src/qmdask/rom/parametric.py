@@ -12,8 +12,8 @@ from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.progress import timed
 from qmdask.reduced.interpolation import best_interpolation
-from qmdask.rom.base import Chart, Evidence, outside_box
-from qmdask.rom.regressed import Regressed
+from qmdask.rom.base import Evidence, SmallModel, outside_box
+from qmdask.rom.regressed import Regressed, warn_if_useless
 
 
 def interpolate(
@@ -42,7 +42,7 @@ def interpolate(
         >>> np.allclose(model.decode(z), np.tanh(10 * (x - 0.555)), atol=1e-3)
         True
     """
-    chart, data, x = Chart.of(model), model._open(data), _numbers(parameters)
+    small, data, x = SmallModel.of(model), model._open(data), _numbers(parameters)
     k = data.shape[1]
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or k not in x.shape:
@@ -61,9 +61,9 @@ def interpolate(
             errors = np.array([distances.relative(one, np.arange(k)) for one in (left_out, z)])
     names = list(map(str, parameters.columns)) if isinstance(parameters, pd.DataFrame) else None
     evidence = Evidence(z, x, left_out, np.arange(k), errors)
-    return Interpolation(chart, evidence, regression, {"names": names})._warning_if_useless(
-        "Check that the parameters are in the order of the snapshots, or add snapshots."
-    )
+    advice = "Check that the parameters are in the order of the snapshots, or add snapshots."
+    warn_if_useless(evidence, advice)
+    return Interpolation(small, evidence, regression, {"names": names})
 
 
 class Interpolation(Regressed):
@@ -92,7 +92,7 @@ class Interpolation(Regressed):
             )
         x = x.reshape(-1, d).T
         z = self._regression(x[np.ptp(seen, axis=1) > 0])
-        if (far := outside_box(x, seen, 0.02) | self._chart.novel(z)).any():
+        if (far := outside_box(x, seen, 0.02) | self._small.novel(z)).any():
             warn(
                 f"{far.sum():,} of {len(far):,} predictions lie outside the training data, such as "
                 f"that at {x[:, np.argmax(far)].tolist()}. They may be inaccurate. Add snapshots "
@@ -110,7 +110,7 @@ class Interpolation(Regressed):
             "map": self._regression,
             **{f"parameter {name}": f"{low:.6g} to {high:.6g}" for name, low, high in ranges},
             "snapshots": f"{seen.shape[1]:,}",
-            "model": self._chart,
+            "model": self._small,
         }
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 from qmdask.errors import warn
 from qmdask.reduced.regression import Regression
 from qmdask.reduced.scoring import USELESS
-from qmdask.rom.base import Chart, Evidence, Functions, ReducedModel
+from qmdask.rom.base import Evidence, Functions, ReducedModel, SmallModel
 from qmdask.storage.record import Record, prefixed
 
 
@@ -13,9 +13,13 @@ class Regressed(ReducedModel):
     """The first row of its evidence's errors is the held-out one, and the second the model's."""
 
     def __init__(
-        self, chart: Chart, evidence: Evidence, regression: Regression, settings: dict[str, Any]
+        self,
+        small: SmallModel,
+        evidence: Evidence,
+        regression: Regression,
+        settings: dict[str, Any],
     ) -> None:
-        super().__init__(chart, evidence)
+        super().__init__(small, evidence)
         self._regression, self._settings = regression, settings
 
     @property
@@ -23,21 +27,21 @@ class Regressed(ReducedModel):
         """The relative error of decoded predictions of snapshots that were held out."""
         return float(self._evidence.errors[0, 0])
 
-    def _warning_if_useless(self, advice: str) -> Self:
-        if not (error := self._evidence.errors[0, 1]) < USELESS:
-            warn(
-                f"Predictions of held-out snapshots have an error of {error:.2g} of the "
-                f"fluctuations, which is hardly better than the mean. {advice}"
-            )
-        return self
-
     def _record(self) -> Record:
         form, arrays = self._regression.to_stored()
         return Record({"settings": self._settings, "form": form}, prefixed("map_", arrays))
 
     @classmethod
     def _restored(
-        cls, chart: Chart, evidence: Evidence, record: Record, functions: Functions
+        cls, small: SmallModel, evidence: Evidence, record: Record, functions: Functions
     ) -> Self:
         regression = Regression.from_stored(record.attributes["form"], record.under("map_"))
-        return cls(chart, evidence, regression, record.attributes["settings"])
+        return cls(small, evidence, regression, record.attributes["settings"])
+
+
+def warn_if_useless(evidence: Evidence, advice: str) -> None:
+    if not (error := evidence.errors[0, 1]) < USELESS:
+        warn(
+            f"Predictions of held-out snapshots have an error of {error:.2g} of the "
+            f"fluctuations, which is hardly better than the mean. {advice}"
+        )

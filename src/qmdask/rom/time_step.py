@@ -19,8 +19,8 @@ from qmdask.reduced.ridge import squares
 from qmdask.reduced.runs import seams
 from qmdask.reduced.scoring import USELESS
 from qmdask.reduced.stepping import BLOWN_UP, STEPS, Split, StepSearch, best_step, roll
-from qmdask.rom.base import Chart, Evidence, rising_times
-from qmdask.rom.regressed import Regressed
+from qmdask.rom.base import Evidence, SmallModel, rising_times
+from qmdask.rom.regressed import Regressed, warn_if_useless
 from qmdask.timeline import Timeline, elapsed
 
 _EVEN = 0.02  # of a step: times in files and their names are rounded
@@ -58,7 +58,7 @@ def learn(
         >>> np.allclose(model.decode(z), wave[:, 59:], atol=1e-4)
         True
     """
-    chart = Chart.of(model)
+    small = SmallModel.of(model)
     for name, value, known in (
         ("step", step, STEPS),
         ("holdout", holdout, ("auto", "runs", "tail")),
@@ -96,9 +96,9 @@ def learn(
             f"{errors[2][1]:.2g} of the fluctuations. Trust it only for as long as the held-out "
             "rollouts, and from states like theirs."
         )
-    return LearntStep(chart, evidence, regression, settings)._warning_if_useless(
-        "The coordinates may not determine their future: try a larger r, or more runs."
-    )
+    advice = "The coordinates may not determine their future: try a larger r, or more runs."
+    warn_if_useless(evidence, advice)
+    return LearntStep(small, evidence, regression, settings)
 
 
 class LearntStep(Regressed):
@@ -166,7 +166,7 @@ class LearntStep(Regressed):
             "step": self._regression,
             "dt": f"{self.dt:g}",
             "learnt from": f"{evidence.z.shape[1]:,} snapshots in {runs:,} run{'s' * (runs > 1)}",
-            "model": self._chart,
+            "model": self._small,
         }
 
 

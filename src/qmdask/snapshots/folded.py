@@ -8,6 +8,7 @@ import numpy as np
 from qmdask.arrays import Array
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.storage.arrays import StoredArray
+from qmdask.storage.ledger import Lock
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Folded(Snapshots):
         right: Ψ, (count, columns), whose columns are orthonormal and sum to zero.
         discarded: (count,) the share of each of those snapshots in what was discarded.
         scale, inner_product: the stream's own, which serve a fit that gives none.
-        keeper: what keeps a writer from removing these arrays.
+        lock: while it lives, no writer removes these arrays.
     """
 
     folding: Folding
@@ -49,7 +50,7 @@ class Folded(Snapshots):
     discarded: Array
     scale: str | None
     inner_product: Array | None
-    keeper: object
+    lock: Lock
 
     def mixing(self, about_mean: bool) -> Array:
         """Ω, (k, w), such that the centred snapshots are `centre_folded`'s w columns times Ωᵀ."""

@@ -45,8 +45,7 @@ def open_contents(
         return _reopened(found, request), None
     own = _labelled(found, request)
     own.warn_if_unfinished()
-    check_mesh(own.layout, request.like or own.layout, found.name, request.same_mesh)
-    snapshots = own.conformed(request.like or own.layout)
+    snapshots = _in_requested_rows(own, request)
     if not found.read_whole:
         return snapshots, None
 
@@ -72,6 +71,10 @@ def _reopened(snapshots: Snapshots, request: Request) -> Snapshots:
     if request.names:
         chosen = some_variables(snapshots.layout, request.names, snapshots.description)
         snapshots = snapshots.restacked(*chosen)
+    return _in_requested_rows(snapshots, request)
+
+
+def _in_requested_rows(snapshots: Snapshots, request: Request) -> Snapshots:
     layout = request.like or snapshots.layout
     check_mesh(snapshots.layout, layout, snapshots.description, request.same_mesh)
     return snapshots.conformed(layout)

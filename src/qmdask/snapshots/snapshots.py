@@ -164,7 +164,7 @@ class Snapshots(Tabular):
         fields = [(one.name, one.shape, one.dims) for one in self.layout.fields]
         state.update(ascii((fields, self.dtype.name)).encode())
         if self.layout.mesh:
-            state.update(ascii(self.layout.mesh.marks).encode())
+            state.update(ascii(tuple(self.layout.mesh.checksums)).encode())
         stamps = {}
         for container in self.matrix.containers:
             with reading(container):

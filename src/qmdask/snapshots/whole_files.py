@@ -44,7 +44,7 @@ class Expectation:
         dtype: np.dtype[Any],
         terminated: bool | None,
     ) -> "Expectation":
-        """It goes with every task, so it keeps the marks of a mesh without its arrays."""
+        """It goes with every task, so it keeps the checksums of a mesh without its arrays."""
         light = replace(layout, mesh=layout.mesh and layout.mesh.without_arrays())
         if request.like:
             request = replace(request, like=light)

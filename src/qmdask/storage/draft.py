@@ -1,4 +1,4 @@
-"""Putting a new model or spectrum into a store, so that a reader sees the old or the new.
+"""Putting a model, a spectrum or a reduced model into a store. A reader sees the old or the new.
 
 Object storage cannot rename, so nothing is ever moved. New content goes into a subgroup named by
 a hash of what determines its numbers, and one write of the root's metadata makes it current. Two

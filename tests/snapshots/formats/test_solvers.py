@@ -61,7 +61,8 @@ def test_a_collection_with_parts_on_other_processes(tmp_path, client):
     assert_array_equal(values(snapshots).T, [stacked(*parts) for parts in steps.values()])
     assert b"connectivity" not in pickle.dumps((snapshots.matrix, snapshots.layout.bare()))
     copy = ingest(snapshots, tmp_path / "copy")
-    assert (copy.times.tolist(), copy.layout.mesh.marks) == (TIMES, snapshots.layout.mesh.marks)
+    assert copy.times.tolist() == TIMES
+    assert copy.layout.mesh.checksums == snapshots.layout.mesh.checksums
 
 
 def test_a_mesh_that_changes_names_the_step(tmp_path):
@@ -70,7 +71,7 @@ def test_a_mesh_that_changes_names_the_step(tmp_path):
     cells[:] = np.roll(cells, 8)
     steps = {0: [flow(box(), 0)], 0.5: [flow(turned, 0.5)]}
     snapshots = open_snapshots(write_pvd(tmp_path, steps), variables="p")
-    with pytest.raises(InputError, match=r"mesh of .* step 1 \(time 0\.5\), in s0_1\.vtu, differs"):
+    with pytest.raises(InputError, match=r"mesh of .* step 1 \(time 0\.5\) in s0_1\.vtu differs"):
         values(snapshots)
 
 
@@ -248,6 +249,23 @@ def test_openfoam_compressed_and_with_a_macro(cavity):
     (cavity / "0/initial").write_text("p0 7;\n")
     expected[1200:, 0] = 7
     assert_array_equal(values(open_snapshots(cavity, **BOTH)), expected)
+
+
+@pytest.mark.parametrize(("kind", "size"), [("SymmTensor", 6), ("Tensor", 9)])
+def test_openfoam_tensors_have_the_order_that_vtk_gives_them(cavity, kind, size):
+    cells = "".join(f"({str(row)[1:-1]})" for row in np.arange(400 * size).reshape(400, size))
+    for folder in cavity.glob("[0-9]*"):
+        (folder / "R").write_text(
+            f"FoamFile {{ version 2.0; format ascii; class vol{kind}Field; object R; }}\n"
+            f"dimensions [0 2 -2 0 0 0 0];\n"
+            f"internalField nonuniform List<{kind[0].lower()}{kind[1:]}> 400({cells});\n"
+            'boundaryField { ".*" { type zeroGradient; } }\n'
+        )
+    reader = vtk.vtkOpenFOAMReader()
+    reader.SetFileName(str(cavity / "case.foam"))
+    reader.Update()
+    expected = meshes.to_numpy(reader.GetOutput().GetBlock(0).GetCellData().GetArray("R"))
+    assert_array_equal(values(open_snapshots(cavity, variables="R"))[:, 0], expected.ravel())
 
 
 def test_openfoam_fields_and_meshes_that_are_not_at_every_time(cavity):

@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from qmdask import engine
-from qmdask.arrays import Array, digest
+from qmdask.arrays import EPS, TINY, Array, digest
 from qmdask.blas import one_blas_thread
 from qmdask.blockwise.blocking import Blocking, block_bytes
 from qmdask.blockwise.blocks import CentredBlocks
@@ -25,10 +25,10 @@ from qmdask.job.inputs import checked_inner_product
 from qmdask.job.lifting import tall_spec
 from qmdask.job.plan import fitting_blocks
 from qmdask.job.streams.roster import Roster
-from qmdask.job.streams.state import State
+from qmdask.job.streams.state import Group, State
 from qmdask.job.workers import Capacity, check_shared, check_workers
 from qmdask.progress import log
-from qmdask.reduced.ridge import EPS, squares
+from qmdask.reduced.ridge import squares
 from qmdask.snapshots import Snapshots
 from qmdask.snapshots.folded import Folded
 from qmdask.snapshots.matrix import copying
@@ -79,7 +79,7 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
     if state.layout is None:
         state = _set_up(state, ledger.new_folder("setup", number), snapshots, inner_product)
     width = max(state["options"]["rank"], _LEAST_WIDTH)
-    folds = state["state"] is None or 2 * (state.buffered + snapshots.shape[1]) >= width
+    folds = state.factors is None or 2 * (state.buffered + snapshots.shape[1]) >= width
     folder = ledger.new_folder("batch", number)
     hashes = _copied(state, folder, snapshots, width, durable=not folds)
     batch.confirm()
@@ -90,9 +90,10 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
         entry = {"folder": folder, "columns": fresh.tolist(), "roster": new.to_json()}
         state = state.with_content(batches=[*state["batches"], entry], run=batch.run)
         while folds and state.buffered:
-            before, most = state["state"], math.ceil(state.buffered / -(-state.buffered // width))
+            before, steps = state["state"], math.ceil(state.buffered / width)
+            most = math.ceil(state.buffered / steps)
             state = _folded_in(state, ledger.new_folder("state", number), most)
-            if before in ledger.own:  # a long batch takes several steps
+            if before in ledger.own:  # from an earlier step of this batch
                 (state.location / before).remove()
                 del state.groups[before]
     if new is not None or batch.files:
@@ -119,11 +120,11 @@ def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> 
 def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bool) -> Array:
     """The one read of a batch. Its copy is then checked, and each snapshot is hashed."""
     place, (n, k) = state.location / folder / "snapshots", batch.shape
-    rows, itemsize = state.group("setup")[0].attributes["block_rows"], batch.dtype.itemsize
+    rows, itemsize = state.setup.attributes["block_rows"], batch.dtype.itemsize
     tiling = copying.plan_tiles(batch.matrix, rows, rows * width * max(itemsize, 8))
     copying.copy(batch.matrix, place, tiling, "buffer", durable)
     copy = replace(batch, matrix=copying.stored_matrix(place))
-    mean = state.group("state")[1]["mean"] if state["state"] else None
+    mean = state.factors.tall["mean"] if state.factors else None
     shared = engine.share((batch.layout.bare(), mean))
     blocking = Blocking.choose(n, 8 * k, block_bytes(), rows)
 
@@ -188,10 +189,10 @@ def _folded_in(state: State, folder: str, most: int) -> State:
     )
     for array in tall.values():
         array.require_whole()
-    share = small["discarded"].sum() / max(values @ values + lost, np.finfo(float).tiny)
+    share = small["discarded"].sum() / max(values @ values + lost, TINY)
     record = Record({"qmdask_version": __version__, "discarded_energy": float(share)}, small)
     write_record(group, record, tall)
-    state.groups[folder] = record, tall
+    state.groups[folder] = Group(record, tall)
     return state.with_content(
         state=folder, batches=_without_first(state["batches"], most), files=[]
     )

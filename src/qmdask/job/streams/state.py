@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,12 @@ from qmdask.storage.root import Root, read_root, require_root
 
 _EMPTY: dict[str, Any] = {"setup": None, "state": None, "batches": [], "files": [], "run": None}
 
-Group = tuple[Record, dict[str, StoredArray]]
+
+class Group(NamedTuple):
+    """The content of a folder that a commit names."""
+
+    record: Record
+    tall: dict[str, StoredArray]
 
 
 @dataclass(frozen=True)
@@ -65,33 +70,41 @@ class State:
             self, commit=replace(self.commit, content={**self.commit.content, **content})
         )
 
-    def group(self, key: str) -> Group:
-        """The arrays of "setup" or of "state"."""
-        if (name := self[key]) not in self.groups:
-            self.groups[name] = read_record(self.location / name)
+    def _group(self, name: str) -> Group:
+        if name not in self.groups:
+            self.groups[name] = Group(*read_record(self.location / name))
         return self.groups[name]
+
+    @property
+    def setup(self) -> Record:
+        """What the first batch settled."""
+        return self._group(self["setup"]).record
+
+    @property
+    def factors(self) -> Group | None:
+        """The snapshots that have been folded in, or None before the first batch."""
+        return self["state"] and self._group(self["state"])
 
     @cached_property
     def layout(self) -> Layout | None:
         if self["setup"] is None:
             return None
-        record = self.group("setup")[0]
-        return Layout.decode(record.attributes["layout"], record.under("layout_"))
+        return Layout.decode(self.setup.attributes["layout"], self.setup.under("layout_"))
 
     @property
     def inner_product(self) -> Array | None:
-        return self.group("setup")[0].arrays.get("inner_product")
+        return self.setup.arrays.get("inner_product")
 
     @cached_property
     def roster(self) -> Roster | None:
-        rosters = [Roster.from_arrays(self.group("state")[0].arrays)] if self["state"] else []
+        rosters = [Roster.from_arrays(self.factors.record.arrays)] if self.factors else []
         rosters += [Roster.from_json(batch["roster"]) for batch in self["batches"]]
         return Roster.joining(rosters) if rosters else None
 
     @property
     def files(self) -> list[int]:
         """Hashes of the files that `qmdask stream` has added."""
-        folded = self.group("state")[0].arrays["files"].tolist() if self["state"] else []
+        folded = self.factors.record.arrays["files"].tolist() if self.factors else []
         return folded + self["files"]
 
     @property
@@ -110,8 +123,8 @@ class State:
         ]
         parts = [Patchwork.joining(parts).select(slice(most))] if parts else []
         folding, right, discarded = Folding(0, 0), np.zeros((0, 0)), np.zeros(0)
-        if self["state"]:
-            record, tall = self.group("state")
+        if self.factors:
+            record, tall = self.factors
             right, discarded = record.arrays["right"], record.arrays["discarded"]
             folding = Folding(
                 len(right), right.shape[1], tall["mean"], tall["lost"], tall["sketch"]
@@ -129,5 +142,5 @@ class State:
             discarded=discarded,
             scale=self["options"]["scale"],
             inner_product=self.inner_product,
-            keeper=self.commit,
+            lock=self.commit.lock,
         )

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.reduced.features import QUADRATIC
 from qmdask.reduced.greedy import greedy_steps
-from qmdask.reduced.ridge import EPS, damping, evenly, squares
+from qmdask.reduced.ridge import damping, evenly, squares
 from qmdask.svd import thin_svd
 
 _MOST_SIZES = 128  # of gappy POD, beyond which only some are tried

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -11,6 +11,11 @@ import numpy as np
 from qmdask.arrays import Array
 
 AXES = ("z", "y", "x")  # VTK numbers the points of a grid with x running fastest
+
+
+class _Checksums(NamedTuple):
+    cells: int
+    points: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +29,18 @@ class Mesh:
       face, and "cell_face_offsets" and "cell_face_connectivity", which give each cell's faces.
 
     Attributes:
-        marks: checksums of the cells and of the points, which outlast `without_arrays`.
+        checksums: they outlast `without_arrays`.
     """
 
     arrays: Mapping[str, Array]
-    marks: tuple[int, int]
+    checksums: _Checksums
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "Mesh":
         cells = [arrays[name] for name in ("offsets", "connectivity") if name in arrays]
         cells = [np.asarray(one, np.int64) for one in cells]
         points = [arrays[name] for name in ("points", *AXES) if name in arrays]
-        return cls(arrays, (_checksum(cells), _checksum(points)))
+        return cls(arrays, _Checksums(_checksum(cells), _checksum(points)))
 
     @classmethod
     def of_cells(cls, points: Array, blocks: list[tuple[int, Array]]) -> "Mesh":
@@ -56,7 +61,7 @@ class Mesh:
         return cls.of_cells(points, [(1, np.arange(len(points))[:, None])])
 
     def without_arrays(self) -> "Mesh":
-        return Mesh({}, self.marks)
+        return Mesh({}, self.checksums)
 
     def lies_apart_from(self, other: "Mesh") -> bool:
         """Whether the points differ by more than rounding to five digits, where both are known."""

@@ -18,7 +18,7 @@ from qmdask.snapshots.formats.vocabulary import (
     without_units,
 )
 
-Zone = dict[str, Array]  # the values of each variable
+_Zone = dict[str, Array]  # the values of each variable
 
 _VARIABLES = re.compile(
     r'\bVARIABLES\s*=(.*?)(?=\b(?:ZONE|\w*AUXDATA|TITLE|FILETYPE)\b(?![^"\n]*",)|^\s*[-+.\d]|\Z)',
@@ -40,7 +40,7 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
     texts = _zones(lines)
     names = _names(texts[0][0], location)
     positions = positions_among(names)
-    zones: list[Zone] = []
+    zones: list[_Zone] = []
     for header, data in texts:
         zones.append(_zone(_settings(header), _words(data), names, zones, location))
     steps, times = _steps(zones, [_settings(header) for header, _ in texts])
@@ -70,10 +70,10 @@ def scan_tecplot(lines: Sequence[str], location: Location) -> Catalog:
 
 
 def _steps(
-    zones: list[Zone], settings: list[dict[str, str]]
-) -> tuple[list[list[Zone]], list[float]]:
+    zones: list[_Zone], settings: list[dict[str, str]]
+) -> tuple[list[list[_Zone]], list[float]]:
     """The zones of each step, and the steps' times if they have some."""
-    by_time: dict[float | None, list[Zone]] = {}
+    by_time: dict[float | None, list[_Zone]] = {}
     for zone, one in zip(zones, settings, strict=True):
         time = float(one["SOLUTIONTIME"]) if "SOLUTIONTIME" in one else None
         by_time.setdefault(time, []).append(zone)
@@ -98,7 +98,7 @@ def _settings(header: str) -> dict[str, str]:
     return {key.upper(): value.strip('"').upper() for key, value in _SETTING.findall(header)}
 
 
-def _mesh(settings: dict[str, str], data: list[str], zone: Zone) -> Mesh | None:
+def _mesh(settings: dict[str, str], data: list[str], zone: _Zone) -> Mesh | None:
     """That of one zone: its elements, or its ordered grid."""
     columns = {direction_of(name): zone[name] for name in positions_among(zone)}
     if len(columns) < 2:
@@ -140,10 +140,10 @@ def _zone(
     settings: dict[str, str],
     words: list[str],
     names: list[str],
-    earlier: list[Zone],
+    earlier: list[_Zone],
     location: Location,
-) -> Zone:
-    zone: Zone = {}
+) -> _Zone:
+    zone: _Zone = {}
     for numbers, source in _SHARED.findall(settings.get("VARSHARELIST", "")):
         zone |= {names[i]: earlier[int(source or 0) - 1][names[i]] for i in _numbers(numbers)}
     own = [name for name in names if name not in zone]

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+# Three uses of time, from the loosest: a dimension or a column; a vector that shows which axis is
+# time, though it may only count steps; and, best first, one whose values are the times.
 _TIME = re.compile(
     r"n?tt?|(num_|n)?(time_?)?steps?|snapshots?|(.*[_ -])?[xn]?times?([_ -].*|value|stamp)?"
     r"|dates?|datetime|iter(ations?)?|frames?|records?|cycles?|instants?"
@@ -11,6 +13,10 @@ _CLOCK = re.compile(
     r"(tt?|ts|times?|dates?|datetime|(time_?)?steps?|snapshots?|iter(ations?)?|frames?)"
     r"(_?(span|eval|vec(tor)?|val(ue)?s?|stamps?|array|out|grid|star))?"
     r"|(sim(ulation)?|flow|physical|solution|valid)[_ -]?times?"
+)
+TIME_ARRAYS = (
+    *("time", "times", "t", "tt", "timevalue", "time_value", "time_whole", "sim_time", "ts"),
+    *("tspan", "t_eval", "t_vec", "t_star", "t_span", "time_vec", "timestamps", "flow_time"),
 )
 _INDEX = re.compile(r"(node|cell|point|element)?[_ ]?(id|index|number|no)|node|cell|point|i")
 _RUN = re.compile(

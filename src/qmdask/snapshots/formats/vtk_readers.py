@@ -43,7 +43,7 @@ class FileList(Collection):
         return catalog_of(self.name(index), mesh_of(data), values_of(data))
 
     def name(self, index: int) -> str:
-        return f"{super().name(index)}, in {self._parts[index][0].url.rpartition('/')[2]},"
+        return f"{super().name(index)} in {self._parts[index][0].url.rpartition('/')[2]}"
 
 
 class Transient(Collection):

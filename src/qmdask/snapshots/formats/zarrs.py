@@ -32,7 +32,7 @@ from qmdask.text import without_credentials
 
 
 @dataclass(frozen=True, eq=False)
-class ZarrArray(Container):
+class _ZarrArray(Container):
     """An array. With a ``decoder``, every read looks for gaps.
 
     Only fields get one, when they are verified. A coordinate of zeros is common, and has no chunk.
@@ -99,7 +99,7 @@ class ZarrArray(Container):
                     return entry
         if self.array.shards:
             self[tuple(slice(size - 1, size) for size in self.shape)]
-        return replace(entry, container=self) if isinstance(entry.container, ZarrArray) else entry
+        return replace(entry, container=self) if isinstance(entry.container, _ZarrArray) else entry
 
     def stamp(self) -> object:
         store, path = self.array.store, self.array.path
@@ -170,9 +170,9 @@ def _entry(array: Any, key: str, name: str, options: ReadOptions) -> Entry:
         attrs["_FillValue"] = array.fill_value
     decoder = Decoder.of(attrs, dtype)
     strict = dtype.kind in "biufc" and not options.allow_missing_chunks
-    verify = ZarrArray(array, name, decoder).verify if strict else None
+    verify = _ZarrArray(array, name, decoder).verify if strict else None
     # A MemoryStore would be pickled whole with every task.
-    container = (InMemory if isinstance(array.store, MemoryStore) else ZarrArray)(array, name)
+    container = (InMemory if isinstance(array.store, MemoryStore) else _ZarrArray)(array, name)
     dims = tuple(dims) if dims and all(dims) else None
     chunks = tuple(map(min, array.chunks, array.shape))
     return Entry(container, key, array.shape, dtype, chunks, dims, attrs, decoder, verify=verify)

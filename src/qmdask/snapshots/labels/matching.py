@@ -54,14 +54,15 @@ def check_mesh(own: Layout, layout: Layout, what: str, same_cells: bool) -> None
     """Steps need the same cells. A model may meet its mesh as another program has written it."""
     if not (own.mesh and layout.mesh):
         return
-    if own.mesh.marks[0] != layout.mesh.marks[0] and same_cells:
+    ours, theirs = own.mesh.checksums, layout.mesh.checksums
+    if ours.cells != theirs.cells and same_cells:
         raise InputError(
             f"The mesh of {what} differs from that of the first step. Resample all steps to one "
             "mesh, as ParaView's Resample With Dataset does."
         )
-    if own.mesh.marks[0] != layout.mesh.marks[0]:
+    if ours.cells != theirs.cells:
         warn("The cells of these snapshots are not those of the model's mesh. Check their order.")
-    elif own.mesh.marks[1] == layout.mesh.marks[1] or own.coordinates:  # those are compared anyway
+    elif ours.points == theirs.points or own.coordinates:  # those are compared anyway
         return
     elif same_cells:
         warn("The mesh moves between the steps. Each row is taken to follow its cell.")

@@ -10,13 +10,9 @@ import xarray as xr
 
 from qmdask.arrays import Array
 from qmdask.snapshots.formats.catalog import Catalog, Entry
+from qmdask.snapshots.formats.vocabulary import TIME_ARRAYS
 from qmdask.snapshots.labels.axes import leaf
 from qmdask.timeline import Timeline
-
-_NAMES = (
-    "time times t tt timevalue time_value time_whole sim_time ts tspan t_eval t_vec t_star t_span "
-    "time_vec timestamps flow_time"
-)
 
 
 def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline:
@@ -33,7 +29,7 @@ def timeline_of(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeli
 
 def _find(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
     """The time dimension's coordinate, or else an array with a time's name and the right size."""
-    names = [name.lower() for name in (*dims[-1:], *_NAMES.split())]
+    names = [name.lower() for name in (*dims[-1:], *TIME_ARRAYS)]
     found = []
     for key, entry in catalog.entries.items():
         name = leaf(key).lower()

@@ -126,7 +126,6 @@ def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable
 
 
 def stored_entry(place: Location) -> Entry:
-    """The matrix of the stored array at ``place``."""
     array = StoredArray(place, Spec.stored_at(place))
     return Entry(_Stored(array), "", array.shape, array.dtype, array.spec.chunk)
 

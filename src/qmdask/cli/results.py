@@ -1,0 +1,94 @@
+"""The commands that write what a model gives: errors, coordinates, fields and a report."""
+
+import io
+import json
+from argparse import Namespace
+
+import dask.array as da
+import numpy as np
+
+from qmdask import export
+from qmdask.cli.arguments import (
+    model_of,
+    open_for,
+    pick,
+    require_some,
+    scratch_of,
+)
+from qmdask.cli.files import read_array, vacant_file, write_table
+from qmdask.display import text_table
+from qmdask.errors import InputError
+from qmdask.location import Location
+
+
+def evaluate(args: Namespace) -> None:
+    output = args.output and vacant_file(args.output, ".csv", args.overwrite, args.storage_options)
+    model = model_of(args)
+    data = open_for(model, args.input, args)
+    errors = model._errors(
+        pick(data, args.steps), args.encoder, not args.unweighted, scratch_of(args)
+    )
+    overall, variables = errors.overall(args.centered), errors.by_variable()
+    if output:
+        table, numbers = errors.by_snapshot(), np.arange(data.shape[1])[args.steps or slice(None)]
+        write_table(table.assign(snapshot=numbers[table["snapshot"]]), output)
+    if args.json:
+        known = variables.astype(object).where(variables.notna(), None)
+        print(json.dumps({"relative_error": overall, "variables": known.to_dict("index")}))
+        return
+    rows = {
+        str(name): f"{raw:.3e}, and {centered:.3e} of its fluctuations"
+        for name, raw, centered in variables.itertuples()
+    }
+    print(text_table(f"relative error {overall:.6e}", rows))
+
+
+def encode(args: Namespace) -> None:
+    output = vacant_file(args.output, ".npy", args.overwrite, args.storage_options)
+    model = model_of(args)
+    data = pick(open_for(model, args.input, args), args.steps)
+    z = model.encode(data, method=args.method, scratch=scratch_of(args))
+    buffer = io.BytesIO()
+    np.save(buffer, z)
+    output.write(buffer.getvalue())
+    print(f"wrote coordinates of shape {z.shape} to {output}")
+
+
+def decode(args: Namespace) -> None:
+    model = model_of(args)
+    z = read_array(args.coordinates, args.storage_options)
+    output, times = Location.of(args.output, args.storage_options), args.times
+    if isinstance(times, str):
+        times = read_array(times, args.storage_options)
+    elif times is not None:
+        times = times[0] + times[1] * np.arange(z.size // model.r)
+    original = args.original and pick(open_for(model, args.original, args), args.steps)
+    if args.steps and not original:
+        z = z.reshape(len(z), -1)
+        if times is not None and times.shape != z.shape[1:]:
+            raise InputError(f"--times gives {times.size} times for {z.shape[1]} columns of z.")
+        require_some(z.shape[1], args.steps, args.coordinates)
+        z, times = z[:, args.steps], None if times is None else times[args.steps]
+    model.write_fields(z, output, times=times, original=original, overwrite=args.overwrite)
+    print(f"wrote {output}")
+
+
+def modes(args: Namespace) -> None:
+    model = model_of(args, to_decode=False)
+    mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
+    basis = da.where(da.isnan(mean), np.nan, model.basis)
+    versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
+    fields = export.Fields(model._info.layout, lambda _: versions, None)
+    export.write(fields, output, args.overwrite)
+    print(f"wrote the mean and {model.r} modes to {output}")
+
+
+def report(args: Namespace) -> None:
+    from qmdask.report import render_report  # needs matplotlib
+
+    output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
+    model = model_of(args, to_decode=bool(args.data))
+    data = args.data and pick(open_for(model, args.data, args), args.steps)
+    page = render_report(model, data, args.component)
+    output.write(page)
+    print(f"wrote {output}")
