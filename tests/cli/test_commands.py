@@ -1,7 +1,10 @@
 import json
 import re
+import signal
 import subprocess
 import sys
+import time
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 import xarray as xr
 
 import qmdask as qm
-from qmdask.cli import main, parser
+from qmdask.cli import commands, main, parser
 from qmdask.cli.messages import in_flags
 from tests.literal import assert_same_model, pulse
 
@@ -235,3 +238,13 @@ COMBUSTION = " ".join(f"--variable v{i}={535 * i}:{535 * (i + 1)}" for i in rang
 def test_public_files_give_their_singular_values(run, shared_data, name, flags, expected):
     summary = json.loads(run(f"fit -o m.zarr -r 5 --json {flags}", shared_data / name))
     np.testing.assert_allclose(summary["singular_values"][:3], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_arrives_in_a_finalizer_still_stops_the_command(monkeypatch, stop):
+    def command(args):
+        weakref.finalize(set(), signal.raise_signal, stop)
+        time.sleep(30)
+
+    monkeypatch.setitem(commands.COMMANDS, "info", command)
+    assert main(["info", "model.zarr"]) == 128 + stop

@@ -88,8 +88,9 @@ def test_watching_takes_no_half_written_step(out, stop):
             step[:] = DATA[:, 3]
             del step
             wait_for(5)
-        finally:
             watcher.send_signal(stop)
-        assert "added 5 snapshots" in watcher.communicate(timeout=60)[0]
+            assert "added 5 snapshots" in watcher.communicate(timeout=60)[0]
+        finally:
+            watcher.kill()
     assert watcher.returncode == 0
     assert_same_model(qm.fit("s", **FIXED), qm.fit(DATA[:, :5], **FIXED), 1e-7)

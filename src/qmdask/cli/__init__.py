@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         resumable = args.command in ("fit", "sensors", "ingest", "stream")
         complain("stopped", "Run the same command again" + " to resume" * resumable + ".")
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        return 128 + _signal_of(stop)
     return 0
 
 
@@ -56,9 +56,23 @@ def _interruptible() -> Iterator[None]:
     def stop(number: int, frame: FrameType | None) -> None:
         raise _Terminated if number == signal.SIGTERM else KeyboardInterrupt
 
+    def unraisable(event: "sys.UnraisableHookArgs") -> None:
+        """Python drops what a finalizer raises, so a signal that arrives in one is sent again."""
+        if not isinstance(event.exc_value, KeyboardInterrupt):
+            return hook(event)
+        again = threading.Timer(0.05, os.kill, [os.getpid(), _signal_of(event.exc_value)])
+        again.daemon = True
+        again.start()
+
     before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    hook, sys.unraisablehook = sys.unraisablehook, unraisable
     try:
         yield
     finally:
+        sys.unraisablehook = hook
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def _signal_of(stop: KeyboardInterrupt) -> int:
+    return signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
