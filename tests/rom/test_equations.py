@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
 import qmdask as qm
 from tests.rom.systems import (
@@ -90,7 +90,7 @@ def test_a_linear_operator_beside_a_sparse_mass_matrix(model, small_blocks):
     np.testing.assert_allclose(reduced.predict(z0, EARLY), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", ["DOP853", "RK45", "Radau", "BDF"])
+@pytest.mark.parametrize("method", ["DOP853", "RK45", "Radau", "BDF", "LSODA"])
 def test_the_integrators_keep_their_tolerance(model, method):
     reduced, z0 = qm.rom.galerkin(model, operator=ADVECTION), model.encode(BUMP)
     expected = plain(model, lambda t, s: ADVECTION @ s, z0, weights=WEIGHTS)
@@ -101,6 +101,14 @@ def test_the_integrators_keep_their_tolerance(model, method):
     assert tight < min(1e-6, loose)
 
 
+def test_the_default_integrator_keeps_the_digits_of_a_sharply_curved_manifold():
+    operator, times = 0.01 * CURVATURE - SLOPE, np.linspace(0, 4, 81)
+    exact = expm_multiply(operator, np.exp(-8 * (X - 2) ** 2), 0, 4, len(times)).T
+    model = qm.fit(exact, r=8)
+    z = qm.rom.galerkin(model, operator=operator).predict(model.encode(exact[:, 0]), times)
+    assert error(model, z, exact) < 1e-5
+
+
 def test_stiff_equations_stall_an_explicit_method_and_not_the_default():
     model = qm.fit(np.column_stack([np.sin(X), np.sin(40 * X)]), r=2, method="pod", center=False)
     start = np.sin(X) + np.sin(40 * X)
@@ -108,7 +116,7 @@ def test_stiff_equations_stall_an_explicit_method_and_not_the_default():
     rate = ((2 - 2 * np.cos(X[1])) / X[1] ** 2) ** 4
     z = reduced.predict(model.encode(start), [0, 1])
     assert error(model, z[:, 1], np.exp(-rate) * np.sin(X)) < 1e-3
-    with pytest.raises(qm.rom.PredictionError, match=r"stalls at t = .*Radau"):
+    with pytest.raises(qm.rom.PredictionError, match=r"stalls at t = .*LSODA"):
         reduced.predict(model.encode(start), [0, 1], method="RK23")
 
 
@@ -167,7 +175,7 @@ def test_a_cluster_gives_the_same_bits_from_a_store(client, small_blocks, tmp_pa
     np.testing.assert_array_equal(there._projected.operator, here._projected.operator)
 
 
-@pytest.mark.parametrize("method", ["LSODA", "RK45", "Radau"])
+@pytest.mark.parametrize("method", ["auto", "LSODA", "RK45", "Radau"])
 def test_a_blow_up_gives_its_time(method):
     model = qm.fit(np.outer(np.ones(N), [1.0, 2]), r=1, method="pod", center=False)
     reduced = qm.rom.galerkin(model, rhs=lambda t, s: s**2)  # s = 1/(1 − t)

@@ -7,19 +7,21 @@ only products with Qᵀ√D.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import integrate, linalg
+from scipy import integrate, linalg, optimize
 
-from qmdask.arrays import Array
+from qmdask.arrays import EPS, Array
 from qmdask.errors import InputError, PredictionError
 from qmdask.reduced.encoders import slopes_of
 from qmdask.reduced.features import FeatureMap
 
-INTEGRATORS = ("LSODA", "DOP853", "RK45", "RK23", "Radau", "BDF")
+INTEGRATORS = ("auto", "DOP853", "RK45", "RK23", "Radau", "BDF", "LSODA")
 
 _WATCHED_STEPS, _LEAST_SHARE = 5000, 1e-3  # so many steps must cover this much of the interval
+_STIFF_STEPS = 200  # between two checks for stiffness
 
 _Rate = Callable[[float, Array], Array]
 
@@ -68,17 +70,26 @@ class Projected:
 def integrated(
     rate: _Rate, start: Array, times: Array, method: str, limit: float, **tolerances: Any
 ) -> Array:
-    """(r, len(times)) states. One whose norm passes ``limit`` has blown up."""
+    """(r, len(times)) states. One whose norm passes ``limit`` has blown up.
+
+    "auto" is DOP853, or LSODA if the equations prove stiff. At a small γ the manifold magnifies a
+    step's error, and LSODA can lose four digits more. Radau loses fewer, but crawls where the
+    round-off in a very stiff rate exceeds the tolerance.
+    """
 
     def guarded(t: float, z: Array) -> Array:  # a solver's trial steps may go anywhere
         return rate(t, z) if z @ z < (1000 * limit) ** 2 else np.full(len(z), np.nan)
 
     out, done = np.empty((len(start), len(times))), 1
     out[:, 0] = start
-    solver = getattr(integrate, method)(guarded, times[0], start, times[-1], **tolerances)
+    first = getattr(integrate, "DOP853" if method == "auto" else method)
+    solver = first(guarded, times[0], start, times[-1], **tolerances)
     while done < len(times):
         mark = solver.t
-        for _ in range(_WATCHED_STEPS):
+        for step in range(1, _WATCHED_STEPS + 1):
+            if method == "auto" and step % _STIFF_STEPS == 0 and _is_stiff(rate, solver):
+                # It starts again, since LSODA misses the stiffness once a transient has died.
+                return integrated(rate, start, times, "LSODA", limit, **tolerances)
             _advance(solver, limit)
             if (due := np.searchsorted(times, solver.t, side="right")) > done:
                 out[:, done:due], done = solver.dense_output()(times[done:due]), int(due)
@@ -88,10 +99,20 @@ def integrated(
             raise PredictionError.at(
                 solver.t,
                 f"The prediction stalls at t = {solver.t:.6g}, with steps of "
-                f"{solver.step_size:.1e}. If the equations are stiff, pass method='Radau'. "
+                f"{solver.step_size:.1e}. If the equations are stiff, pass method='LSODA'. "
                 "Otherwise raise rtol=, or fit the model with a larger gamma=.",
             )
     return out
+
+
+def _is_stiff(rate: _Rate, solver: Any) -> bool:
+    """Whether a fast decay holds DOP853's step near its limit of stability, 6.4, for long."""
+    if solver.t_bound - solver.t < _STIFF_STEPS * solver.step_size:
+        return False
+    nudge = np.sqrt(EPS) * (np.linalg.norm(solver.y) or 1.0)
+    jacobian = optimize.approx_fprime(solver.y, partial(rate, solver.t), nudge)
+    decay = -np.linalg.eigvals(np.nan_to_num(np.atleast_2d(jacobian))).real.min()
+    return bool(decay * solver.step_size > 3)
 
 
 def _advance(solver: Any, limit: float) -> None:

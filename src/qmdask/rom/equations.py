@@ -91,7 +91,7 @@ class Galerkin(ReducedModel):
         z0: Any,
         times: Any,
         *,
-        method: str = "LSODA",
+        method: str = "auto",
         rtol: float = 1e-8,
         atol: float | None = None,
     ) -> Array:
@@ -100,8 +100,8 @@ class Galerkin(ReducedModel):
         It raises `PredictionError` if they blow up, and warns if they leave the training data.
 
         Args:
-            method: one of SciPy's. "DOP853", "RK45" and "RK23" are explicit, "Radau" and "BDF" are
-                for stiff equations, and "LSODA" switches by itself.
+            method: one of SciPy's: the explicit "DOP853", "RK45" and "RK23", or for stiff equations
+                "Radau", "BDF" and "LSODA". "auto" is "DOP853", or "LSODA" if they prove stiff.
             rtol: the relative tolerance of a step.
             atol: the absolute one; by default ``rtol`` times each coordinate's usual size.
         """
