@@ -211,9 +211,29 @@ def test_bad_requests(options, message):
         qm.fit_sensors(fields(TEST), r=2, **options)
 
 
+@pytest.mark.parametrize("k", [6, 9])
+def test_a_table_has_its_sensors_along_either_axis_and_in_any_order(model, k):
+    readings = TEST[model.rows, :k]
+    table, z = pd.DataFrame(readings.T).add_prefix("p").iloc[:, ::-1], model.encode(readings)
+    by_row = pd.DataFrame(readings.T, columns=model.rows).sort_index(axis=1)
+    for one in (table, table.T, table.assign(time=np.arange(k)), by_row.assign(t=np.arange(k))):
+        np.testing.assert_allclose(model.encode(one), z)
+    np.testing.assert_allclose(model.encode(table.iloc[2]), z[:, 2])
+
+
+@pytest.mark.parametrize("spoil", [lambda y: 1000 * y, lambda y: y + 101325, lambda y: -999])
+def test_one_wild_reading_is_named(model, spoil):
+    readings = TEST[model.rows]
+    readings[4, 7] = spoil(readings[4, 7])
+    with pytest.warns(qm.QmdaskWarning, match="In snapshot 7, sensor 4 reads .* Check the units"):
+        model.encode(readings)
+
+
 def test_bad_uses(model):
     for use, message in (
         (lambda: model.encode(TEST[model.rows].T), r"Give \(6,\) or \(6, k\)"),
+        (lambda: model.encode(pd.DataFrame(TEST[model.rows, :6])), "table is square"),
+        (lambda: model.encode(pd.DataFrame(TEST[:, :6])), "could be snapshots or readings"),
         (lambda: model.encode(np.full(6, np.inf)), "finite"),
         (lambda: model.relative_error(TEST, encoder="gauss-newton"), "linear encoder alone"),
         (lambda: qm.rom.learn(model, TRAIN), "Sensors cannot"),

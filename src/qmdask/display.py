@@ -50,3 +50,14 @@ def format_values(values: Iterable[float]) -> str:
     """The first few and the last."""
     shown = [f"{value:.4g}" for value in values]
     return ", ".join(shown if len(shown) <= 5 else [*shown[:3], "…", shown[-1]])
+
+
+def format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def format_time(time: object) -> str:
+    """A number to six digits or to its whole part, or a date."""
+    if not isinstance(time, float):
+        return str(time)
+    return f"{time:.6g}" if abs(time) < 1e6 else f"{time:.0f}"

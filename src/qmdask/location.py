@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import re
+import reprlib
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -46,7 +47,7 @@ class Location:
         if isinstance(path, Location):
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise InputError(f"Expected a path or a URL, not {path!r}.")
+            raise InputError(f"Expected a path or a URL, not {reprlib.repr(path)}.")
         url = local_path(os.fspath(path))
         if "://" not in url:
             return cls(os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/"))

@@ -12,6 +12,7 @@ from qmdask.model_info import ModelInfo
 from qmdask.reduced.settings import OPTIONS
 from qmdask.storage.arrays import StoredArray
 
+_EXACT = 1e-12
 _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller factor is worth a remark
 
 
@@ -28,7 +29,7 @@ def summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
         "n, r, p": f"{len(rows):,}, {len(info.gram)}, {p}",
         "features": _features(info),
         "variables": ", ".join(field.name for field in info.layout.fields),
-        "gamma": f"{info.gamma:.3g}",
+        "gamma": f"{info.gamma:.3g}" + ", so W = 0 (a linear model)" * (info.gamma == np.inf),
         "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
         "singular values": format_values(info.singular_values),
         "held in": f"{place} ({format_size(rows.nbytes)})",
@@ -58,7 +59,10 @@ def sensor_summary(info: ModelInfo, rows: Rows) -> dict[str, object]:
 def _verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, str]:
     if "held_out_pod_error" not in history:
         if "holdout" in settings:
-            return {"held-out error": "unknown: too few snapshots are left if some are held out"}
+            return {
+                "held-out error": "unknown: too few snapshots are left if some are held out",
+                "try": "a smaller r, or more snapshots",
+            }
         if "validation_error" in history:
             return {"validation error": f"{history['validation_error'][-1]:.3e}"}
         return {"held-out error": "not recorded by the release that fitted this model"}
@@ -69,7 +73,7 @@ def _verdict(settings: Mapping[str, Any], history: Mapping[str, Array]) -> dict[
         rows["held-out error"] += f" ({error / mean:.2g} of the fluctuations)"
         rows["POD's on the same"] += f" ({pod / mean:.2g})"
     rows["held out"] = _how(settings, history)
-    if settings["method"] != "pod" and not pod >= _WORTH * error:
+    if settings["method"] != "pod" and not (pod >= _WORTH * error or error < _EXACT):
         rows["gain"] = _small_gain(pod / error, settings["holdout"])
         if settings["features"] == "quadratic" and "features_error" not in history:
             method = "" if "kernel" in OPTIONS[settings["method"]] else " and the default method"

@@ -87,7 +87,7 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
         yield _figure(
             partial(plotting.coordinates, model), "The first coordinates of the training snapshots."
         )
-    if "gamma_grid" in history:
+    if np.any(history.get("gamma_error", 0) > 0):
         yield _figure(
             partial(plotting.gamma_search, model),
             "The search for the ridge parameter γ, judged on snapshots that were not fitted. The "
@@ -122,7 +122,7 @@ def _fields(
             continue
         is_vector = picture.arrange(np.zeros(len(picture.rows))).shape[-1] > 1
         shown: dict[str, Any] = {"variable": name, "component": component if is_vector else None}
-        if isinstance(model, Sensors):
+        if isinstance(model, Sensors) and name in set(model.table["variable"]):
             yield _figure(
                 lambda ax, shown=shown: plotting.sensors(model, ax=ax[0], **shown),
                 f"The sensors of variable {name}.",
@@ -133,8 +133,8 @@ def _fields(
             options = {"snapshot": middle, "z": errors.z[:, middle], **shown}
             yield _figure(
                 partial(plotting.reconstruction, model, data, **options),
-                f"Variable {name} of {data.description}: snapshot {middle}, its reconstruction and "
-                "their difference.",
+                f"Variable {name} of {data.description}: the middle one of the {data.shape[1]:,} "
+                "snapshots taken from it, its reconstruction and their difference.",
                 panels(picture, 3, Figure),
             )
         yield _figure(

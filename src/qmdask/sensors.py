@@ -8,8 +8,8 @@ import pandas as pd
 
 from qmdask.arrays import Array
 from qmdask.errors import InputError
-from qmdask.job.evaluation import warn_if_outside
 from qmdask.job.sensors.encoding import encode_readings, require_linear
+from qmdask.job.sensors.readings import from_pandas, warn_of_odd_readings
 from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.model_summary import sensor_summary
@@ -60,12 +60,20 @@ class Sensors(QuadraticManifold):
 
         Args:
             data: readings in the order of ``rows``, or snapshots to `read` them from. An array
-                with m rows is always taken as readings.
+                with m rows is always taken as readings. A pandas table may have the sensors along
+                either axis, and those with names such as p0, p1, … go by their numbers.
             method, iterations, tolerance, scratch: have no use here.
         """
         require_linear(method)
         m, n = len(self._sensing.rows), self._info.layout.size
-        is_array = isinstance(data, np.ndarray | pd.DataFrame | pd.Series) or _are_numbers(data)
+        if isinstance(data, pd.DataFrame) and len(data) == n and data.shape[1] in (m, m + 1):
+            raise InputError(
+                f"A table of shape {data.shape} could be snapshots or readings. Give snapshots to "
+                "read() first, and readings as an array with a row for each sensor."
+            )
+        if isinstance(data, pd.DataFrame | pd.Series) and len(data) != n:
+            data = from_pandas(data, self._sensing.rows)
+        is_array = isinstance(data, np.ndarray) or _are_numbers(data)
         if is_array and np.ndim(data) in (1, 2) and len(data) == m and np.size(data):
             readings = np.ma.filled(np.ma.asarray(data) * 1.0, np.nan)
         elif is_array and np.size(data) % n:
@@ -76,7 +84,7 @@ class Sensors(QuadraticManifold):
         else:
             readings = self.read(data, progress=progress)
         z = encode_readings(self._sensing, self._features, readings.reshape(m, -1))
-        warn_if_outside(self._info, self._features, z)
+        warn_of_odd_readings(self._info, self._features, readings.reshape(m, -1), z)
         return z[:, 0] if readings.ndim == 1 else z
 
     @property

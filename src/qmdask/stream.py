@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from qmdask.arrays import Array, digest
-from qmdask.display import Tabular, format_size
+from qmdask.display import Tabular, format_size, format_time
 from qmdask.errors import InputError
 from qmdask.job.inputs import Preparation, checked_inner_product
 from qmdask.job.streams.adding import Batch, add_batch
@@ -170,13 +170,15 @@ class Stream(Tabular):
         found, times = self._summary(), self.times
         rows = {
             "matrix": "{n:,} rows × {snapshots:,} snapshots, {buffered:,} of them buffered",
-            "rank": "{kept:,} of at most {rank:,}" + ", with tol {tol:g}" * bool(found["tol"]),
+            "rank": "{kept:,} of at most {rank:,}"
+            + " without the buffer" * bool(found["buffered"])
+            + ", with tol {tol:g}" * bool(found["tol"]),
             "discarded": "{discarded:.2g} of the fluctuations",
         }
         return "Stream", {
             **{name: text.format(**found) for name, text in rows.items()},
             "variables": ", ".join(found["variables"]),
-            **({} if times is None else {"times": f"{times[0]} to {times[-1]}"}),
+            **({} if times is None else {"times": " to ".join(map(format_time, times[[0, -1]]))}),
             "held in": f"{self._location} ({format_size(found['bytes'])} and the buffer)",
         }
 

@@ -139,3 +139,11 @@ def test_coordinates_against_time(fields):
     np.testing.assert_allclose(
         lines[1].get_data(), [timed.time, model.encode(timed)[1]], atol=1e-12
     )
+
+
+def test_points_along_a_curve_are_dots_with_nothing_between_them():
+    angle = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    outline = np.array([np.cos(angle), 0.2 * np.sin(angle)])  # a row for each axis
+    data = qm.open_snapshots(np.sin(angle[:, None] + np.arange(9)), mesh=outline)
+    [ax] = plotting.modes(qm.fit(data, r=1))
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), outline.T)

@@ -108,3 +108,11 @@ def test_the_command_line(model, reduced, tmp_path, monkeypatch):
     assert not predict("m r --at new.csv -o b.npy")
     np.testing.assert_allclose(np.load("a.npy"), expected[:, :1], atol=1e-6)
     np.testing.assert_allclose(np.load("b.npy"), expected, atol=1e-6)
+
+
+def test_parameters_as_a_dict(reduced):
+    expected = reduced.predict(NEW)
+    by_name = {"Re": NEW[:, 1], "place": NEW[:, 0]}
+    np.testing.assert_array_equal(reduced.predict(by_name), expected)
+    first = reduced.predict({name: values[0] for name, values in by_name.items()})
+    np.testing.assert_array_equal(first, reduced.predict(NEW[0]))

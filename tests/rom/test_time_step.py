@@ -113,8 +113,16 @@ def test_a_blow_up_gives_its_time_and_leaving_warns(plane):
 
 def test_a_steady_tail_does_not_vouch_for_the_start(plane):
     settling = spiral(k=12)[:, [0, 9, *[5] * 10]]
-    with pytest.warns(qm.QmdaskWarning, match="misses its own training runs"):
-        qm.rom.learn(plane, settling, step="linear")
+    with pytest.warns(qm.QmdaskWarning, match="every prediction stays at its start"):
+        reduced = qm.rom.learn(plane, settling, step="linear")
+    z0 = plane.encode(settling[:, 0])
+    np.testing.assert_array_equal(reduced.predict(z0, [0, 5])[:, 1], z0)
+
+
+def test_nor_does_a_regular_tail(plane):
+    hurried = spiral(phase=4 * np.exp(-np.arange(60) / 4), k=60)
+    with pytest.warns(qm.QmdaskWarning, match="cannot repeat its own training runs"):
+        qm.rom.learn(plane, hurried, step="linear", holdout="tail")
 
 
 def test_noise_cannot_be_predicted_and_that_is_said():
@@ -169,8 +177,20 @@ def test_the_command_line(plane, tmp_path, monkeypatch, capsys):
     for line, message in (
         ("r --until 9", "needs --start"),
         ("r --at 1", "made by learn"),
-        ("s.npy --until 9", "not a step of 1 after the start, at 39"),
+        ("s.npy --until 9", "not a step after the start, at 39"),
         ("s.npy --until 50 --parameters p.npy", "--parameters has no use with --until"),
     ):
         assert main(f"predict m {line} -o c.npy".split()) == 1
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("flags", "unit"), [("--until 35", 1), ("--dt 0.1 --until 3.5", 0.1)])
+def test_snapshots_that_steps_skips_count_as_time(plane, tmp_path, monkeypatch, flags, unit):
+    monkeypatch.chdir(tmp_path)
+    plane.save("m")
+    np.save("s.npy", spiral())
+    assert not predict(f"m s.npy --steps 5:30:2 {flags} -o a.zarr --save r")
+    assert not predict(f"m r --start s.npy --start-step 29 --dt {unit} {flags} -o b.zarr")
+    for found in map(xr.open_zarr, ("a.zarr", "b.zarr")):
+        np.testing.assert_allclose(found.snapshot, unit * np.arange(29, 36, 2))
+        np.testing.assert_allclose(found.state, spiral()[:, 29:36:2], atol=1e-8)

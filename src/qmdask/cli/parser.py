@@ -85,11 +85,11 @@ def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("--save", metavar="STORE", help="keep the reduced model")
     goal = parser.add_mutually_exclusive_group(required=True).add_argument
     goal("--until", type=float, metavar="TIME", help="step in time up to this")
-    goal("--at", nargs="+", metavar="A,B", help="or at these points, parted by spaces; or a file")
+    goal("--at", nargs="+", metavar="A,B", help="or at points, or a file's; --at=-1,2 if negative")
     add = parser.add_argument_group("in time").add_argument
     add("--start", nargs="+", metavar="INPUT", help="snapshots to start from; by default INPUT")
     add("--start-step", type=int, metavar="N", help="which of them; by default the last")
-    add("--dt", type=float, help="the time between snapshots, if they have no times")
+    add("--dt", type=float, help="the time between the files' snapshots, if they have none")
     add("--step", choices=("auto", "linear", "quadratic", "kernel"), help="the step's form (auto)")
     add("--holdout", choices=("auto", "runs", "tail"), help="what judges the step (auto)")
     add = parser.add_argument_group("in parameters").add_argument

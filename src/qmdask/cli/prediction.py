@@ -1,14 +1,16 @@
 """``qmdask predict``."""
 
 from argparse import Namespace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmdask import export, rom
 from qmdask.arrays import Array
-from qmdask.cli.arguments import model_of, open_for, pick, scratch_of
-from qmdask.cli.files import read_table
+from qmdask.cli.arguments import model_of, open_for, pick, require_some, scratch_of
+from qmdask.cli.tables import read_table
+from qmdask.display import format_count
 from qmdask.errors import InputError
 from qmdask.location import Location
 from qmdask.manifold import QuadraticManifold
@@ -19,7 +21,19 @@ from qmdask.snapshots import Snapshots
 from qmdask.storage.draft import Draft
 from qmdask.storage.root import kind_at
 
-_LEARNING = ("dt", "step", "holdout")
+
+@dataclass(frozen=True)
+class _Start:
+    """The first state, as a snapshot of all those in its files."""
+
+    snapshots: Snapshots
+    number: int
+
+    def time(self, spacing: float) -> float:
+        """Dates count in seconds from the first. Snapshots without times have this ``spacing``."""
+        if (clock := self.snapshots.timeline.numeric_times) is None:
+            clock = self.snapshots.timeline.elapsed()
+        return self.number * spacing if clock is None else float(clock[self.number])
 
 
 def predict(args: Namespace) -> None:
@@ -32,9 +46,10 @@ def predict(args: Namespace) -> None:
     _check_flags(args, saved)
     points = args.at and _points(args)
     whole = None if saved else open_for(model, args.input, args)
-    data = whole and pick(whole, args.steps)
-    start = None if args.at else _start(model, data, args)
-    reduced = rom.load(source, model=model) if data is None else _made(model, data, args)
+    start = None if args.at else _start(model, whole, args)
+    if whole and start:  # before the pass that learns the step
+        _require_later(start.time(args.dt or 1), args.until, 0)
+    reduced = rom.load(source, model=model) if whole is None else _made(model, whole, args)
     print(reduced)
     if store:
         reduced.save(store, overwrite=args.overwrite)
@@ -43,13 +58,9 @@ def predict(args: Namespace) -> None:
     if isinstance(reduced, Interpolation) and start is None:
         z = reduced.predict(points).reshape(reduced.r, -1)
     elif isinstance(reduced, LearntStep) and start is not None:
-        picked = (
-            range(whole.shape[1])[args.steps]
-            if whole and args.steps and not args.start
-            else range(1)
-        )
-        times = _times(*start, picked.start / abs(picked.step), reduced.dt, args.until)
-        z = reduced.predict(model.encode(start[0][:, [start[1]]]), times)
+        first = start.time(args.dt or (reduced.dt if saved else 1))
+        times = _times(first, args.until, reduced.dt)
+        z = reduced.predict(model.encode(start.snapshots[:, [start.number]]), times)
     else:
         raise InputError(
             f"{source} was made by {reduced.method}. --until needs one from learn, and --at one "
@@ -57,25 +68,29 @@ def predict(args: Namespace) -> None:
         )
     model.write_fields(z, output, times=times, overwrite=args.overwrite)
     span = "" if times is None else f", from t = {times[0]:g} to {times[-1]:g},"
-    print(f"wrote {z.shape[1]:,} snapshot{'s' * (z.shape[1] > 1)}{span} to {output}")
+    print(f"wrote {format_count(z.shape[1], 'snapshot')}{span} to {output}")
 
 
 def _check_flags(args: Namespace, saved: bool) -> None:
-    unused = [*_LEARNING, "start", "start_step"] if args.at else ["parameters"]
-    for name in unused + [*_LEARNING, "parameters", "steps"] * saved:
+    unused = ["dt", "step", "holdout", "start", "start_step"] if args.at else ["parameters"]
+    for name in unused + ["step", "holdout", "parameters", "steps"] * saved:
         if getattr(args, name) is not None:
             beside = f"--{'at' if args.at else 'until'}" if name in unused else "a reduced model"
             raise InputError(f"--{name.replace('_', '-')} has no use with {beside}. Leave it out.")
+    if args.dt is not None and not 0 < args.dt < np.inf:
+        raise InputError(f"--dt must be a number above 0, not {args.dt:g}.")
     if args.at and not (saved or args.parameters):
         raise InputError("--at needs --parameters, a file with those of the snapshots.")
 
 
-def _made(model: QuadraticManifold, data: Snapshots, args: Namespace) -> Any:
+def _made(model: QuadraticManifold, whole: Snapshots, args: Namespace) -> Any:
+    data, stride = pick(whole, args.steps), (args.steps and args.steps.step) or 1
     if not args.at:
-        given = {name: getattr(args, name) for name in _LEARNING if getattr(args, name) is not None}
-        return rom.learn(model, data, scratch=scratch_of(args), **given)
+        dt = args.dt if whole.times is not None else abs(stride) * (args.dt or 1)
+        step, holdout = args.step or "auto", args.holdout or "auto"
+        return rom.learn(model, data, dt, step=step, holdout=holdout, scratch=scratch_of(args))
     parameters = read_table(args.parameters, args.storage_options)
-    if args.steps and (len(parameters) != data.shape[1] or (args.steps.step or 1) < 0):
+    if args.steps and len(parameters) == whole.shape[1]:
         parameters = parameters[args.steps]
     return rom.interpolate(model, data, parameters, scratch=scratch_of(args))
 
@@ -89,29 +104,30 @@ def _points(args: Namespace) -> Any:
     return read_table(args.at[0], args.storage_options)
 
 
-def _start(
-    model: QuadraticManifold, data: Snapshots | None, args: Namespace
-) -> tuple[Snapshots, int]:
-    """The snapshots that hold the first state, and its number among them."""
-    data = open_for(model, args.start, args) if args.start else data
-    if data is None:
+def _start(model: QuadraticManifold, whole: Snapshots | None, args: Namespace) -> _Start:
+    snapshots = open_for(model, args.start, args) if args.start else whole
+    if snapshots is None:
         raise InputError("A saved reduced model needs --start, the snapshots to start from.")
-    k, number = data.shape[1], -1 if args.start_step is None else args.start_step
+    numbers = range(snapshots.shape[1])
+    if args.steps and not args.start:
+        require_some(len(numbers), args.steps, snapshots.description)
+        numbers = numbers[args.steps]
+    k, number = len(numbers), -1 if args.start_step is None else args.start_step
     if not -k <= number < k:
         raise InputError(f"--start-step must be from 0 to {k - 1}, not {number}.")
-    return data, number % k
+    return _Start(snapshots, numbers[number])
 
 
-def _times(data: Snapshots, number: int, skipped: float, dt: float, until: float) -> Array:
-    """Dates count in seconds from the first. Without times, the steps ``skipped`` count too."""
-    if (clock := data.timeline.numeric_times) is None:
-        clock = data.timeline.elapsed()
-    first = (skipped + number) * dt if clock is None else float(clock[number])
-    if not first + 0.99 * dt <= until < np.inf:
+def _require_later(first: float, until: float, dt: float) -> None:
+    if not (first < until < np.inf and first + 0.99 * dt <= until):
         raise InputError(
-            f"--until {until:g} is not a step of {dt:g} after the start, at {first:g}. Give a "
-            "later time, or an earlier --start-step."
+            f"--until {until:g} is not a step after the start, at {first:g}. Give a later time, or "
+            "an earlier --start-step."
         )
+
+
+def _times(first: float, until: float, dt: float) -> Array:
+    _require_later(first, until, dt)
     count = int((until - first) / dt + 1.01)
     require_memory(64 * count, f"A prediction of {count:,} steps", "Check --until.")
     return first + dt * np.arange(count)

@@ -15,7 +15,8 @@ from qmdask.cli.arguments import (
     require_some,
     scratch_of,
 )
-from qmdask.cli.files import read_array, vacant_file, write_table
+from qmdask.cli.files import read_array, vacant_file
+from qmdask.cli.tables import write_table
 from qmdask.display import text_table
 from qmdask.errors import InputError
 from qmdask.location import Location

@@ -1,20 +1,20 @@
 """``qmdask sensors`` and ``qmdask reconstruct``."""
 
-import re
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qmdask import export
 from qmdask.cli.arguments import inner_product_of, model_of, training_data, validation_data
-from qmdask.cli.files import read_array, read_table, vacant_file, write_table
+from qmdask.cli.files import read_array, vacant_file
+from qmdask.cli.tables import read_table, write_table
+from qmdask.display import format_count
 from qmdask.errors import InputError
+from qmdask.job.sensors.readings import from_lines
 from qmdask.location import Location
 from qmdask.sensor_fitting import fit_sensors
 from qmdask.sensors import Sensors
-from qmdask.snapshots.formats.vocabulary import is_clock, is_time
 from qmdask.text import printable
 
 _AS_THEY_ARE = ("r", "holdout", "scale", "compact", "overwrite", "scratch", "storage_options")
@@ -45,40 +45,10 @@ def reconstruct(args: Namespace) -> None:
     if not isinstance(model, Sensors):
         raise InputError(f"{args.model} has no sensors. Make such a model with qmdask sensors.")
     export.check_path(output, args.overwrite)
-    readings, times = _readings(read_table(args.readings, args.storage_options), len(model.rows))
+    table = read_table(args.readings, args.storage_options, numbers=model.rows.tolist())
+    readings, times = from_lines(table, model.rows)
     model.write_fields(model.encode(readings), output, times=times, overwrite=args.overwrite)
-    print(f"wrote {readings.shape[1]:,} snapshot{'s' * (readings.shape[1] > 1)} to {output}")
-
-
-def _readings(table: Any, m: int) -> tuple[Any, Any]:
-    """(m, k) readings and their times, from a line for each time."""
-    times = None
-    if isinstance(table, pd.DataFrame):
-        if clock := next((name for name in table if is_time(name) or is_clock(name)), None):
-            times = table.pop(clock).to_numpy()
-        table = table.iloc[:, _order(list(table))]
-    readings = np.atleast_2d(table)
-    if readings.ndim != 2 or readings.shape[1] != m or not len(readings):
-        raise InputError(
-            f"The readings have shape {readings.shape}, and there are {m} sensors. Give a line for "
-            "each time, with a column for each sensor, and perhaps one named time."
-        )
-    return readings.T, times
-
-
-def _order(names: list[str]) -> list[int]:
-    """That of their numbers if the names differ in a number alone, and else as they stand."""
-    parts = [re.split(r"(\d+)", name, maxsplit=1) for name in names]
-    if any(len(one) < 3 or one[::2] != parts[0][::2] for one in parts):
-        return list(range(len(names)))
-    numbers = [int(one[1]) for one in parts]
-    counted = (list(range(first, first + len(names))) for first in (0, 1))
-    if numbers != sorted(numbers) and sorted(numbers) not in counted:
-        raise InputError(
-            f"The columns {names} are out of order, and not numbered from 0 or 1. Put them in the "
-            "order of the sensors."
-        )
-    return np.argsort(numbers).tolist()
+    print(f"wrote {format_count(readings.shape[1], 'snapshot')} to {output}")
 
 
 def _positions(args: Namespace) -> Any:

@@ -13,6 +13,7 @@ import psutil
 
 from qmdask.arrays import digest
 from qmdask.cli.arguments import inner_product_of, reading_of, source_of, variables_of
+from qmdask.display import format_count
 from qmdask.errors import InputError, warn
 from qmdask.job.streams.adding import Batch
 from qmdask.location import Location
@@ -32,8 +33,10 @@ def stream(args: Namespace) -> None:
             "--steps cannot pick from files that keep coming. Use a pattern, or in Python "
             "stream.add(snapshots[:, columns])."
         )
-    if args.settle is not None and not (args.watch and 0 <= args.settle < float("inf")):
-        raise InputError("--settle takes a number of seconds from 0, and is for --watch.")
+    if args.settle is not None and not args.watch:
+        raise InputError("--settle has no use without --watch. Leave it out.")
+    if not 0 <= (args.settle or 0) < float("inf"):
+        raise InputError(f"--settle takes a number of seconds from 0, not {args.settle:g}.")
     opening = Opening.of(
         variables=variables_of(args.variable),
         mesh=args.mesh,
@@ -57,7 +60,7 @@ def stream(args: Namespace) -> None:
                 feeder.watch(5.0 if args.settle is None else args.settle)
         else:
             feeder.add(feeder.unseen())
-        print(f"added {target.shape[1] - before:,} snapshots\n{target}")
+        print(f"added {format_count(target.shape[1] - before, 'snapshot')}\n{target}")
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,7 @@ class _Feeder:
         snapshots = self.opening.in_stream([one.item for one in group], self.stream._state().layout)
         batch = Batch.of(snapshots, None, self.run)
         count = self.stream._add(replace(batch, files=[one.mark for one in group], confirm=confirm))
-        log.info("added %d snapshots, up to %s", count, group[-1].item)
+        log.info("added %s, up to %s", format_count(count, "snapshot"), group[-1].item)
 
 
 def _open_for_writing() -> set[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmdask import engine
 from qmdask.blockwise.blocking import block_bytes
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.export.fields import Fields
 from qmdask.export.paraview import write_pvd, write_vtu
 from qmdask.job.scratch import row_blocked
@@ -24,17 +24,8 @@ from qmdask.storage.outputs import check_output, group_attributes, replacing, re
 
 _FILES = (".pvd", ".vtu", ".nc", ".npy")
 _OTHERS = (
-    ".cgns",
-    ".plt",
-    ".grib",
-    ".grb",
-    ".su2",
-    ".xlsx",
-    ".json",
-    ".parquet",
-    ".png",
-    ".html",
-    ".pkl",
+    *(".cgns", ".plt", ".grib", ".grb", ".su2"),
+    *(".xlsx", ".json", ".parquet", ".png", ".html", ".pkl"),
 )
 _MARK = "qmdask_decoded"
 
@@ -66,6 +57,8 @@ def write(fields: Fields, location: Location, overwrite: bool) -> None:
     with row_blocked(originals, rows, None) as staged:
         fields = replace(fields, original=staged[0] if staged else None)
         (_write_netcdf if location.suffix == ".nc" else _write_zarr)(fields, location)
+    if location.suffix[1:].isalpha() and location.suffix not in (".nc", ".zarr"):
+        warn(f"{location} is a Zarr store, since its suffix is none of {', '.join(_FILES)}.")
 
 
 def _write_zarr(fields: Fields, location: Location) -> None:

@@ -28,6 +28,10 @@ from qmdask.reduced.ridge import squares
 from qmdask.snapshots import Snapshots, open_like
 
 _CLEARLY_WORSE = 1.25
+_SENSOR_ADVICE = (
+    "Check the readings' units and order, and that noise= is as large as their noise. If they are "
+    "right, fit again with snapshots like these."
+)
 _ADVICE = (
     "Add snapshots like these to the training data, or fit again and let such snapshots judge γ: "
     "by validation=, with holdout='tail' for later times, or with holdout='runs' for other runs."
@@ -150,7 +154,7 @@ def warn_if_outside(
     novelty = info.novelty
     outside = novelty.alarm(novelty.measure(z, features, info.gamma), remainder) if novelty else ""
     if outside or also:
-        warn(" ".join(filter(None, [outside, also, _ADVICE])))
+        warn(" ".join(filter(None, [outside, also, _SENSOR_ADVICE if info.sensing else _ADVICE])))
 
 
 @contextmanager

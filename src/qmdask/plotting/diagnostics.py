@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
@@ -33,6 +34,7 @@ def singular_values(source: Spectrum | QuadraticManifold, *, ax: Axes | None = N
     sigma = source.singular_values / source.singular_values[0]
     ax = labelled_axes(ax, "mode, counted from 0", "singular value / largest")
     ax.semilogy(sigma, color=_STYLES["pod"]["color"])
+    _whole_ticks(ax.xaxis)
     if isinstance(source, QuadraticManifold) and (chosen := source.indices) is not None:
         ax.plot(chosen, sigma[chosen], ls="", ms=4, label="chosen modes", **_STYLES["greedy"])
         ax.legend()
@@ -62,7 +64,7 @@ def errors(
     if bound := {r: value for r, value in sorted((lower_bound or {}).items()) if value > 0}:
         ax.plot(list(bound), list(bound.values()), "k:", label="lower bound (training)")
     ax.set_yscale("log")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    _whole_ticks(ax.xaxis)
     ax.legend(fontsize="small")
     return ax
 
@@ -122,6 +124,8 @@ def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
     """The held-out error at each γ that was tried, with the chosen one marked."""
     fix = "Fit with gamma='auto' or with a list of values."
     grid, error = _recorded(model, "gamma_grid", fix), _recorded(model, "gamma_error", fix)
+    if not (error > 0).any():
+        raise InputError("No snapshots could be held out to judge γ. Fit with a smaller r.")
     order = np.argsort(grid)
     grid, error = grid[order], error[order]
     ax = labelled_axes(ax, "γ", "held-out relative error")
@@ -151,6 +155,7 @@ def correlation(source: QuadraticManifold | Array, *, ax: Axes | None = None) ->
         )
     ax = labelled_axes(ax, "feature", "mode outside the basis")
     ax.grid(False)
+    _whole_ticks(ax.xaxis, ax.yaxis)
     image = ax.imshow(np.abs(matrix).clip(1e-3), norm=LogNorm(1e-3, 1), aspect="auto", cmap="magma")
     ax.figure.colorbar(image, ax=ax, label="|correlation|")
     return ax
@@ -160,7 +165,14 @@ def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
+    if xlabel == "snapshot":
+        _whole_ticks(ax.xaxis)
     return ax
+
+
+def _whole_ticks(*axes: Axis) -> None:
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
 def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -> Array:

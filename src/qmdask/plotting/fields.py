@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qmdask.arrays import Array
+from qmdask.display import format_count, format_time
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
 from qmdask.plotting.pictures import VERBATIM, GridSlice, Picture, picture_of, titled
@@ -72,7 +73,8 @@ def reconstruction(
         styles = shared, shared, _about_zero(error, signed)
         for panel, values, style in zip(ax, (original, decoded, error), styles, strict=True):
             _colour(picture, panel, values, style)
-    titles = (f"{name}, snapshot {snapshot}{picture.where}", "reconstruction", "error")
+    when = f"snapshot {snapshot}" if column.times is None else f"t = {format_time(column.times[0])}"
+    titles = (f"{name}, {when}{picture.where}", "reconstruction", "error")
     for panel, title in zip(ax, titles, strict=True):
         panel.set_title(title, **VERBATIM)
     return tuple(ax)
@@ -91,28 +93,20 @@ def modes(
     field, picture = view(model, variable, at)
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"count= must be a whole number of at least 1, not {count!r}.")
-    ax = (
-        panels(picture, min(count, model.r), plt.figure)
-        if ax is None
-        else np.ravel(ax)[: model.r].tolist()
-    )
+    if ax is None:
+        ax = panels(picture, min(count, model.r), plt.figure)
+    ax = np.ravel(ax)[: model.r].tolist()
     rows = model._rows.only("basis", "mean").take(picture.rows).load()
+    basis = np.where(np.isnan(rows["mean"])[:, None], np.nan, rows["basis"].real)
     for i, panel in enumerate(ax):
-        values = picture.arrange((rows["basis"][:, i] + 0 * rows["mean"]).real)  # NaN where masked
-        shown = _scalar(values, component)
+        values = picture.arrange(basis[:, i])
+        shown, size = _scalar(values, component), values.shape[-1]
         if isinstance(picture, GridSlice) and picture.is_curve:
             picture.draw(panel, shown, color="#0072B2", lw=1)
         else:
-            _colour(
-                picture,
-                panel,
-                shown,
-                _about_zero(shown, values.shape[-1] == 1 or component is not None),
-            )
-        panel.set_title(
-            f"{_name(field, values.shape[-1], component)}, basis vector {i}{picture.where}",
-            **VERBATIM,
-        )
+            _colour(picture, panel, shown, _about_zero(shown, size == 1 or component is not None))
+        title = f"{_name(field, size, component)}, basis vector {i}{picture.where}"
+        panel.set_title(title, **VERBATIM)
     return tuple(ax)
 
 
@@ -152,7 +146,7 @@ def sensors(
         _colour(picture, ax, shown, {})
     ax.scatter(places[0], places[1], s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
     name = "size of the fluctuations of " * (z is None) + _name(field, values.shape[-1], component)
-    ax.set_title(f"{len(table)} sensors, and the {name}{picture.where}", **VERBATIM)
+    ax.set_title(f"{format_count(len(table), 'sensor')}, and the {name}{picture.where}", **VERBATIM)
     return ax
 
 
@@ -175,9 +169,8 @@ def panels(picture: Picture, count: int, figure: Callable[..., Figure]) -> list[
         size, shape = (10, count * (0.9 + 8.4 * proportion)), (count, 1)
     else:
         size, shape = (4 * count, 0.9 + 3 * min(proportion, 2)), (1, count)
-    return (
-        figure(figsize=size, layout="compressed").subplots(*shape, squeeze=False).ravel().tolist()
-    )
+    grid = figure(figsize=size, layout="compressed").subplots(*shape, squeeze=False)
+    return grid.ravel().tolist()
 
 
 def _scalar(values: Array, component: int | None) -> Array:

@@ -79,10 +79,7 @@ class GridSlice(Picture):
         self.rows = field.rows.start + np.ravel_multi_index(mesh, field.shape).ravel()
         self.where = "".join(f", {dim}[{index}]" for dim, index in cut.items())
 
-        kept, drawn = (
-            [dim for dim in sizes if dim not in cut],
-            [dim for dim in space if dim not in cut],
-        )
+        kept, drawn = ([dim for dim in dims if dim not in cut] for dims in (sizes, space))
         self.axes, self._shape = drawn, [sizes[dim] for dim in kept]
         self._order = [kept.index(dim) for dim in (*drawn, *(d for d in kept if d not in drawn))]
         units = {one.name: one.attrs.get("units") for one in layout.coordinates}
@@ -93,9 +90,8 @@ class GridSlice(Picture):
             else (line, titled(dim, units.get(dim)))
             for dim, line in zip(drawn, lines, strict=True)
         ]
-        scales = {
-            str(units.get(dim)).partition("_")[0] for dim in drawn
-        }  # degrees_east, degrees_north
+        # degrees_east and degrees_north are one scale.
+        scales = {str(units.get(dim)).partition("_")[0] for dim in drawn}
         if len(drawn) == 2 and all(line is not None for line in lines) and len(scales) == 1:
             self.proportion = float(np.ptp(self._lines[1][0]) / np.ptp(self._lines[0][0]))
 
@@ -176,6 +172,9 @@ class _Triangles(Picture):
         triangles, style = self._triangles, {"rasterized": True, **style}
         if self._placed.place == "cell" and not self._placed.mesh.is_scattered:
             return ax.tripcolor(triangles, facecolors=values, **style)
+        if self._placed.mesh.is_scattered and _are_slivers(triangles):
+            ax.margins(0.03)
+            return ax.scatter(triangles.x, triangles.y, s=12, c=values, **style)
         masked = np.isnan(values)[triangles.triangles].any(axis=1)
         triangles = Triangulation(triangles.x, triangles.y, triangles.triangles, masked)
         return ax.tripcolor(triangles, values, shading="gouraud", **style)
@@ -213,6 +212,14 @@ class _Triangles(Picture):
         return vtk_objects.filtered(
             second, vtk_objects.filtered(first, vtk_objects.to_vtk(self._placed.mesh, data))
         )
+
+
+def _are_slivers(triangles: Triangulation) -> bool:
+    """As between points along a curve, such as an airfoil, whose inside has no values."""
+    corners = (triangles.x + 1j * triangles.y)[triangles.triangles]
+    sides = np.abs(corners - np.roll(corners, 1, axis=1))
+    on_edge = (triangles.neighbors < 0).sum() > len(triangles.x) / 4
+    return bool(on_edge and np.median(sides.max(axis=1) / sides.min(axis=1)) > 5)
 
 
 def titled(name: str, units: object) -> str:

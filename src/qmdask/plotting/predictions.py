@@ -27,7 +27,7 @@ def prediction(
     seen, by_time = reduced._evidence, reduced._evidence.places.ndim == 1
     places = seen.places if by_time else seen.places[0]
     if z is None:
-        z, at, kind = seen.held_z, places[seen.held_columns], "held out"
+        z, at, kind = seen.held_z, places[seen.held_columns], "predicted unseen"
     else:
         z, at, kind = np.asarray(z), np.asarray(at), "predicted"
         at = at[:, 0] if at.ndim == 2 else at
@@ -38,15 +38,8 @@ def prediction(
     ax = labelled_axes(ax, "time" if by_time else "first parameter", "coordinate")
     if at.dtype.kind in "iuf":  # dates have no place among the training snapshots' numbers
         for i, row in enumerate(seen.z[:_SHOWN]):
-            ax.plot(
-                places,
-                row,
-                ".",
-                color=f"C{i}",
-                ms=3 if len(row) > 200 else 7,
-                alpha=0.5,
-                label=f"z[{i}], snapshots",
-            )
+            size = 3 if len(row) > 200 else 7
+            ax.plot(places, row, f"C{i}.", ms=size, alpha=0.5, label=f"z[{i}], snapshots")
     order = np.arange(len(at)) if by_time else np.argsort(at)
     style = "-" if by_time or len(seen.places) == 1 else "x"
     for i, row in enumerate(z[:_SHOWN]):

@@ -103,9 +103,7 @@ def best_step(
     def errors_after(forms: Sequence[Form]) -> Array:
         found = iter(runner.map(search.held_out, list(product(forms, search.splits))))
         tried.update({form: [next(found) for _ in search.splits] for form in forms})
-        table = np.array([[[e for e, _ in split] for split in one] for one in tried.values()]).sum(
-            1
-        )
+        table = np.sum([[[e for e, _ in split] for split in one] for one in tried.values()], axis=1)
         # A γ on the edge of a blow-up does not carry over to the step that is fitted to all runs.
         table[:, 1:-1] = np.maximum(table[:, 1:-1], table[:, 2:])
         return table

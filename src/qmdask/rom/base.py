@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from qmdask.arrays import Array, digest
-from qmdask.display import Tabular
+from qmdask.display import Tabular, format_time
 from qmdask.errors import InputError, warn
 from qmdask.job import saving
 from qmdask.location import Location, PathLike
@@ -35,7 +35,9 @@ class SmallModel:
     @classmethod
     def of(cls, model: QuadraticManifold) -> "SmallModel":
         if not isinstance(model, QuadraticManifold):
-            raise InputError(f"Expected a model from qmdask.fit, not {type(model).__name__}.")
+            raise InputError(
+                f"Expected a model from qmdask.fit or qmdask.load, not {type(model).__name__}."
+            )
         if model._info.sensing:
             raise InputError("Sensors cannot serve a reduced model. Fit a model with qmdask.fit.")
         return cls(replace(model._info, layout=model._info.layout.bare()), model._features)
@@ -159,10 +161,11 @@ class ReducedModel(Tabular, ABC):
         if seen.size:  # a model of the first release has none
             far |= outside_box(z[: len(seen)], seen, _MARGIN)
         if far.any():
+            first = format_time(times[np.argmax(far)])
             warn(
-                f"The prediction leaves the training data at t = {times[np.argmax(far)]}, and "
-                f"{far.sum():,} of its {len(far):,} states lie outside. They may be inaccurate. "
-                "Fit to snapshots that cover them."
+                f"The prediction leaves the training data at t = {first}, and {far.sum():,} of its "
+                f"{len(far):,} states lie outside. They may be inaccurate. Fit to snapshots that "
+                "cover them."
             )
 
 

@@ -1,5 +1,6 @@
 """A reduced model for a parameter study."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -76,9 +77,12 @@ class Interpolation(Regressed):
 
         Args:
             parameters: (m, d), or (d,) for one point. If d is 1, also (m,) or one number. The
-                columns of a table are matched by name, if the training table had names.
+                columns of a table or a dict are matched by name, if the training table had names.
         """
         seen, names = self._evidence.places, self._settings["names"]
+        if names and isinstance(parameters, Mapping):
+            is_one = all(np.ndim(one) == 0 for one in parameters.values())
+            parameters = (pd.Series if is_one else pd.DataFrame)(parameters)
         if names and isinstance(parameters, pd.DataFrame | pd.Series):
             parameters = parameters.rename(str, axis=parameters.ndim - 1)
             if absent := [name for name in names if name not in parameters]:

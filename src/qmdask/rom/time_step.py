@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from qmdask.arrays import Array
 from qmdask.blas import one_blas_thread
+from qmdask.display import format_count
 from qmdask.errors import InputError, PredictionError, warn
 from qmdask.job.solving import small_runner
 from qmdask.location import PathLike
@@ -15,6 +16,7 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.memory import require_memory
 from qmdask.progress import timed
 from qmdask.reduced.problem import Coordinates
+from qmdask.reduced.regression import Regression
 from qmdask.reduced.ridge import squares
 from qmdask.reduced.runs import seams
 from qmdask.reduced.scoring import USELESS
@@ -71,12 +73,9 @@ def learn(
     dt, gaps = _even_step(data.timeline, dt)
     with model._evaluating(data, scratch, progress) as evaluation:
         z, distances = evaluation.distances()
-        found = seams(
-            Coordinates(distances.targets, distances.outside, distances.energy, data.timeline)
-        )
-        runs = [
-            run for run in np.split(np.arange(z.shape[1]), np.union1d(found, gaps)) if len(run) > 1
-        ]
+        encoded = Coordinates(distances.targets, distances.outside, distances.energy, data.timeline)
+        stretches = np.split(np.arange(z.shape[1]), np.union1d(seams(encoded), gaps))
+        runs = [one for one in stretches if len(one) > 1]
         holdout = ("runs" if len(runs) > 2 else "tail") if holdout == "auto" else holdout
         search = StepSearch(z, distances, _splits(z, runs, holdout))
         with timed("learn"), small_runner() as runner:
@@ -90,14 +89,7 @@ def learn(
     places = dt * np.arange(z.shape[1]) if times is None else times.copy()
     evidence = Evidence(z, places, held.z, held.columns, np.array(errors))
     settings = {"dt": dt, "holdout": holdout, "runs": len(runs)}
-    if errors[0][1] < USELESS <= errors[2][1]:
-        warn(
-            f"From their first snapshots the step misses its own training runs by "
-            f"{errors[2][1]:.2g} of the fluctuations. Trust it only for as long as the held-out "
-            "rollouts, and from states like theirs."
-        )
-    advice = "The coordinates may not determine their future: try a larger r, or more runs."
-    warn_if_useless(evidence, advice)
+    _warn_of_weak_steps(evidence, regression)
     return LearntStep(small, evidence, regression, settings)
 
 
@@ -165,9 +157,28 @@ class LearntStep(Regressed):
             "training rollout error": evidence.error(2),
             "step": self._regression,
             "dt": f"{self.dt:g}",
-            "learnt from": f"{evidence.z.shape[1]:,} snapshots in {runs:,} run{'s' * (runs > 1)}",
+            "learnt from": f"{evidence.z.shape[1]:,} snapshots in {format_count(runs, 'run')}",
             "model": self._small,
         }
+
+
+def _warn_of_weak_steps(evidence: Evidence, regression: Regression) -> None:
+    held, _, replayed = evidence.errors[:, 1]
+    if regression.gamma == np.inf:
+        warn(
+            "No step predicts the held-out snapshots better than standing still, so every "
+            "prediction stays at its start. Unless the flow has settled there, try another r, a "
+            "longer run, or more runs."
+        )
+    elif held < USELESS <= replayed:
+        warn(
+            "The step cannot repeat its own training runs: started from their first snapshots, its "
+            f"error is {replayed:.2g} times the fluctuations. Trust it only for as long as the "
+            "held-out rollouts, and from states like theirs."
+        )
+    else:
+        advice = "The coordinates may not determine their future: try another r, or more runs."
+        warn_if_useless(evidence, advice)
 
 
 def _even_step(timeline: Timeline, dt: float | None) -> tuple[float, Array]:

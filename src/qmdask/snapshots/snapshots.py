@@ -14,7 +14,7 @@ import xarray as xr
 
 from qmdask import engine
 from qmdask.arrays import Array, digest
-from qmdask.display import Tabular, format_size
+from qmdask.display import Tabular, format_size, format_time
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Container, reading
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
@@ -233,7 +233,7 @@ class Snapshots(Tabular):
         if mesh := self.layout.mesh:
             rows["mesh"] = f"{mesh.count('point'):,} points, {mesh.count('cell'):,} cells"
         if self.times is not None:
-            rows["times"] = f"{self.times[0]} to {self.times[-1]}"
+            rows["times"] = f"{format_time(self.times[0])} to {format_time(self.times[-1])}"
         return "Snapshots", rows
 
 

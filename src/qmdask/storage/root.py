@@ -16,7 +16,7 @@ _KINDS = {
     "model": ("qmdask.load", "model"),
     "spectrum": ("qmdask.Spectrum.load", "spectrum"),
     "rom": ("qmdask.rom.load", "reduced model"),
-    "stream": ("qmdask.Stream", "stream"),
+    "stream": ("qmdask.Stream, or fit a model to it", "stream"),
 }
 _PLAIN = ("model", "spectrum")
 

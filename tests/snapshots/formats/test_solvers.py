@@ -253,7 +253,8 @@ def test_openfoam_compressed_and_with_a_macro(cavity):
 
 @pytest.mark.parametrize(("kind", "size"), [("SymmTensor", 6), ("Tensor", 9)])
 def test_openfoam_tensors_have_the_order_that_vtk_gives_them(cavity, kind, size):
-    cells = "".join(f"({str(row)[1:-1]})" for row in np.arange(400 * size).reshape(400, size))
+    rows = np.arange(400 * size).reshape(400, size).astype(str)
+    cells = "".join(f"({' '.join(row)})" for row in rows)
     for folder in cavity.glob("[0-9]*"):
         (folder / "R").write_text(
             f"FoamFile {{ version 2.0; format ascii; class vol{kind}Field; object R; }}\n"
@@ -266,6 +267,14 @@ def test_openfoam_tensors_have_the_order_that_vtk_gives_them(cavity, kind, size)
     reader.Update()
     expected = meshes.to_numpy(reader.GetOutput().GetBlock(0).GetCellData().GetArray("R"))
     assert_array_equal(values(open_snapshots(cavity, variables="R"))[:, 0], expected.ravel())
+
+
+def test_openfoam_padded_lists_and_a_mistyped_folder(cavity):
+    with pytest.raises(InputError, match="does not exist"):
+        open_snapshots(cavity.parent / "cavty/case.foam")
+    (cavity / "1/U").write_text(re.sub(r"(?m)^\((?=.)", "( ", (cavity / "1/U").read_text()))
+    with pytest.raises(InputError, match="1/U has spaces after its opening brackets"):
+        values(open_snapshots(cavity, variables="U"))
 
 
 def test_openfoam_fields_and_meshes_that_are_not_at_every_time(cavity):

@@ -48,17 +48,13 @@ class Sensing:
 
         Also returns the error that this adds, relative to the fluctuations, by leave-one-out.
         """
-        z, (basis, weights) = (
-            self.encoder @ self.examples,
-            np.split(self.triangle, [len(self.encoder)], 1),
-        )
+        z = self.encoder @ self.examples
+        basis, weights = np.split(self.triangle, [len(z)], axis=1)
         alive = alive & (np.ptp(self.examples, axis=1) > 0)
         if not alive.any():
             return np.zeros((len(z), centred.shape[1])), 1.0
         targets, none = basis @ z + weights @ features.values(z), np.zeros(z.shape[1])
         distances = Distances(basis, weights, features, targets, none, none)
         regression, left_out = best_interpolation(self.examples[alive], z, distances, Runner())
-        error = distances.squared(left_out, np.arange(len(none))) / (
-            targets.var(axis=1).sum() * len(none)
-        )
-        return regression(centred[alive]), float(np.sqrt(error))
+        squared = distances.squared(left_out, np.arange(len(none))) / len(none)
+        return regression(centred[alive]), float(np.sqrt(squared / targets.var(axis=1).sum()))

@@ -59,7 +59,9 @@ def is_zarr(location: Location) -> bool:
 def collection_at(location: Location, options: ReadOptions) -> Collection | None:
     """That of a file or folder which stands for many steps."""
     suffix = location.suffix
-    if suffix == ".foam" or (location.is_folder() and openfoam.is_case(location)):
+    if suffix == ".foam" and (location.exists() or openfoam.is_case(location.parent)):
+        return openfoam.Case(location, options.variables)  # only its folder counts
+    if location.is_folder() and openfoam.is_case(location):
         return openfoam.Case(location, options.variables)
     if suffix in _COLLECTIONS and location.exists():
         return _COLLECTIONS[suffix](location)
@@ -142,21 +144,23 @@ def _scan_object(source: Any, options: ReadOptions) -> Catalog:
 
 def mesh_from(source: Any, storage_options: Mapping[str, Any] | None) -> Mesh:
     """From a file with a mesh, an object of VTK or meshio, or (N, 2) or (N, 3) points."""
+    given: object = type(source).__name__
     if isinstance(source, str | os.PathLike):
-        location = Location.of(source, storage_options)
+        given = location = Location.of(source, storage_options)
         with reading(location):
             collection = collection_at(location, ReadOptions())
         catalog = scan(collection.steps()[0] if collection else location, ReadOptions())
         if catalog.mesh:
             return catalog.mesh
-        source = catalog.entries.get("", location)
+        source = catalog.entries.get("")
     if hasattr(source, "IsA"):
         return vtk_objects.mesh_of(vtk_objects.joined([source], "mesh="))
     if hasattr(source, "cells") and hasattr(source, "points"):
         return xdmf.mesh_of_meshio(source.points, source.cells)
     points = np.asarray(source)
+    if points.ndim == 2 and points.shape[1] > 3:  # a row for each axis
+        points = points.T
     if points.dtype.kind not in "iuf" or points.shape[1:] not in ((2,), (3,)):
-        given = source if isinstance(source, Location) else type(source).__name__
         raise InputError(
             f"mesh= found no mesh in {given}. Give a file such as mesh.vtu, a VTK or meshio "
             "object, or points of shape (N, 2) or (N, 3)."

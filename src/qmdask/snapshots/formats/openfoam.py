@@ -22,7 +22,7 @@ from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, vtk_module
 
 _TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
-_KEYWORD = re.compile(r"(non)?uniform|List<\w+>")  # foamlib leaves them before a padded list
+_PADDED = re.compile(rb"internalField\s+nonuniform[^(]+\(\s*\(\s+[-\d][-+.\de]*\s+[-\d]")
 _AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
 
 
@@ -36,6 +36,7 @@ class Case(Collection):
     def __init__(self, location: Location, variables: Sequence[str] | None) -> None:
         super().__init__(location)
         self.require_disk()
+        require("foamlib", "solvers", location)  # before VTK, whose own extra is not enough
         self._root = root = location if location.is_folder() else location.parent
         self._homes = _homes_of_fields(root)
         home, folders = self._homes[0], _times(self._homes[0])
@@ -79,7 +80,7 @@ class Case(Collection):
         """(cells,) or (cells, components), also where the field is uniform."""
         if (file := _file(folder, name)) is None:
             raise InputError(f"{folder} has no {name}. Leave that time out.")
-        field = require("foamlib", "solvers", self.location).FoamFieldFile(_whole(file))
+        field = require("foamlib", "solvers", self.location).FoamFieldFile(_readable(file))
         values = _internal_field(field, file)
         shape = (cells,) if field.class_ == "volScalarField" else (cells, *values.shape[-1:])
         if values.ndim == len(shape) and len(values) != cells:
@@ -98,7 +99,7 @@ class Case(Collection):
             raise InputError(
                 f"{self._root} lacks cellProcAddressing. Run reconstructParMesh first."
             )
-        order = [np.asarray(foamlib.FoamFile(_whole(file))[None]) for file in files if file]
+        order = [np.asarray(foamlib.FoamFile(_readable(file))[None]) for file in files if file]
         if sum(map(len, order)) != self._cells:
             raise InputError(
                 f"The processor folders of {self._root} do not add up to its mesh. Restore them."
@@ -157,8 +158,7 @@ def _internal_field(field: Any, file: Location) -> Array:
 
     def expanded(value: Any) -> Any:
         if isinstance(value, tuple | list):
-            parts = (one for one in value if not (isinstance(one, str) and _KEYWORD.fullmatch(one)))
-            items = list(map(expanded, parts))
+            items = [expanded(one) for one in value if not isinstance(one, str) or one != "uniform"]
             return items[0] if isinstance(value, tuple) and len(items) == 1 else items
         if not isinstance(value, str):
             return value
@@ -189,9 +189,14 @@ def _open(file: Location) -> Any:
     return gzip.open(file.url) if file.suffix == ".gz" else file.open()
 
 
-def _whole(file: Location) -> str:
-    """The path of a file that ends as it should. foamlib never returns from a list that is cut."""
+def _readable(file: Location) -> str:
+    """The path of a file that foamlib can read. It never returns from a cut or a padded list."""
     with _open(file) as stream:
+        if _PADDED.search(stream.read(4096)):
+            raise InputError(
+                f"{file} has spaces after its opening brackets, as in ( 1 0 0 ). Remove them, or "
+                "let foamFormatConvert write it again."
+            )
         stream.seek(max(stream.seek(0, os.SEEK_END) - 1000, 0))
         lines = [line.strip() for line in stream.read().splitlines()]
     tail = b"".join(line for line in lines if not line.startswith(b"//"))

@@ -1,0 +1,94 @@
+"""A user's readings: which sensor and time each is of, and whether they are plausible."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmdask.arrays import Array
+from qmdask.errors import InputError, warn
+from qmdask.job.evaluation import warn_if_outside
+from qmdask.model_info import ModelInfo
+from qmdask.reduced.features import FeatureMap
+from qmdask.snapshots.formats.vocabulary import is_clock, is_time
+
+_ODD = 5.0  # times the largest fluctuation that a sensor of the same variable has read
+
+
+def from_lines(table: Any, rows: Array) -> tuple[Array, Array | None]:
+    """(m, k) readings and their times, from a line for each time."""
+    times = None
+    if isinstance(table, pd.DataFrame):
+        if (clock := _clock(table)) is not None:
+            times, table = table[clock].to_numpy(), table.drop(columns=clock)
+        if table.shape[1] == len(rows):
+            table = table.iloc[:, _order([str(name) for name in table], rows)]
+        table = table.infer_objects().to_numpy(na_value=np.nan)
+    readings = np.atleast_2d(table)
+    if readings.ndim != 2 or readings.shape[1] != len(rows) or not len(readings):
+        raise InputError(
+            f"The readings have shape {readings.shape}, and there are {len(rows)} sensors. Give a "
+            "line for each time, with a column for each sensor, and perhaps one named time."
+        )
+    return readings.T, times
+
+
+def from_pandas(table: pd.DataFrame | pd.Series, rows: Array) -> Array:
+    """(m, k) or (m,) readings, from a table that has the sensors along either axis."""
+    if isinstance(table, pd.Series):
+        return from_lines(table.to_frame().T, rows)[0][:, 0]
+    across = table.shape[1] - (_clock(table) is not None) == len(rows)
+    if across and len(table) == len(rows) and _clock(table) is None:
+        across, down = (_names_sensors(labels) for labels in (table.columns, table.index))
+        if across == down:
+            raise InputError(
+                "The table is square, and its labels do not tell the sensors from the times. Add "
+                "a column named time, or pass an array with a row for each sensor."
+            )
+    return from_lines(table.T if len(table) == len(rows) and not across else table, rows)[0]
+
+
+def warn_of_odd_readings(info: ModelInfo, features: FeatureMap, readings: Array, z: Array) -> None:
+    """Of any reading far beyond all that its variable has given, or else of novel coordinates."""
+    assert info.sensing
+    sensing, variables = info.sensing, info.layout.variable_numbers(info.sensing.rows)
+    reach = np.abs(sensing.examples).reshape(-1, len(readings), sensing.examples.shape[1])
+    reach = np.where(variables == variables[:, None], reach.max(axis=(0, 2)), 0).max(axis=1)
+    allowed = _ODD * reach + 1e-6 * np.abs(sensing.mean)
+    odd = np.abs(readings - sensing.mean[:, None]) > allowed[:, None]
+    if not odd.any():
+        return warn_if_outside(info, features, z)
+    column, sensor = np.argwhere(odd.T)[0]
+    warn(
+        f"The sensors {np.flatnonzero(odd.any(axis=1)).tolist()} read far outside the training "
+        f"data in {odd.any(axis=0).sum():,} of {z.shape[1]:,} snapshots. In snapshot {column}, "
+        f"sensor {sensor} reads {readings[sensor, column]:.6g}, where training had "
+        f"{sensing.mean[sensor]:.6g} ± {reach[sensor]:.2g}. Check the units, any offset and the "
+        "order of the sensors, and give NaN for one that has failed."
+    )
+
+
+def _clock(table: pd.DataFrame) -> Any:
+    return next((name for name in table if is_time(name) or is_clock(name)), None)
+
+
+def _names_sensors(labels: pd.Index) -> bool:
+    return all(isinstance(one, str) and not re.match(r"t\W?\d|[-\d]+[-.:]", one) for one in labels)
+
+
+def _order(names: list[str], rows: Array) -> list[int]:
+    """By their numbers if the names differ in a number alone, and else as they stand."""
+    parts = [re.split(r"(\d+)", name, maxsplit=1) for name in names]
+    if any(len(one) < 3 or one[::2] != parts[0][::2] for one in parts):
+        return list(range(len(names)))
+    numbers = [int(one[1]) for one in parts]
+    counted = sorted(numbers) in (list(range(first, first + len(names))) for first in (0, 1))
+    if not counted and sorted(numbers) == sorted(rows):
+        return [numbers.index(row) for row in rows]
+    if not counted and numbers != sorted(numbers):
+        raise InputError(
+            f"The columns {names} are out of order, and not numbered from 0 or 1. Put them in the "
+            "order of the sensors."
+        )
+    return np.argsort(numbers).tolist()

@@ -1,0 +1,61 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qmdask as qm
+from qmdask.cli.tables import read_table
+
+VALUES = np.random.default_rng(0).standard_normal((3, 4))
+TABLE = pd.DataFrame(VALUES)
+LINES = TABLE.to_csv(index=False, header=False)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "t.csv").write_text(text)
+        return read_table(str(tmp_path / "t.csv"), None, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LINES,
+        TABLE.to_csv(),
+        TABLE.to_csv(index=False),
+        TABLE.add_prefix("p").to_csv(sep=";", decimal=","),
+        TABLE.to_csv(index=False, header=False, sep=";", decimal=","),
+        "1,2,3,4\n" + LINES,
+        "70,12,5,31\n" + LINES,
+        "# a title\n" + LINES,
+        "# a title\n# a,b,c,d\n" + LINES,
+    ],
+    ids=range(9),
+)
+def test_labels_are_never_values(read, text):
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(read(text, numbers=[5, 12, 31, 70]), VALUES)
+
+
+@pytest.mark.parametrize("text", ["0\n2.5\n", "0,1,2\n0.5,1,0\n", "101,102,104,105\n" + LINES])
+def test_a_line_that_may_be_either_is_kept_with_a_warning(read, text):
+    with pytest.warns(qm.QmdaskWarning, match="first line .* is taken for values"):
+        assert len(read(text)) == text.count("\n")
+
+
+def test_a_start_at_rest_and_a_first_gap_are_values(read):
+    with warnings.catch_warnings(action="error"):
+        assert len(read("0,0,0,0\n" + LINES)) == 4
+        np.testing.assert_array_equal(read(",5\n1,6\n2,7\n"), [[np.nan, 5], [1, 6], [2, 7]])
+
+
+@pytest.mark.parametrize("head", ["#  Probe  0  1\n#  Time\n", "# Time  0  1\n"])
+def test_the_probes_of_openfoam(read, head):
+    places = "# Probe 0 (0.1 0.2 0)\n# Probe 1 (0.3 0.2 0)\n"
+    table = read(places + head + "  0.5  (1 2 0)  (3 4 0)\n  1  (5 6 0)  (7 8 0)\n")
+    assert table.pop("time").tolist() == [0.5, 1]
+    np.testing.assert_array_equal(table, [[1, 2, 0, 3, 4, 0], [5, 6, 0, 7, 8, 0]])
