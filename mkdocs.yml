@@ -9,8 +9,12 @@ validation:
 
 theme:
   name: readthedocs
+  highlightjs: false  # it would come from the network
+extra_css: [site.css]
 
 markdown_extensions:
+  - pymdownx.highlight: {noclasses: true, pygments_style: default}
+  - pymdownx.superfences
   - toc: {permalink: true}
 
 plugins:

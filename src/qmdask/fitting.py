@@ -82,7 +82,7 @@ def fit(
         storage_options: fsspec's options for every URL among the arguments.
         progress: whether to draw progress bars. By default they show in terminals and notebooks.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> x, t = np.linspace(0, 1, 500)[:, None], np.linspace(0.2, 0.8, 100)
         >>> wave = np.exp(-200 * (x - t) ** 2)

@@ -51,7 +51,7 @@ def fit_sensors(
         noise: the standard deviation of a reading in the data's units, or one for each variable.
         allowed: where sensors may be: names of variables, a mask, or a mask for each variable.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> x, t = np.linspace(0, 1, 500)[:, None], np.linspace(0.3, 0.7, 200)
         >>> wave = np.exp(-100 * (x - t) ** 2)

@@ -36,7 +36,7 @@ class Stream(Tabular):
         scale, inner_product: as in `qmdask.decompose`. They decide what is discarded, and serve
             fits that give none.
 
-    Example:
+    Examples:
         >>> import tempfile, numpy as np, qmdask as qm
         >>> x, folder = np.linspace(0, 1, 500), tempfile.TemporaryDirectory()
         >>> with qm.Stream(folder.name, rank=40) as stream:

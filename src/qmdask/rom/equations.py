@@ -43,7 +43,7 @@ def galerkin(
         stencil: the rows that those depend on. ``rhs`` gets only these, in this order.
         mass: M, a sparse matrix or a LinearOperator.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> from scipy import sparse
         >>> rates, t = np.linspace(1, 3, 200), np.linspace(0, 1, 50)

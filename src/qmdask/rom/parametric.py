@@ -34,7 +34,7 @@ def interpolate(
         parameters: (k,) or (k, d) numbers in any units, or a pandas table with a row for each.
         scratch: a place for the row-blocked copy of time-chunked data.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> x, mu = np.linspace(0, 1, 200)[:, None], np.linspace(0.3, 0.7, 41)
         >>> fronts = np.tanh(10 * (x - mu))

@@ -51,7 +51,7 @@ def learn(
         holdout: whole "runs", or the "tail" of each. "auto" takes runs if there are three or more.
         scratch: a place for the row-blocked copy of time-chunked data.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> x, t = np.linspace(0, 6, 200)[:, None], np.arange(80)
         >>> wave = np.sin(x - 0.2 * t) + 0.3 * np.sin(2 * x - 0.4 * t)

@@ -61,7 +61,7 @@ def open_snapshots(
         storage_options: fsspec's options for a URL.
         allow_missing_chunks: read the absent chunks of a Zarr or HDF5 array as its fill value.
 
-    Example:
+    Examples:
         >>> import numpy as np, qmdask as qm
         >>> qm.open_snapshots(np.zeros((100, 64, 32)), time_axis=0).shape
         (2048, 100)
