@@ -230,10 +230,12 @@ def test_one_wild_reading_is_named(model, spoil):
 
 
 def test_bad_uses(model):
+    untimed = pd.DataFrame(TEST[model.rows, :2].T).assign(time=[0, np.nan])
     for use, message in (
         (lambda: model.encode(TEST[model.rows].T), r"Give \(6,\) or \(6, k\)"),
         (lambda: model.encode(pd.DataFrame(TEST[model.rows, :6])), "table is square"),
         (lambda: model.encode(pd.DataFrame(TEST[:, :6])), "could be snapshots or readings"),
+        (lambda: model.encode(untimed), "'time' has no value for reading 1"),
         (lambda: model.encode(np.full(6, np.inf)), "finite"),
         (lambda: model.relative_error(TEST, encoder="gauss-newton"), "linear encoder alone"),
         (lambda: qm.rom.learn(model, TRAIN), "Sensors cannot"),

@@ -15,7 +15,7 @@ LINES = TABLE.to_csv(index=False, header=False)
 @pytest.fixture
 def read(tmp_path):
     def read(text, **options):
-        (tmp_path / "t.csv").write_text(text)
+        (tmp_path / "t.csv").write_bytes(text.encode() if isinstance(text, str) else text)
         return read_table(str(tmp_path / "t.csv"), None, **options)
 
     return read
@@ -33,8 +33,12 @@ def read(tmp_path):
         "70,12,5,31\n" + LINES,
         "# a title\n" + LINES,
         "# a title\n# a,b,c,d\n" + LINES,
+        "a title\na,b,c,d\n[Pa],[Pa],[K],[K]\n" + LINES + ",,,\n,,,\n",
+        ("a,b,c,d\n" + LINES).replace("\n", ",\r\n"),
+        TABLE.add_prefix("p").to_csv(sep="\t").encode("utf-16"),
+        ("sep=,\na °C,b,c,d\n" + LINES).encode("cp1252"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_labels_are_never_values(read, text):
     with warnings.catch_warnings(action="error"):
@@ -59,3 +63,24 @@ def test_the_probes_of_openfoam(read, head):
     table = read(places + head + "  0.5  (1 2 0)  (3 4 0)\n  1  (5 6 0)  (7 8 0)\n")
     assert table.pop("time").tolist() == [0.5, 1]
     np.testing.assert_array_equal(table, [[1, 2, 0, 3, 4, 0], [5, 6, 0, 7, 8, 0]])
+
+
+def test_numbers_beside_a_time_are_names(read):
+    table = read("time,12,5\n0.5,1.25,\n1,3,4\n")
+    assert list(table) == ["time", "12", "5"]
+    np.testing.assert_array_equal(table, [[0.5, 1.25, np.nan], [1, 3, 4]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a b c\n1.5 2 3\n4.5 6\n7 8 9\n", "line 3, has 2 cells where the table has 3"),
+        ("a\tb\n1,234\t2.5\n3\t4\n", "column 'a', line 2: '1,234' is not a plain number"),
+        ("about 1,2.5\n3,4\n", "column '1', line 1: 'about 1' is not a plain number"),
+        ("a,b\n1,2.5,3\n2,4.5,6\n", "has 3 columns, which 'a,b' does not name"),
+        ("a,b\n", "no lines of numbers"),
+    ],
+)
+def test_a_doubtful_table_names_its_line(read, text, message):
+    with pytest.raises(qm.InputError, match=message):
+        read(text)

@@ -1,7 +1,6 @@
 """The small tables that commands read and write: readings, positions, parameters and errors."""
 
 import csv
-import io
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -13,6 +12,10 @@ from qmdask.arrays import Array
 from qmdask.cli.files import read_array
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
+from qmdask.snapshots.formats.catalog import reading
+from qmdask.snapshots.formats.tables import header_of
+from qmdask.snapshots.formats.text_cells import Cells, read_lines
+from qmdask.snapshots.formats.vocabulary import is_clock, is_time
 from qmdask.text import printable
 
 _WIDE = 4  # columns; fewer could well be a position such as 0,1,2
@@ -33,59 +36,62 @@ def read_table(
     location = Location.of(path, storage_options)
     if location.suffix == ".npy":
         return read_array(path, storage_options)
-    try:
-        cells = _without_index(_cells(location.read().decode("utf-8-sig")))
-        if not _has_names(cells, numbers, location):
-            return cells.to_numpy().astype(float)
-        table = cells[1:].set_axis(list(cells.iloc[0].fillna("")), axis=1)
-        return table.astype({name: float for name in table if name not in text})
-    except (OSError, ValueError) as error:
+    with reading(location):
+        cells, names = _named_cells(location, numbers)
+    columns = {}
+    for i, column in cells.frame.items():
+        name = names[i] if names else str(i + 1)
+        if name in text:
+            columns[i] = column.astype(str).str.strip().to_numpy()
+        elif name or not (column == "").all():  # else a separator ends each line
+            try:
+                columns[i] = cells.numbers(i)
+            except ValueError as error:
+                raise InputError(f"{location}, column {name!r}, {error}") from None
+    if not names:
+        return np.column_stack(list(columns.values()))
+    if not names[0] and 0 in columns and _is_index(columns[0]):
+        del columns[0]
+    return pd.DataFrame(columns).set_axis([names[i] for i in columns], axis=1)
+
+
+def _named_cells(location: Location, numbers: Collection[int]) -> tuple[Cells, list[str]]:
+    """The cells of the data, and a name for each column or for none."""
+    lines = read_lines(location)
+    while len(lines) > 1 and not "".join(lines[-2:]).strip(" \t,;"):  # a spreadsheet's empty rows
+        lines[-2:] = [""]
+    if any(re.match(r"#\s*Probe\b", line) for line in lines):  # from OpenFOAM
+        cells = Cells.of([re.sub("[()]", " ", line) for line in lines], location, None)
+        return cells, ["time", *map(str, range(len(cells.first) - 1))]
+    cells = Cells.of(lines, location, None)
+    if names := header_of(cells, location)[0]:
+        return cells, names + [""] * (len(cells.first) - len(names))
+    if unfit := [line for line in lines[: cells.lines[0] - 1] if re.match(r"\s*[^\s#%]", line)]:
         raise InputError(
-            f"Cannot read {location}: {str(error).strip()}. Give a .npy file, or a CSV file of "
-            "numbers below at most one line of names."
-        ) from error
+            f"{location} has {len(cells.first)} columns, which {unfit[-1][:60]!r} does not name. "
+            "Give each column a name, or remove that line."
+        )
+    if _first_line_names(cells, numbers, location):
+        return cells.below_first(), cells.first
+    return cells, []
 
 
-def _cells(content: str) -> pd.DataFrame:
-    """As text, with decimal points. The last comment above them gives the names, if it fits."""
-    content = re.sub(r"\n[\s,;]*\Z", "", content)  # a spreadsheet's empty rows
-    body = re.sub(r"\A(\s*#.*\n)+", "", content)
-    comments = content[: len(content) - len(body)].split("#")[1:]
-    from_openfoam = any(line.split()[:1] == ["Probe"] for line in comments)
-    if from_openfoam:
-        body = re.sub("[()]", " ", body)
-    separator = next((mark for mark in ";\t," if mark in body.lstrip().partition("\n")[0]), r"\s+")
-    cells = pd.read_csv(io.StringIO(body), sep=separator, header=None, dtype=str)
-    cells = cells.apply(lambda column: column.str.strip())
-    if separator != ",":
-        cells = cells.replace(r"^([-+]?\d+),(\d)", r"\1.\2", regex=True)
-    names = [name.strip() for name in re.split(separator, "".join(comments[-1:]).strip())]
-    if from_openfoam:
-        names = ["time", *map(str, range(cells.shape[1] - 1))]
-    if any(names) and len(names) == cells.shape[1] and _are_numbers(cells.iloc[0]):
-        cells = pd.concat([pd.DataFrame([names]), cells])
-    return cells
-
-
-def _without_index(cells: pd.DataFrame) -> pd.DataFrame:
-    """Without the unnamed first column of rising whole numbers that pandas writes."""
-    index, rest = cells.iloc[1:, 0].fillna(""), cells.iloc[:, 1:]
-    counts = index.str.isdecimal().all() and (np.diff(index.astype(int)) > 0).all()
-    named = rest.size and (_counts(rest.iloc[0]) or not _are_numbers(rest.iloc[0]))
-    return rest if pd.isna(cells.iloc[0, 0]) and counts and named else cells
-
-
-def _has_names(cells: pd.DataFrame, numbers: Collection[int], location: Location) -> bool:
-    """Whether the first line names the columns. Where it might, it is kept with a warning."""
-    top, wide = cells.iloc[0], cells.shape[1] >= _WIDE
-    if not _are_numbers(top):
+def _first_line_names(cells: Cells, numbers: Collection[int], location: Location) -> bool:
+    """Whether its numbers label the columns. Where they might, they are kept with a warning."""
+    top, wide = cells.first, len(cells.first) >= _WIDE
+    if any(is_time(cell) or is_clock(cell) for cell in top):
         return True
-    whole = cells.fillna("").map(str.isdecimal).all(axis=1).to_numpy()
-    if len(cells) == 1 or not whole[0]:
+    below = cells.frame[1:].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if not len(below):
+        return False
+    if not top[0] and _counts(top[1:]) and _is_index(below[:, 0]):
+        return True
+    if not all(map(str.isdecimal, top)):
         return False
     if (wide and _counts(top)) or sorted(map(int, top)) == sorted(numbers):
         return True
-    if _counts(top) or (wide and top.is_unique and not whole[1:].any()):
+    whole_lines = (below == below.round()).all(axis=1)
+    if _counts(top) or (wide and len(set(top)) == len(top) and not whole_lines.any()):
         warn(
             f"The first line of {location} is taken for values. If it numbers the columns, remove "
             "it. A decimal point in it ends this warning."
@@ -93,14 +99,15 @@ def _has_names(cells: pd.DataFrame, numbers: Collection[int], location: Location
     return False
 
 
-def _are_numbers(line: pd.Series) -> bool:
-    return bool(pd.to_numeric(line, errors="coerce").notna().equals(line.notna()))
+def _is_index(column: Array) -> bool:
+    """Whether it could be the rising whole numbers that pandas writes in front, with no name."""
+    return bool((column == column.round()).all() and (np.diff(column) > 0).all())
 
 
-def _counts(line: pd.Series) -> bool:
+def _counts(line: list[str]) -> bool:
     """Whether it is 0, 1, 2, … or 1, 2, 3, …."""
     firsts = (0, 1) if len(line) > 1 else (0,)
-    return any(list(line) == [str(first + i) for i in range(len(line))] for first in firsts)
+    return any(line == [str(first + i) for i in range(len(line))] for first in firsts)
 
 
 def write_table(table: pd.DataFrame, location: Location) -> None:

@@ -261,3 +261,9 @@ def test_a_column_that_is_not_named_like_the_steps(tmp_path):
     NAMED.assign(mass=X).to_csv(tmp_path / "s.csv", index=False)
     with pytest.warns(QmdaskWarning, match="'mass' .* is read as a snapshot"):
         assert open_snapshots(tmp_path / "s.csv", time_axis=1).shape == (70, 13)
+
+
+def test_zeros_in_front_cost_no_digits(tmp_path):
+    small = ["0.000000000000000012345", "0.00000000000123456789", "0.00012345678901234567"]
+    found = read(tmp_path, "u,x\n" + "".join(f"{u},{x}\n" for x, u in enumerate(small)), "u")
+    assert found.ravel().tolist() == [float(one) for one in small]

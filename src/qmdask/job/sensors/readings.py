@@ -22,6 +22,11 @@ def from_lines(table: Any, rows: Array) -> tuple[Array, Array | None]:
     if isinstance(table, pd.DataFrame):
         if (clock := _clock(table)) is not None:
             times, table = table[clock].to_numpy(), table.drop(columns=clock)
+            if (gaps := pd.isna(times)).any():
+                raise InputError(
+                    f"The column {clock!r} has no value for reading {gaps.argmax()}, counted from "
+                    "0. Fill it in, or remove that line."
+                )
         if table.shape[1] == len(rows):
             table = table.iloc[:, _order([str(name) for name in table], rows)]
         table = table.infer_objects().to_numpy(na_value=np.nan)

@@ -29,9 +29,9 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
     if tecplot.is_tecplot(lines):
         return tecplot.scan_tecplot(lines, location)
     cells = Cells.of(lines, location, options.header_rows)
-    names, units = _header(cells, location)
+    names, units = header_of(cells, location)
     if not names and options.header_rows is None and (labels := _numeric_header(cells)):
-        names, cells = labels, replace(cells, frame=cells.frame[1:], lines=cells.lines[1:])
+        names, cells = labels, cells.below_first()
 
     columns, faults = {}, {}
     for i in cells.frame:
@@ -65,7 +65,7 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
     )
 
 
-def _header(cells: Cells, location: Location) -> tuple[list[str], list[str]]:
+def header_of(cells: Cells, location: Location) -> tuple[list[str], list[str]]:
     """The columns' names and units, from the lines above the data. Empty if no line fits."""
     first = cells.first
     width = max(i for i, cell in enumerate(first, start=1) if cell or i == 1)

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ _STEP_HEADING = re.compile(r"\s*[#%]\s*(t|time|step)\s*[=:]?\s*[-+.]?\d", re.IGN
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null")
 _SAMPLE_LINES = 200
 _BYTES_PER_BYTE = 10  # that parsing takes
+# Before 3.1, pandas' default keeps 17 digits, and counts the zeros in 0.000… among them.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_ALL_DIGITS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Cells:
     def numbers(self, column: int) -> Array:
         """A column. If it holds something else, a ValueError names the line."""
         return _numbers(self.frame[column], self.lines, self.decimal_comma)
+
+    def below_first(self) -> "Cells":
+        """Without the first line of data, where that has turned out to hold labels."""
+        return replace(self, frame=self.frame[1:], lines=self.lines[1:])
 
 
 def read_lines(location: Location) -> list[str]:
@@ -190,6 +197,7 @@ def _frame(rows: list[str], separator: str, location: Location) -> tuple[pd.Data
             skipinitialspace=True,
             low_memory=False,
             keep_default_na=False,
+            **_ALL_DIGITS,
         )
 
     frame = read(None)
