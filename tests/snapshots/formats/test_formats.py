@@ -1,3 +1,4 @@
+import locale
 import sys
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.testing import assert_array_equal
 from qmdask.errors import InputError, ResourceError
 from qmdask.snapshots import open_snapshots
 from tests.snapshots.forms import FORMS, MATRIX, U, dataset, values, write_mat73
+
+LOCALE = locale.setlocale(locale.LC_ALL)
 
 
 @pytest.mark.parametrize("lost", [20, 400])
@@ -164,8 +167,10 @@ def test_vtk_files_as_vtk_writes_them(tmp_path, suffix):
     writer.SetFileName(str(path := tmp_path / f"é 0.{suffix}"))
     writer.SetInputData(mesh)
     writer.Write()
+    locale.setlocale(locale.LC_ALL, LOCALE)  # VTK 9.4 leaves it at "C"
 
     fields = open_snapshots(path, variables=["U", "cell/p"]).to_xarray().isel(snapshot=0)
+    assert locale.setlocale(locale.LC_ALL) == LOCALE
     x = fields.point_x if suffix == "vts" else fields.x
     assert_array_equal(np.sort(fields.cell_p, axis=None), np.sort(U[4, :6, :4], axis=None))
     assert fields.U.where(x == 2).sum() == vectors[:, 2].sum()

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qmdask.arrays import Array
+from qmdask.display import format_count
 from qmdask.errors import InputError, warn
 from qmdask.location import Location
 from qmdask.memory import require_memory
@@ -153,8 +154,8 @@ def _require_width(rows: dict[int, str], separator: str, location: Location) -> 
         count = row.count(separator) + 1 if plain else len(_cells(row, separator))
         if count != width:
             raise InputError(
-                f"{location}, line {number}, has {count} cells where the table has {width}: "
-                f"{row[:60]!r}. The file may be truncated; complete or remove that line."
+                f"{location}, line {number}, has {format_count(count, 'cell')} where the table has "
+                f"{width}: {row[:60]!r}. The file may be truncated; complete or remove that line."
             )
 
 

@@ -1,5 +1,6 @@
 """VTK files, legacy and XML, with one step each."""
 
+import locale
 import os
 import re
 import tempfile
@@ -122,6 +123,7 @@ def complaints_raised(source: object) -> Iterator[None]:
     with _LOCK:
         usual, window = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
         verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
+        language = locale.setlocale(locale.LC_ALL)
         core.vtkOutputWindow.SetInstance(window)
         core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
         try:
@@ -129,6 +131,9 @@ def complaints_raised(source: object) -> Iterator[None]:
         finally:
             core.vtkOutputWindow.SetInstance(usual)
             core.vtkLogger.SetStderrVerbosity(verbosity)
+            # VTK 9.4's legacy reader leaves it at "C", in which open() takes text for ASCII.
+            if locale.setlocale(locale.LC_ALL) != language:
+                locale.setlocale(locale.LC_ALL, language)
     for message in re.findall(r", line \d+\n(?:vtk\w+ \(\w+\): )?(.+)", window.GetOutput() or ""):
         if not message.startswith("Reading file version"):
             cause = message.strip().rstrip(".!")
