@@ -40,3 +40,7 @@ def test_the_reference_names_all_that_is_public():
         parameters = inspect.signature(function).parameters.values()
         names |= {one.name for one in parameters if one.kind is one.KEYWORD_ONLY}
     assert names - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8"))) == set()
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {qm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
