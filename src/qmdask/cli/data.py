@@ -3,10 +3,7 @@
 from argparse import Namespace
 
 from qmdask import datasets, snapshots
-from qmdask.cli.arguments import (
-    open_input,
-    pick,
-)
+from qmdask.cli.arguments import open_input, pick
 from qmdask.location import Location
 
 

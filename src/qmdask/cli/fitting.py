@@ -5,12 +5,7 @@ import math
 from argparse import Namespace
 from typing import Any
 
-from qmdask.cli.arguments import (
-    center_of,
-    inner_product_of,
-    training_data,
-    validation_data,
-)
+from qmdask.cli.arguments import center_of, inner_product_of, training_data, validation_data
 from qmdask.cli.messages import in_flags
 from qmdask.display import format_size, text_table
 from qmdask.fitting import prepare_fit, run_fit

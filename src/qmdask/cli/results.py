@@ -8,13 +8,7 @@ import dask.array as da
 import numpy as np
 
 from qmdask import export
-from qmdask.cli.arguments import (
-    model_of,
-    open_for,
-    pick,
-    require_some,
-    scratch_of,
-)
+from qmdask.cli.arguments import model_of, open_for, pick, require_some, scratch_of
 from qmdask.cli.files import read_array, vacant_file
 from qmdask.cli.tables import write_table
 from qmdask.display import text_table

@@ -163,9 +163,8 @@ class ReducedModel(Tabular, ABC):
         if far.any():
             first = format_time(times[np.argmax(far)])
             warn(
-                f"The prediction leaves the training data at t = {first}, and {far.sum():,} of its "
-                f"{len(far):,} states lie outside. They may be inaccurate. Fit to snapshots that "
-                "cover them."
+                f"The prediction leaves the training data at t = {first}, and may be inaccurate "
+                f"in {far.sum():,} of its {len(far):,} states. Fit to snapshots that cover them."
             )
 
 

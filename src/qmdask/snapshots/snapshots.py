@@ -229,7 +229,7 @@ class Snapshots(Tabular):
         }
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
-            rows[f"variable {one.name}"] = show_shape(one.dims, one.shape) + units
+            rows[f"variable {one.name!r}"] = show_shape(one.dims, one.shape) + units
         if mesh := self.layout.mesh:
             rows["mesh"] = f"{mesh.count('point'):,} points, {mesh.count('cell'):,} cells"
         if self.times is not None:
