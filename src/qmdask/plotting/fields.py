@@ -1,6 +1,7 @@
 """Snapshots beside their reconstructions, and a model's modes, in space."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from qmdask.arrays import Array
 from qmdask.display import format_count, format_time
@@ -16,6 +18,8 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.plotting.pictures import VERBATIM, GridSlice, Picture, picture_of, titled
 from qmdask.sensors import Sensors
 from qmdask.snapshots import Field, open_like
+
+_MOST_NUMBERED = 40  # sensors, beyond which their labels would hide the field
 
 
 def reconstruction(
@@ -121,8 +125,9 @@ def sensors(
 ) -> Axes:
     """A variable's sensors, on the field of (r,) coordinates or else on its fluctuations' size.
 
-    Sensors off the slice are drawn where they project on it. By default the variable is that of
-    the first sensor. See `reconstruction` for the other options.
+    Up to 40 sensors are numbered as in ``model.table``. Those off the slice are drawn where they
+    project on it. By default the variable is that of the first sensor. See `reconstruction` for
+    the other options.
     """
     if not isinstance(model, Sensors):
         raise InputError(f"Expected what qmdask.fit_sensors gives, not {type(model).__name__}.")
@@ -145,9 +150,21 @@ def sensors(
     else:
         _colour(picture, ax, shown, {})
     ax.scatter(places[0], places[1], s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
-    name = "size of the fluctuations of " * (z is None) + _name(field, values.shape[-1], component)
-    ax.set_title(f"{format_count(len(table), 'sensor')}, and the {name}{picture.where}", **VERBATIM)
+    if len(table) <= _MOST_NUMBERED:
+        _number(ax, table.index, places[0], places[1])
+    name = "fluctuations of " * (z is None) + _name(field, values.shape[-1], component)
+    ax.set_title(f"{format_count(len(table), 'sensor')} on\n{name}{picture.where}", **VERBATIM)
     return ax
+
+
+def _number(ax: Axes, numbers: Iterable[int], x: Iterable[float], y: Iterable[float]) -> None:
+    """Sensors at one place, such as a vector's components, share a label."""
+    labels = defaultdict(list)
+    for number, *place in zip(numbers, x, y, strict=False):
+        labels[place[0], place[1]].append(str(number))
+    style: dict[str, Any] = {"size": 7, "path_effects": [withStroke(linewidth=2, foreground="w")]}
+    for point, names in labels.items():
+        ax.annotate(",".join(names), point, (3, 3), textcoords="offset points", zorder=2, **style)
 
 
 def view(
