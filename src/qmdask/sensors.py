@@ -1,6 +1,7 @@
 """A model whose coordinates come from the readings of a few sensors."""
 
 from numbers import Number
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 from qmdask.arrays import Array
 from qmdask.errors import InputError
 from qmdask.job.sensors.encoding import encode_readings, require_linear
-from qmdask.job.sensors.readings import from_pandas, warn_of_odd_readings
+from qmdask.job.sensors.plausibility import warn_of_odd_readings
+from qmdask.job.sensors.readings import from_pandas
 from qmdask.location import PathLike
 from qmdask.manifold import QuadraticManifold
 from qmdask.model_summary import sensor_summary
@@ -82,10 +84,20 @@ class Sensors(QuadraticManifold):
                 "for each sensor and a column for each time."
             )
         else:
-            readings = self.read(data, progress=progress)
+            readings = self._read_source(data, progress)
         z = encode_readings(self._sensing, self._features, readings.reshape(m, -1))
         warn_of_odd_readings(self._info, self._features, readings.reshape(m, -1), z)
         return z[:, 0] if readings.ndim == 1 else z
+
+    def _read_source(self, data: Any, progress: bool | None) -> Array:
+        try:
+            return self.read(data, progress=progress)
+        except InputError as error:
+            if isinstance(data, str | Path) and str(data).lower().endswith(".csv"):
+                raise InputError(
+                    f"{error} If it holds readings, pass pandas.read_csv(it)."
+                ) from None
+            raise
 
     @property
     def _sensing(self) -> Sensing:

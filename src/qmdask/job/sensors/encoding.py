@@ -8,6 +8,7 @@ from qmdask.reduced.features import FeatureMap
 from qmdask.reduced.sensing.encoding import Sensing
 
 _MOST_ADDED = 0.5  # of the fluctuations
+_ABSURD = 1e12  # times the largest reading in training
 
 
 def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> Array:
@@ -15,6 +16,7 @@ def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> 
     if readings.dtype.kind not in "biuf" + sensing.mean.dtype.kind or np.isinf(readings).any():
         kind = "numbers" if sensing.mean.dtype.kind == "c" else "real numbers"
         raise InputError(f"Readings must be finite {kind}, or NaN where a sensor has failed.")
+    _refuse_fill_values(sensing, readings)
     failed, centred = np.isnan(readings), sensing.centred(readings)
     z, worst = sensing.encoder @ centred, 0.0
     if not failed.any():
@@ -36,6 +38,17 @@ def encode_readings(sensing: Sensing, features: FeatureMap, readings: Array) -> 
         "failed for good, fit again with the other rows."
     )
     return z
+
+
+def _refuse_fill_values(sensing: Sensing, readings: Array) -> None:
+    """Such as 1e30 for a missing value, whose features could overflow."""
+    size = np.abs(sensing.mean).max() + np.abs(sensing.examples).max()
+    if (filled := np.abs(readings) > _ABSURD * size).any():
+        column, sensor = np.argwhere(filled.T)[0]
+        raise InputError(
+            f"In snapshot {column}, sensor {sensor} reads {readings[sensor, column]:.6g}, which "
+            "cannot be a measurement. Give NaN where a sensor has failed."
+        )
 
 
 def require_linear(encoder: str) -> None:

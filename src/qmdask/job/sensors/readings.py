@@ -1,4 +1,4 @@
-"""A user's readings: which sensor and time each is of, and whether they are plausible."""
+"""A user's readings: which sensor and time each is of."""
 
 import re
 from typing import Any
@@ -7,13 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qmdask.arrays import Array
-from qmdask.errors import InputError, warn
-from qmdask.job.evaluation import warn_if_outside
-from qmdask.model_info import ModelInfo
-from qmdask.reduced.features import FeatureMap
+from qmdask.errors import InputError
 from qmdask.snapshots.formats.vocabulary import is_clock, is_time
-
-_ODD = 5.0  # times the largest fluctuation that a sensor of the same variable has read
 
 
 def from_lines(table: Any, rows: Array) -> tuple[Array, Array | None]:
@@ -52,26 +47,6 @@ def from_pandas(table: pd.DataFrame | pd.Series, rows: Array) -> Array:
                 "a column named time, or pass an array with a row for each sensor."
             )
     return from_lines(table.T if len(table) == len(rows) and not across else table, rows)[0]
-
-
-def warn_of_odd_readings(info: ModelInfo, features: FeatureMap, readings: Array, z: Array) -> None:
-    """Of any reading far beyond all that its variable has given, or else of novel coordinates."""
-    assert info.sensing
-    sensing, variables = info.sensing, info.layout.variable_numbers(info.sensing.rows)
-    reach = np.abs(sensing.examples).reshape(-1, len(readings), sensing.examples.shape[1])
-    reach = np.where(variables == variables[:, None], reach.max(axis=(0, 2)), 0).max(axis=1)
-    allowed = _ODD * reach + 1e-6 * np.abs(sensing.mean)
-    odd = np.abs(readings - sensing.mean[:, None]) > allowed[:, None]
-    if not odd.any():
-        return warn_if_outside(info, features, z)
-    column, sensor = np.argwhere(odd.T)[0]
-    warn(
-        f"The sensors {np.flatnonzero(odd.any(axis=1)).tolist()} read far outside the training "
-        f"data in {odd.any(axis=0).sum():,} of {z.shape[1]:,} snapshots. In snapshot {column}, "
-        f"sensor {sensor} reads {readings[sensor, column]:.6g}, where training had "
-        f"{sensing.mean[sensor]:.6g} ± {reach[sensor]:.2g}. Check the units, any offset and the "
-        "order of the sensors, and give NaN for one that has failed."
-    )
 
 
 def _clock(table: pd.DataFrame) -> Any:
