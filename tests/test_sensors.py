@@ -1,3 +1,5 @@
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -126,6 +128,8 @@ def test_positions_on_a_mesh(tmp_path):
     np.testing.assert_allclose(
         drawn.collections[-1].get_offsets(), centres[[5, 1, 3], :2], atol=1e-6
     )
+    labels = {number: label.xy for label in drawn.texts for number in label.get_text().split(",")}
+    np.testing.assert_allclose([labels[i] for i in "012"], centres[[5, 1, 3], :2], atol=1e-6)
 
 
 def test_complex_values_validation_streams_and_spectra(tmp_path):
@@ -229,7 +233,47 @@ def test_one_wild_reading_is_named(model, spoil):
         model.encode(readings)
 
 
-def test_bad_uses(model):
+def test_swapped_sensors_warn_though_each_reading_is_in_range():
+    def waves(t):
+        return sum(np.sin(j * (6 * X[:, None] - t)) for j in (1, 2, 3, 4))
+
+    rng = np.random.default_rng(0)
+    model = qm.fit_sensors(waves(rng.uniform(0, 7, 100)), r=2, sensors=8, noise=0.01)
+    readings = noisy(waves(rng.uniform(0, 7, 50))[model.rows], 0.01)
+    with warnings.catch_warnings(action="error"):
+        model.encode(readings)
+    with pytest.warns(qm.QmdaskWarning, match="unlike any in training. Check .* order"):
+        model.encode(readings[[1, 0, 3, 2, 4, 5, 6, 7]])
+
+
+def test_every_sensor_may_fail_once(model):
+    readings = TEST[model.rows]
+    readings[range(6), range(10, 16)] = np.nan
+    with pytest.warns(qm.QmdaskWarning, match="read NaN in 6 of 41"):
+        assert error(model, readings) < 1e-3
+
+
+def test_a_mask_of_points_serves_every_component():
+    vectors = xr.DataArray(TRAIN.T.reshape(-1, 120, 2), dims=("time", "cell", "component"))
+    near = np.arange(120) // 3 == 20
+    for allowed in (near, {"U": near}):
+        model = qm.fit_sensors(vectors.rename("U"), r=2, sensors=6, allowed=allowed)
+        assert sorted(model.rows) == list(range(120, 126))
+
+
+def test_a_position_inside_a_body_warns():
+    x, y = (one.ravel() for one in np.meshgrid(np.arange(-10.0, 11), np.arange(-10.0, 11)))
+    points = np.column_stack([x, y])[np.hypot(x, y) >= 4]
+    values = np.sin(points[:, :1] + points[:, 1:] / 3 + np.arange(12) / 2)
+    data = qm.open_snapshots(values, time_axis=1, mesh=points)
+    with warnings.catch_warnings(action="error"):
+        qm.fit_sensors(data, r=1, sensors=[[5.5, 5.5], [-3.9, 0.4]])
+    with pytest.warns(qm.QmdaskWarning, match="is 4 away from the nearest point"):
+        qm.fit_sensors(data, r=1, sensors=[[5.5, 5.5], [0.0, 0.0]])
+
+
+def test_bad_uses(model, tmp_path):
+    pd.DataFrame(TEST[model.rows].T).add_prefix("p").to_csv(tmp_path / "y.csv", index=False)
     untimed = pd.DataFrame(TEST[model.rows, :2].T).assign(time=[0, np.nan])
     for use, message in (
         (lambda: model.encode(TEST[model.rows].T), r"Give \(6,\) or \(6, k\)"),
@@ -237,6 +281,8 @@ def test_bad_uses(model):
         (lambda: model.encode(pd.DataFrame(TEST[:, :6])), "could be snapshots or readings"),
         (lambda: model.encode(untimed), "'time' has no value for reading 1"),
         (lambda: model.encode(np.full(6, np.inf)), "finite"),
+        (lambda: model.encode([1, 1, 1e30, 1, 1, 1]), "sensor 2 reads 1e.30, which cannot be"),
+        (lambda: model.encode(tmp_path / "y.csv"), "pandas.read_csv"),
         (lambda: model.relative_error(TEST, encoder="gauss-newton"), "linear encoder alone"),
         (lambda: qm.rom.learn(model, TRAIN), "Sensors cannot"),
     ):
@@ -260,5 +306,8 @@ def test_the_command_line(tmp_path, monkeypatch):
     found = xr.open_zarr("out.zarr")
     np.testing.assert_allclose(found.u, fields(TEST).u, atol=0.01)
     np.testing.assert_array_equal(found.time, np.arange(41) / 8)
+    np.save("mask.npy", np.arange(240).reshape(20, 12) % 12 == 5)
+    assert not main(f"{place} --count 6 --allowed u --allowed mask.npy -o line".split())
+    assert set(qm.load("line").table[["variable", "y"]].itertuples(index=False)) == {("u", 10)}
     assert not main(["report", "m", "--data", "flow.zarr", "-o", "report.html"])
     assert "The sensors of variable u" in (tmp_path / "report.html").read_text("utf-8")

@@ -57,12 +57,12 @@ def test_a_start_at_rest_and_a_first_gap_are_values(read):
         np.testing.assert_array_equal(read(",5\n1,6\n2,7\n"), [[np.nan, 5], [1, 6], [2, 7]])
 
 
-@pytest.mark.parametrize("head", ["#  Probe  0  1\n#  Time\n", "# Time  0  1\n"])
-def test_the_probes_of_openfoam(read, head):
-    places = "# Probe 0 (0.1 0.2 0)\n# Probe 1 (0.3 0.2 0)\n"
-    table = read(places + head + "  0.5  (1 2 0)  (3 4 0)\n  1  (5 6 0)  (7 8 0)\n")
-    assert table.pop("time").tolist() == [0.5, 1]
-    np.testing.assert_array_equal(table, [[1, 2, 0, 3, 4, 0], [5, 6, 0, 7, 8, 0]])
+def test_a_loggers_dates(read):
+    text = "time,a\n2026-01-31 12:00:00,1\n2026-01-31T13:00:00.5+01:00,2\n"
+    expected = np.array(["2026-01-31T12:00:00", "2026-01-31T12:00:00.5"], "datetime64[ns]")
+    np.testing.assert_array_equal(read(text, dates=True)["time"], expected)
+    with pytest.raises(qm.InputError, match="'noon' among its dates"):
+        read(text + "noon,3\n", dates=True)
 
 
 def test_numbers_beside_a_time_are_names(read):

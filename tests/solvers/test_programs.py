@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import qmdask as qm
+from qmdask.cli import main
 
 CAVITY = Path("/usr/share/doc/openfoam-examples/examples/incompressible/icoFoam/cavity/cavity")
 HEADER = "FoamFile { version 2.0; format ascii; class dictionary; object decomposeParDict; }\n"
@@ -65,6 +66,18 @@ def test_every_way_to_write_a_case_gives_the_same_matrix(binary, tmp_path, setti
     assert expected.shape == (1600, 11)
     assert np.abs(expected[:, -1]).max() > 0.5
     np.testing.assert_allclose(matrix(case), expected, rtol=0, atol=1e-12)
+
+
+def test_openfoams_probes_give_the_fields_of_the_cases_own_readings(binary, tmp_path):
+    data = qm.open_snapshots(binary, variables=["U", "p"])
+    model = qm.fit_sensors(data, r=2, sensors=6, scale="std", noise=1e-4, store=tmp_path / "m")
+    places = " ".join(f"({one.x} {one.y} {one.z})" for one in model.table[::-1].itertuples())
+    probes = f"type probes; libs (sampling); fields (U p); probeLocations ((1 1 1) {places});"
+    case = solved(tmp_path / "case", functions=f"{{ probes {{ {probes} }} }}")
+    folder, output = case / "postProcessing/probes/0", tmp_path / "fields.npy"
+    assert not main(["reconstruct", str(tmp_path / "m"), str(folder), "-o", str(output)])
+    expected = model.decode(model.encode(data[:, 1:]), lazy=False)
+    np.testing.assert_allclose(np.load(output)[:, 4::5], expected, atol=1e-9)
 
 
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="ParaView is not installed")

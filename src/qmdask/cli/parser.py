@@ -110,7 +110,7 @@ def _sensors(parser: ArgumentParser) -> None:
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
-    parser.add_argument("readings", metavar="READINGS.csv", help="a line for each time")
+    parser.add_argument("readings", metavar="READINGS", help="a CSV file, or OpenFOAM's probes")
     _fields(parser)
 
 

@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from qmdask import export
+from qmdask.arrays import Array
 from qmdask.cli.arguments import inner_product_of, model_of, training_data, validation_data
 from qmdask.cli.files import read_array, vacant_file
+from qmdask.cli.probes import are_probes, read_probes
 from qmdask.cli.tables import read_table, write_table
 from qmdask.display import format_count
 from qmdask.errors import InputError
@@ -45,10 +47,16 @@ def reconstruct(args: Namespace) -> None:
     if not isinstance(model, Sensors):
         raise InputError(f"{args.model} has no sensors. Make such a model with qmdask sensors.")
     export.check_path(output, args.overwrite)
-    table = read_table(args.readings, args.storage_options, numbers=model.rows.tolist())
-    readings, times = from_lines(table, model.rows)
+    readings, times = _readings(args, model)
     model.write_fields(model.encode(readings), output, times=times, overwrite=args.overwrite)
     print(f"wrote {format_count(readings.shape[1], 'snapshot')} to {output}")
+
+
+def _readings(args: Namespace, model: Sensors) -> tuple[Array, Array | None]:
+    if are_probes(source := Location.of(args.readings, args.storage_options)):
+        return read_probes(source, model._info.layout, model.rows)
+    table = read_table(args.readings, args.storage_options, numbers=model.rows.tolist(), dates=True)
+    return from_lines(table, model.rows)
 
 
 def _positions(args: Namespace) -> Any:
@@ -60,15 +68,20 @@ def _positions(args: Namespace) -> Any:
 
 
 def _allowed(args: Namespace) -> Any:
-    if args.allowed and len(args.allowed) == 1 and args.allowed[0].lower().endswith(".npy"):
-        return read_array(args.allowed[0], args.storage_options)
-    return args.allowed
+    """Names, a mask, or a mask for the variables that are named."""
+    files = [flag for flag in args.allowed or () if flag.lower().endswith(".npy")]
+    if len(files) != 1:
+        return args.allowed
+    mask = read_array(files[0], args.storage_options)
+    return {name: mask for name in args.allowed if name not in files} or mask
 
 
 def _noise(flags: list[str]) -> float | dict[str, float]:
     try:
         if len(flags) == 1 and "=" not in flags[0]:
             return float(flags[0])
-        return {name: float(value) for name, value in (flag.rsplit("=", 1) for flag in flags)}
+        return {name: float(value) for name, value in (flag.split("=") for flag in flags)}
     except ValueError:
-        raise InputError("--noise takes one number, or NAME=NUMBER for each variable.") from None
+        raise InputError(
+            "--noise takes one number, or is given for each variable: --noise U=0.01 --noise p=2."
+        ) from None

@@ -18,6 +18,7 @@ from qmdask.snapshots.formats.text_cells import Cells, read_lines
 from qmdask.snapshots.formats.vocabulary import is_clock, is_time
 from qmdask.text import printable
 
+_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 _WIDE = 4  # columns; fewer could well be a position such as 0,1,2
 
 
@@ -26,12 +27,14 @@ def read_table(
     storage_options: Mapping[str, Any] | None,
     text: Collection[str] = (),
     numbers: Collection[int] = (),
+    dates: bool = False,
 ) -> Array | pd.DataFrame:
     """The array of a .npy file, or the numbers of a CSV file: a table if its columns have names.
 
     Args:
         text: the names of columns that need not hold numbers.
         numbers: a line of just these names the columns.
+        dates: whether a column of times may hold ISO dates.
     """
     location = Location.of(path, storage_options)
     if location.suffix == ".npy":
@@ -43,6 +46,8 @@ def read_table(
         name = names[i] if names else str(i + 1)
         if name in text:
             columns[i] = column.astype(str).str.strip().to_numpy()
+        elif dates and (is_time(name) or is_clock(name)) and _DATE.match(str(column.iloc[0])):
+            columns[i] = _dates(column, location)
         elif name or not (column == "").all():  # else a separator ends each line
             try:
                 columns[i] = cells.numbers(i)
@@ -55,14 +60,22 @@ def read_table(
     return pd.DataFrame(columns).set_axis([names[i] for i in columns], axis=1)
 
 
+def _dates(column: pd.Series, location: Location) -> Array:
+    """In UTC, if they name a time zone."""
+    found = pd.to_datetime(column.str.strip(), format="ISO8601", utc=True, errors="coerce")
+    if found.isna().any():
+        raise InputError(
+            f"{location} has the time {column[found.isna()].iloc[0]!r} among its dates. Write each "
+            "as 2026-01-31 12:00:00."
+        )
+    return found.dt.tz_localize(None).to_numpy("datetime64[ns]")
+
+
 def _named_cells(location: Location, numbers: Collection[int]) -> tuple[Cells, list[str]]:
     """The cells of the data, and a name for each column or for none."""
     lines = read_lines(location)
     while len(lines) > 1 and not "".join(lines[-2:]).strip(" \t,;"):  # a spreadsheet's empty rows
         lines[-2:] = [""]
-    if any(re.match(r"#\s*Probe\b", line) for line in lines):  # from OpenFOAM
-        cells = Cells.of([re.sub("[()]", " ", line) for line in lines], location, None)
-        return cells, ["time", *map(str, range(len(cells.first) - 1))]
     cells = Cells.of(lines, location, None)
     if names := header_of(cells, location)[0]:
         return cells, names + [""] * (len(cells.first) - len(names))

@@ -14,6 +14,7 @@ from qmdask.errors import InputError
 from qmdask.reduced.settings import checked_count
 from qmdask.snapshots import Field, Layout, Snapshots
 from qmdask.snapshots.folded import Folded
+from qmdask.snapshots.labels.geometry import component_dim
 from qmdask.snapshots.labels.sites import Sites
 
 
@@ -80,11 +81,24 @@ def _mask(layout: Layout, allowed: Any) -> Array:
         allowed = dict.fromkeys(names, True)
     if isinstance(allowed, Mapping):
         given = {_field(layout, name, "allowed=").name: one for name, one in allowed.items()}
-        allowed = {field.name: given.get(field.name, False) for field in layout.fields}
+        allowed = {
+            one.name: _by_component(one, given.get(one.name, False)) for one in layout.fields
+        }
+    elif isinstance(allowed, np.ndarray) and allowed.shape != (layout.size,):
+        allowed = {one.name: _by_component(one, allowed) for one in layout.fields}
     mask = layout.flatten(True if allowed is None else allowed, what="allowed=")
     if not np.isin(mask, (0, 1)).all():
         raise InputError("allowed= takes names of variables, or a mask of True and False.")
     return mask == 1
+
+
+def _by_component(field: Field, mask: Any) -> Any:
+    """An array with one value for each point serves all components of a vector."""
+    if isinstance(mask, np.ndarray) and (dim := component_dim(field)):
+        axis = field.dims.index(dim)
+        if mask.shape == field.shape[:axis] + field.shape[axis + 1 :]:
+            return np.broadcast_to(np.expand_dims(mask, axis), field.shape)
+    return mask
 
 
 def _noise(layout: Layout, noise: Any, allowed: Array) -> Array:
@@ -146,7 +160,7 @@ def _rows_at(layout: Layout, positions: Any, allowed: Array) -> Array:
         )
         here: list[int] = []
         for field in named:
-            found = (sites.get(field.name) or Sites.of(layout, field)).nearest(where)
+            found = (sites.get(field.name) or Sites.of(layout, field)).rows_at(where)
             if pd.notna(component := position.get("component")):
                 if component not in range(len(found)):
                     raise InputError(f"{field.name!r} has components from 0 to {len(found) - 1}.")

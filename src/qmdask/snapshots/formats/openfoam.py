@@ -23,7 +23,7 @@ from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, vtk_module
 _TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
 _PADDED = re.compile(rb"internalField\s+nonuniform[^(]+\(\s*\(\s+[-\d][-+.\de]*\s+[-\d]")
-_AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
+SYMMETRIC_AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
 
 
 def is_case(folder: Location) -> bool:
@@ -86,7 +86,7 @@ class Case(Collection):
         if values.ndim == len(shape) and len(values) != cells:
             raise InputError(f"{file} has {len(values)} values for {cells} cells. Write it again.")
         if field.class_ == "volSymmTensorField":
-            values = values[..., _AS_IN_VTK]
+            values = values[..., SYMMETRIC_AS_IN_VTK]
         return np.broadcast_to(values, shape)
 
     def _order(self) -> list[Any]:

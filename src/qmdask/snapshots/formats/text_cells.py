@@ -176,7 +176,7 @@ def _warn_of_skipped(
         if is_empty and number >= first - 1 and len(_cells(line, separator)) == width:
             return warn(
                 f"{location}, line {number}, has only empty cells, and is passed over. If it is a "
-                "masked point, write nan in its cells; otherwise remove it."
+                "masked point or a missed time, write nan in its cells; otherwise remove it."
             )
 
 

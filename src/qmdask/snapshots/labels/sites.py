@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from qmdask.arrays import Array
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.labels import geometry
 from qmdask.snapshots.labels.layout import Field, Layout
@@ -32,11 +34,18 @@ class Sites:
         rows = placed.on_mesh(np.arange(field.rows.start, field.rows.stop))
         return cls(axes, _points(placed.mesh, placed.place)[:, : len(axes)], rows)
 
-    def nearest(self, position: dict[str, float]) -> Array:
-        """The rows of the nearest point. Only an axis one cell thick may be left out."""
-        for axis, line in zip(self.axes, self.points.T, strict=True):
-            if axis not in position and np.ptp(line) > 1e-6 * np.ptp(self.points, axis=0).max():
-                raise InputError(f"A position needs {', '.join(self.axes)}, and {axis} is missing.")
+    @cached_property
+    def spanned(self) -> list[str]:
+        """The axes along which the data is more than one cell thick."""
+        spans = np.ptp(self.points, axis=0)
+        return list(compress(self.axes, spans > 1e-6 * spans.max()))
+
+    def nearest(self, position: dict[str, float]) -> tuple[int, float]:
+        """The nearest point's number and distance. The position needs every spanned axis."""
+        if missing := [axis for axis in self.spanned if axis not in position]:
+            raise InputError(
+                f"A position needs {', '.join(self.axes)}, and {missing[0]} is missing."
+            )
         used = [i for i, axis in enumerate(self.axes) if axis in position]
         points, target = self.points[:, used], np.array([position[self.axes[i]] for i in used])
         low, high = points.min(axis=0), points.max(axis=0)
@@ -46,7 +55,23 @@ class Sites:
                 f"The position {position} lies outside the data, which spans {low.tolist()} to "
                 f"{high.tolist()}. Check its units and the order of its axes."
             )
-        return self.rows[np.argmin(((points - target) ** 2).sum(axis=1))]
+        distances = np.linalg.norm(points - target, axis=1)
+        return int(distances.argmin()), float(distances.min())
+
+    def rows_at(self, position: dict[str, float]) -> Array:
+        """Those of the nearest point, with a warning if the position lies in a hole."""
+        site, distance = self.nearest(position)
+        even = np.ptp(self.points, axis=0).max() / len(self.points) ** (
+            1 / (len(self.spanned) or 1)
+        )
+        if self.spanned and distance > even:
+            neighbour = np.partition(np.linalg.norm(self.points - self.points[site], axis=1), 1)[1]
+            if distance > 2 * neighbour:
+                warn(
+                    f"The position {position} is {distance:.3g} away from the nearest point, which "
+                    "is taken. Check that it does not lie inside a body."
+                )
+        return self.rows[site]
 
 
 def describe_rows(layout: Layout, rows: Array) -> pd.DataFrame:
