@@ -19,6 +19,7 @@ from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
+from qmdask.base.raw_files import read_into
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats import internals
 from qmdask.snapshots.formats.catalog import Catalog, Container, Entry, ReadOptions, check_depth
@@ -217,8 +218,5 @@ def _read_plain_rows(array: Any, box: Box) -> Array | None:
         if not os.path.isfile(path) or os.path.getsize(path) != height * out.strides[0]:
             return None
         target = out[first - rows.start : top + height - rows.start]
-        with open(path, "rb") as file:
-            file.seek((first - top) * out.strides[0])
-            if file.readinto(target.reshape(-1).view(np.uint8).data) != target.nbytes:
-                return None
+        read_into(target, path, (first - top) * out.strides[0])
     return out
