@@ -18,8 +18,11 @@ TIMES = np.arange(1, 121) / 20
 
 
 def read_dump(path):
-    """A dump holds the time, then u and p on the grid. With labels, the plots know the axes."""
-    time, fields = np.split(np.fromfile(path, "<f8"), [1])
+    """A dump holds the time, then u and p on the grid. With labels, the plots know the axes.
+
+    Views of a memory map tell qmdask where the values lie, so it needs no copy of the run.
+    """
+    time, fields = np.split(np.memmap(path, "<f8", "r"), [1])
     u, p = fields.reshape(2, len(Y), len(X))
     return xr.Dataset(
         {"u": (("y", "x"), u, {"units": "m/s"}), "p": (("y", "x"), p, {"units": "Pa"})},

@@ -67,7 +67,7 @@ def _at(location: Location, access: Access, listed: bool) -> list[Any]:
         return [location]
     if not has_reader and (collection := collection_at(location, access.options)):
         return collection.steps()
-    # For a reader, a folder in a list is one step, as AMReX writes them.
+    # For a reader, a folder in a list is one step.
     if location.is_folder() and not (listed and has_reader):
         found = series.members(location, any_kind=has_reader)
     elif location.exists():

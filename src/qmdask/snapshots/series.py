@@ -15,6 +15,7 @@ import numpy as np
 from qmdask.base.location import Location
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
+from qmdask.snapshots.formats.amrex import is_step_of_run
 from qmdask.snapshots.formats.detection import COLLECTIONS, SUFFIXES
 from qmdask.snapshots.formats.vocabulary import is_run
 
@@ -30,9 +31,10 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
     found = [folder / name for name in folder.names() if not name.startswith(".")]
     if not any_kind:
         collections = [one for one in found if one.suffix in COLLECTIONS]
-        found = [one for one in found if one.suffix in SUFFIXES] or collections
+        known = [one for one in found if one.suffix in SUFFIXES] or collections
         # Notes and logs lie beside the data more often than data is kept as .txt.
-        found = [one for one in found if one.suffix not in (".txt", ".dat")] or found
+        data = [one for one in known if one.suffix not in (".txt", ".dat")]
+        found = data or [one for one in found if is_step_of_run(one)] or known
         if len(kinds := sorted({one.suffix for one in found})) > 1:
             raise InputError(
                 f"{folder} holds files of several kinds: {', '.join(kinds)}. Give a pattern "

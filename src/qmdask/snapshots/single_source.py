@@ -16,7 +16,7 @@ from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.labels.variables import split_steps
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.staging import open_copy
-from qmdask.snapshots.whole_files import FileTemplate
+from qmdask.snapshots.whole_files import FileTemplate, is_mapped
 from qmdask.storage.groups import kind_at
 
 
@@ -52,7 +52,8 @@ def open_contents(
     layout = request.like or own.layout.loaded()
     shape = snapshots.shape if own.matrix.has_time_axis else snapshots.shape[:1]
     dtype, newline = snapshots.dtype, found.ends_with_newline
-    template = FileTemplate(options, request, layout, shape, dtype, newline).for_tasks()
+    mapped = is_mapped(snapshots.matrix)
+    template = FileTemplate(options, request, layout, shape, dtype, newline, mapped).for_tasks()
     timeline = timeline_of_step(source) if isinstance(source, Step) else own.timeline
     return template.snapshots_in(source, timeline, layout), template
 

@@ -1,4 +1,4 @@
-"""Files that can only be read whole. Each task takes its file through all steps again."""
+"""Files that are read by one call, such as a ``reader=``. Each task makes and checks it again."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, muted
 from qmdask.snapshots.formats.catalog import Container, Entry, ReadOptions
 from qmdask.snapshots.formats.detection import scan
+from qmdask.snapshots.formats.npy import MappedFile
 from qmdask.snapshots.formats.objects import version_of
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.layout import Layout
@@ -25,7 +26,11 @@ from qmdask.snapshots.snapshots import Snapshots
 
 @dataclass(frozen=True, eq=False)
 class FileTemplate:
-    """How the first file was opened, and the layout, shape and type that later reads must give."""
+    """How the first file was opened, and the layout, shape and type that later reads must give.
+
+    Attributes:
+        mapped: a ``reader=`` gave memory maps, so that calling it reads no values.
+    """
 
     options: ReadOptions
     request: Request
@@ -33,6 +38,7 @@ class FileTemplate:
     shape: tuple[int, ...]  # (n, k), or (n,) without a time axis
     dtype: np.dtype[Any]
     ends_with_newline: bool | None
+    mapped: bool = False
 
     def for_tasks(self) -> "FileTemplate":
         """This template as every task gets it: with the mesh's checksums, but not its arrays."""
@@ -50,6 +56,11 @@ class FileTemplate:
     ) -> Snapshots:
         """The snapshots of a file, which each task reads anew."""
         entry = Entry(_WholeFile(source, self), "", self.shape, self.dtype, self.shape)
+        if self.mapped and is_mapped(inner := self.read(source)):
+            chunks = (inner.chunk_rows, inner.chunk_columns)[: len(self.shape)]
+            raw = tuple(inner.stretches[0]) if inner.shape[1] == len(inner.stretches) == 1 else ()
+            file = _WholeFile(source, self, read_whole=False)
+            entry = replace(entry, container=file, chunks=chunks, raw=raw)
         matrix = Patchwork.of([ArrayRows.of(entry, time=(1,)[: len(self.shape) - 1])])
         return Snapshots(matrix, layout, str(source), timeline)
 
@@ -77,11 +88,15 @@ class FileTemplate:
         return matrix
 
 
+def is_mapped(matrix: Patchwork) -> bool:
+    return all(isinstance(container, MappedFile) for container in matrix.containers)
+
+
 @dataclass(frozen=True, eq=False)
 class _WholeFile(Container):
     source: Location | Step
     template: FileTemplate
-    read_whole = True
+    read_whole: bool = True
 
     def __str__(self) -> str:
         return str(self.source)

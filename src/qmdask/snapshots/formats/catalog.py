@@ -17,6 +17,7 @@ from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.errors import InputError, QmdaskError, ResourceError, warn
 from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.stretches import Stretch
 from qmdask.snapshots.formats.unpacking import Unpacking
 
 # A disk, and object storage, deliver this much for about the price of one byte.
@@ -76,6 +77,7 @@ class Entry:
         contiguous: ``chunks`` describes a page, and has no fixed borders.
         preallocated: what a stopped solver did not write may be zeros, with nothing to show it.
         verify: checks that are worth their cost only for a chosen field. Gives the entry to read.
+        raw: where all values lie in C order, if they are in local files and not compressed.
     """
 
     container: Container
@@ -89,6 +91,7 @@ class Entry:
     contiguous: bool = False
     preallocated: bool = False
     verify: Callable[["Entry"], "Entry"] | None = None
+    raw: tuple[Stretch, ...] = ()
 
     @property
     def is_numeric(self) -> bool:
@@ -187,12 +190,25 @@ class File(Container):
         self._seen = self.stamp()
 
     def entry(
-        self, key: str, array: Any, chunks: Any = None, order: str = "C", **fields: Any
+        self,
+        key: str,
+        array: Any,
+        chunks: Any = None,
+        order: str = "C",
+        offset: int | None = None,
+        **fields: Any,
     ) -> Entry:
-        """The entry of an array that is stored in ``chunks``, or else whole in this ``order``."""
+        """The entry of an array that is stored in ``chunks``, or else whole in this ``order``.
+
+        Args:
+            offset: the byte where it begins, if it lies there as it would in memory.
+        """
         shape, dtype = tuple(map(int, array.shape)), np.dtype(array.dtype)
         paged = page(shape, dtype, order, self.location.is_local)
         box = tuple(map(min, chunks, shape)) if chunks else paged
+        in_c_order = order == "C" or math.prod(shape) in shape
+        if offset is not None and in_c_order and self.location.is_local:
+            fields["raw"] = (Stretch.of(self.location, offset, math.prod(shape), dtype),)
         return Entry(self, key, shape, dtype, box, contiguous=not chunks, **fields)
 
     def __str__(self) -> str:

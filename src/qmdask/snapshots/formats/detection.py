@@ -13,6 +13,7 @@ import xarray as xr
 from qmdask.base.location import Location, StorageOptions
 from qmdask.errors import InputError
 from qmdask.snapshots.formats import (
+    amrex,
     hdf5,
     matlab,
     nek5000,
@@ -68,6 +69,7 @@ FORMATS = (
     Format((".mat",), matlab.scan_v5, (b"MATLAB",)),
     Format(vtk.SUFFIXES, vtk.scan_vtk),
     Format((".csv", ".tsv", ".txt", ".dat", ".vec", ".tec"), tables.scan_table),
+    Format((), amrex.scan_plotfile, owns_folder=amrex.is_plotfile),
     Format((".foam",), collection=openfoam.Case, owns_folder=openfoam.is_case),
     Format((".pvd", ".series"), collection=vtk.FileList),
     Format((".e", ".exo", ".ex2", ".exii"), collection=vtk.Exodus),
@@ -105,7 +107,7 @@ def scan(source: Any, options: ReadOptions) -> Catalog:
             return _scan_object(source, options)
     with reading(source):
         if options.reader is not None:
-            return objects.scan_with_reader(source, options.reader)
+            return npy.with_maps_as_files(objects.scan_with_reader(source, options.reader), source)
         return (folder_scanner(source) or _scan_file)(source, options)
 
 

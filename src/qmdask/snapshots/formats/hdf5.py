@@ -164,7 +164,7 @@ def _padded(entry: Entry, records: int, location: Location) -> Entry:
         return entry
     shape = (records, *entry.shape[1:])
     file = File(location, functools.partial(_open_padded, entry.key, shape))
-    return replace(entry, container=file, shape=shape, verify=None)
+    return replace(entry, container=file, shape=shape, verify=None, raw=())
 
 
 def _entry(dataset: Any, container: File, options: ReadOptions) -> Entry:
@@ -181,13 +181,22 @@ def _entry(dataset: Any, container: File, options: ReadOptions) -> Entry:
         names = [posixpath.basename(dataset.name)]
     dims = tuple(name or f"dim_{i}" for i, name in enumerate(names)) if any(names) else None
     dtype = np.dtype(dataset.dtype.str)  # without h5py's metadata
+    key, offset = dataset.name.strip("/"), _offset(dataset)
     return replace(
-        container.entry(dataset.name.strip("/"), dataset, dataset.chunks, dims=dims, attrs=attrs),
+        container.entry(key, dataset, dataset.chunks, offset=offset, dims=dims, attrs=attrs),
         stored_dtype=dtype,
         unpacking=Unpacking.of(attrs, dtype, netcdf=_is_netcdf(dataset)),
         preallocated=not options.allow_missing_chunks,
         verify=functools.partial(_verify, container.location, options),
     )
+
+
+def _offset(dataset: Any) -> int | None:
+    """Where a dataset begins in its file, if it is contiguous and of a type that NumPy has too."""
+    if dataset.dtype.kind not in "iufc" or dataset.external or not dataset.id.get_storage_size():
+        return None
+    plain = require("h5py", "hdf5", dataset).h5t.py_create(dataset.dtype)
+    return dataset.id.get_offset() if dataset.id.get_type() == plain else None
 
 
 def _time_stamps(name: str, dataset: Any, source: str) -> dict[str, Entry]:

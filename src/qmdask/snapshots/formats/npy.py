@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -17,7 +18,15 @@ from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.location import Location
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import PAGE_BYTES, REQUEST_BYTES, Catalog, File, ReadOptions
+from qmdask.snapshots.formats.catalog import (
+    PAGE_BYTES,
+    REQUEST_BYTES,
+    Catalog,
+    Entry,
+    File,
+    ReadOptions,
+)
+from qmdask.snapshots.formats.objects import InMemory
 
 _BUFFER_BYTES = 2**23  # bounds the memory of reading through short gaps
 
@@ -97,23 +106,51 @@ def scan_npz(location: Location, options: ReadOptions) -> Catalog:
 
 def scan_memmap(array: Any, options: ReadOptions) -> Catalog | None:
     """A memory map as the file behind it, unless the file cannot stand in for it."""
-    if not isinstance(array, np.memmap):
+    if not (isinstance(array, np.memmap) and (found := _mapped(array))):
         return None
+    file, raws = found[0], {"": found[1]}
+    return replace(_catalog(MappedFile(file, raws), raws, preallocated=True), is_file=False)
+
+
+def with_maps_as_files(catalog: Catalog, source: Location) -> Catalog:
+    """What a ``reader=`` has returned, with each memory map of its source as the file behind it.
+
+    A map of any other file stays an array: that may be a temporary one, which the next step reuses.
+    """
+
+    def as_file(entry: Entry) -> Entry:
+        array = entry.container.array if isinstance(entry.container, InMemory) else None
+        if not (type(array) is np.ndarray and source.is_local and (found := _mapped(array))):
+            return entry
+        file, raw = found
+        if not Path(file.url).resolve().is_relative_to(Path(source.url).resolve()):
+            return entry
+        labels = {"dims": entry.dims, "attrs": entry.attrs, "unpacking": entry.unpacking}
+        container = MappedFile(file, {entry.key: raw})
+        return container.entry(entry.key, raw, None, raw.order, raw.offset, **labels)
+
+    return replace(catalog, entries={key: as_file(one) for key, one in catalog.entries.items()})
+
+
+def _mapped(array: Array) -> tuple[Location, _Raw] | None:
+    """The file that a contiguous array is a view of, and its place there."""
     root: Any = array
-    while isinstance(root.base, np.memmap):
+    while isinstance(root.base, np.ndarray):
         root = root.base
+    if not isinstance(root, np.memmap):
+        return None
     order = "C" if array.flags.c_contiguous else "F" if array.flags.f_contiguous else None
     on_disk = isinstance(root.base, mmap.mmap) and os.path.isfile(root.filename or "")
     if not (order and on_disk) or root.mode == "c":
         return None
     root.flush()
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    raws = {"": _Raw(offset, array.shape, array.dtype, order)}
-    container = _MappedFile(Location.of(root.filename), raws)
-    return replace(_catalog(container, raws, preallocated=True), is_file=False)
+    return Location.of(str(root.filename)), _Raw(offset, array.shape, array.dtype, order)
 
 
-class _MappedFile(File):
+class MappedFile(File):
+    """A file whose arrays lie where memory maps of it had them."""
+
     def __init__(self, location: Location, raws: Mapping[str, _Raw]) -> None:
         self._raws = raws
         super().__init__(location, functools.partial(_open_raw, self._headers))
@@ -127,7 +164,7 @@ class _MappedFile(File):
 
 def _catalog(container: File, raws: Mapping[str, _Raw], preallocated: bool = False) -> Catalog:
     entry = functools.partial(container.entry, preallocated=preallocated)
-    entries = {key: entry(key, raw, order=raw.order) for key, raw in raws.items()}
+    entries = {key: entry(key, raw, None, raw.order, raw.offset) for key, raw in raws.items()}
     return Catalog(str(container), entries)
 
 

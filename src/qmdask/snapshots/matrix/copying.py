@@ -7,13 +7,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.engine import compute, task
 from qmdask.base.location import Location
 from qmdask.errors import InputError, StoreError
-from qmdask.snapshots.formats.catalog import Container, Entry
+from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry
 from qmdask.snapshots.formats.objects import DaskArray, InMemory
-from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
+from qmdask.snapshots.matrix.patchwork import FEW_STEPS, ArrayRows, Patchwork
 from qmdask.snapshots.matrix.tiles import Tile, tiles
 from qmdask.storage.arrays import Spec, StoredArray
 
@@ -45,14 +47,21 @@ def would_reread(matrix: Patchwork, block_rows: int) -> bool:
                 return True
         elif container.read_whole or (tall and not isinstance(container, InMemory)):
             return True
-    return _is_scattered(matrix)
+    return _is_scattered(matrix) and _typical_read(matrix, block_rows) < PAGE_BYTES
+
+
+def _typical_read(matrix: Patchwork, block_rows: int) -> float:
+    """The bytes that a block takes from a file at a time, or 0 if their offsets are unknown."""
+    stretches = [one for column in matrix.stretches for one in column]
+    sizes = [min(one.length, block_rows) * one.dtype.itemsize for one in stretches]
+    return np.average(sizes, weights=[one.length for one in stretches]) if sizes else 0
 
 
 def _is_scattered(matrix: Patchwork) -> bool:
     """Whether a block would open a long series of files, for only a few steps from each."""
     containers = (stack[0].entry.container for stack in matrix.stacks)
     files = sum(not isinstance(one, DaskArray | InMemory) for one in containers)
-    return files > _MANY_FILES and matrix.shape[1] < 8 * files
+    return files > _MANY_FILES and matrix.shape[1] < FEW_STEPS * files
 
 
 def plan_tiles(matrix: Patchwork, block_rows: int, file_bytes: int) -> Tiling:

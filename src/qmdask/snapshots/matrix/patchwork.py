@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,8 +12,12 @@ import numpy as np
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, boxes, extent
 from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry, reading
+from qmdask.snapshots.formats.stretches import Stretch, cut, read_columns
+from qmdask.snapshots.formats.unpacking import Unpacking
 
 Index: TypeAlias = slice | Array
+
+FEW_STEPS = 8  # in each file of a series, below which opening the files is most of a read
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,17 @@ class ArrayRows:
         rows = 1 if first is None else sides[first] * math.prod(self.shape[first + 1 :])
         in_a_page = self.entry.contiguous and rows * self.entry.stored_dtype.itemsize <= PAGE_BYTES
         return 1 if in_a_page else min(rows, len(self.rows))
+
+    def stretches(self, column: int) -> list[Stretch]:
+        """Where the rows of a column lie, if they follow one another in a file. Otherwise none."""
+        axes = [axis for axis in (*self.time, *self.space) if self.entry.shape[axis] > 1]
+        if axes != sorted(axes):
+            return []
+        first, unpacking = column * math.prod(self.shape), self.entry.unpacking
+        found = cut(self.entry.raw, first + self.rows.start, first + self.rows.stop)
+        if unpacking == Unpacking():
+            return list(found)
+        return [one._replace(unpacking=unpacking) for one in found]
 
     def reads(self, columns: Array, top: int, places: Array) -> Iterator[Read]:
         """Plan to bring ``columns`` to a tile's columns ``places``, from its row ``top`` down."""
@@ -165,6 +181,21 @@ class Patchwork:
                 widest = max(widest, int(np.bincount(columns // width).max()))
         return widest
 
+    @cached_property
+    def stretches(self) -> list[list[Stretch]]:
+        """Where each column lies, in a series whose files all tell. Otherwise none."""
+        if len(self.columns) >= FEW_STEPS * len(self.stacks):
+            return []
+        found: list[list[Stretch]] = [[] for _ in self.columns]
+        for stack, columns, places in self._by_stack(np.asarray(self.columns)):
+            for part, (column, place) in itertools.product(
+                stack, zip(columns, places, strict=True)
+            ):
+                if not (stretches := part.stretches(int(column))):
+                    return []
+                found[place] += stretches
+        return found
+
     def select(self, index: Index) -> "Patchwork":
         return replace(self, columns=_compact(np.asarray(self.columns)[index]))
 
@@ -197,6 +228,10 @@ class Patchwork:
 
     def read(self, rows: slice, columns: slice) -> Array:
         shape = rows.stop - rows.start, len(self.columns[columns])
+        if self.stretches:
+            tile = np.empty(shape, self.dtype, order="F")
+            if read_columns(self.stretches[columns], rows, tile):
+                return tile
         return fill_tile(fetch(self.reads(rows, columns)), shape, self.dtype)
 
     def is_zero(self, rows: slice, column: int) -> bool:
