@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from qmdask.base.raw_files import write_through
+
 
 def write_files(
     files: Iterable[tuple[str, Iterable[Any]]], exclusive: bool = False, durable: bool = True
@@ -24,10 +26,12 @@ def write_files(
             make_folder(Path(path).parent)
             draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
             with draft.open("wb") as file:
-                file.writelines(buffers)
                 if durable:
+                    write_through(file, buffers)
                     file.flush()
                     _release(file.fileno())
+                else:
+                    file.writelines(buffers)
         for draft in drafts.values() if durable else ():
             sync(draft)
         for target, draft in drafts.items():

@@ -3,10 +3,12 @@
 import operator
 import pickle
 import sys
+import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 # Dask warns of graphs above 10 MB, and one graph may hold a shared value for every block.
 _INLINE_BYTES = 20_000
 _PIECE_BYTES = 8_000_000
+
+_pool_thread = threading.local()  # in `own_pool`, it holds the event that says to stop
 
 _Tasks = Sequence[Delayed]
 _Advance = Callable[[int], None]  # takes the number of steps that are done
@@ -84,11 +88,43 @@ def spread(function: Callable[[Any], Any], items: Sequence[Any], name: str = "so
 @contextmanager
 def own_pool(drain: bool = True) -> Iterator[ThreadPoolExecutor]:
     """Threads for Dask. Draining them means that no task still writes after an error or Ctrl-C."""
-    pool = ThreadPoolExecutor(local_threads(), thread_name_prefix="qmdask")
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(local_threads(), "qmdask", setattr, (_pool_thread, "stop", stop))
     try:
         yield pool
     finally:
+        stop.set()
         pool.shutdown(wait=drain, cancel_futures=True)
+
+
+@contextmanager
+def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Iterator[Any]]:
+    """Within a task, map a function that waits for storage, on a thread of its own.
+
+    It works on one item while the caller makes the next item or uses the previous result. It has
+    ended when the ``with`` block does.
+    """
+    stop = getattr(_pool_thread, "stop", threading.Event())
+    # The helper's warnings must reach the client too. Dask knows a task's thread by its context,
+    # or in older versions by this state.
+    state = sys.modules["distributed.utils"].thread_state if inside_task() else threading.local()
+    own, context = dict(vars(state)), copy_context()
+
+    def results() -> Iterator[Any]:
+        running: list[Future[Any]] = []
+        for item in items:
+            if stop.is_set():
+                raise CancelledError
+            done = [running.pop().result()] if running else []
+            running.append(helper.submit(context.run, function, item))
+            del item  # neither it nor a result may stay in memory for longer than it is needed
+            while done:
+                yield done.pop()
+        if running:
+            yield running.pop().result()
+
+    with ThreadPoolExecutor(1, "qmdask-io", lambda: vars(state).update(own)) as helper:
+        yield results()
 
 
 def require_version(place: str, found: str, expected: str) -> None:

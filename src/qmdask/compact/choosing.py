@@ -4,23 +4,22 @@ With R the triangle of [Hᵀ; √γ·I], U spans the leading left singular vecto
 are orthonormal, so rounding them is harmless, which is not so for W's own. C stays in float64.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 from scipy import linalg
 
-from qmdask.base import engine
 from qmdask.base.arrays import EPS, TINY, Array, squares, thin_svd
 from qmdask.base.blas import one_blas_thread
 from qmdask.compact.weights import PackedWeights, Packing, UnpackedWeights
 from qmdask.core.job.inputs import Output
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.passes.centring import weighted
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.qr import block_factor
-from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.tree import Summary, reduce_rows
 from qmdask.core.passes.tsqr import merge
 from qmdask.core.passes.weights import WeightWriter
@@ -117,6 +116,7 @@ class CompactOutput(Output):
     """The output of a fit with ``compact=True``."""
 
     whole_weights = False
+    single_precision = True
     size_advice = "The model would take {size}. The solve finds how much less will do."
 
     def writer(self, info: ModelInfo, weights: Array, dtype: np.dtype[Any]) -> WeightWriter:
@@ -134,11 +134,7 @@ def compact_writer(model: ModelParts) -> WeightWriter | None:
     if info.gamma == np.inf:
         return empty_packing(info.features.size(info.r), rows.dtype)
     triangle = info.novelty.factor if info.novelty else _bound_on_features(info)
-    shared, weights = engine.share(triangle), rows.only("weights", "metric")
-
-    def leaves(spans: Sequence[slice]) -> list[Delayed]:
-        return [engine.task("factor", _leaf, shared, weights.for_task(span)) for span in spans]
-
+    leaves = BlockMap("factor", partial(_leaf, triangle), [rows.only("weights", "metric").blocks])
     spread = reduce_rows("factor the weights", rows.blocking().spans, leaves, merge).factor
     return _choose(info, spread, triangle, rows.dtype)
 
@@ -160,6 +156,5 @@ def _bound_on_features(info: ModelInfo) -> Array:
     return np.diag(np.sqrt(len(largest) * largest**2 + info.gamma))
 
 
-def _leaf(triangle: Array, rows: ModelRows) -> Summary:
-    arrays = rows.load()
+def _leaf(triangle: Array, span: slice, arrays: Mapping[str, Array]) -> Summary:
     return Summary(block_factor(weighted(arrays["weights"], arrays.get("metric")) @ triangle.T), {})

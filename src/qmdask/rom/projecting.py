@@ -8,7 +8,6 @@ from typing import Any
 
 import dask
 import numpy as np
-from dask.delayed import Delayed
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
@@ -17,6 +16,7 @@ from qmdask.base.arrays import Array, batches
 from qmdask.base.memory import free_memory, require_memory
 from qmdask.core.model.info import ModelInfo
 from qmdask.core.passes.centring import weighted
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.qr import project
 from qmdask.core.passes.rows import ModelRows, row_index
 from qmdask.core.passes.tree import Summary, reduce_rows
@@ -24,6 +24,7 @@ from qmdask.core.passes.tsqr import merge_projections
 from qmdask.core.passes.weights import Weights
 from qmdask.errors import InputError, warn
 from qmdask.rom.tangent import Projected
+from qmdask.snapshots import Tile
 
 _COLUMN_BYTES = 2**29  # of the model's columns that a LinearOperator gets at a time
 
@@ -39,15 +40,15 @@ def project_terms(weights: Weights, rows: ModelRows, terms: Sequence[Any]) -> li
     A term is an (n, c) array X, or a CSR matrix A that stands for X = A·B. A block then also reads
     the rows of the model that its own rows of A refer to.
     """
-    width, shared = rows.width + 1, engine.share((weights, rows))
+    width = rows.width + 1
     widths = [width if sparse.issparse(term) else term.shape[1] for term in terms]
     # The blocks decide the signs of Q, which must be the same in every call, whatever the terms.
     blocking = rows.blocking(2 * rows.dtype.itemsize * width)
 
-    def leaves(spans: Sequence[slice]) -> list[Delayed]:
-        parts = [(span, engine.share([one[span] for one in terms])) for span in spans]
-        return [engine.task("project", _leaf, shared, *part) for part in parts]
+    def rows_of_terms(spans: Sequence[slice]) -> list[Tile]:
+        return [Tile(list, [engine.share([one[span] for one in terms])], True) for span in spans]
 
+    leaves = BlockMap("project", partial(_leaf, weights, rows), [rows_of_terms])
     merge = partial(merge_projections, width, False)
     factor = reduce_rows("project", blocking.spans, leaves, merge).factor
     return np.split(factor, np.cumsum([width, *widths])[:-1], axis=1)
@@ -65,8 +66,7 @@ def _some_columns(weights: Weights, rows: ModelRows, columns: slice) -> Array:
     return decoder_columns(weights, rows.load())[:, columns].copy()
 
 
-def _leaf(model: tuple[Weights, ModelRows], span: slice, terms: Sequence[Any]) -> Summary:
-    weights, rows = model
+def _leaf(weights: Weights, rows: ModelRows, span: slice, terms: Sequence[Any]) -> Summary:
     own = rows.take(span).load()
     columns, metric = decoder_columns(weights, own), own.get("metric")
     images = [_image(one, weights, rows.decoder) if sparse.issparse(one) else one for one in terms]

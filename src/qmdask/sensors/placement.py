@@ -84,7 +84,7 @@ def place(
     """
     spans = [span for span in matrix.blocking.spans if allowed[span].any()]
     leaf = partial(_leaf, allowed, criterion, _SLACK if len(spans) > 1 else 1.0)
-    leaves, merge = partial(matrix.map, "place", leaf), partial(_merge, criterion)
+    leaves, merge = matrix.map("place", leaf), partial(_merge, criterion)
     table = reduce_rows("place", spans, leaves, merge, matrix.checkpoints, prefix).factor
     found = SensorRows.of(table)
     if criterion is None:

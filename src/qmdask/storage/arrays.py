@@ -17,10 +17,12 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
+from qmdask.base.raw_files import read_into
 from qmdask.errors import StoreError
 
 _ABSENT = 2**64 - 1  # in the index of a shard
@@ -93,7 +95,7 @@ class StoredArray:
         if isinstance(key, np.ndarray):
             return self._take(key)
         box = self._box(key)
-        out = np.empty(extent(box), self.dtype)
+        out = buffers.empty(extent(box), self.dtype)
         if out.size:
             with self._reading():
                 if self._stored_spec != self.spec:
@@ -191,16 +193,17 @@ class StoredArray:
             target[...] = chunk[source]
 
     def _padded(self, values: Array) -> Array:
-        if values.shape != self.spec.chunk:
-            sides = zip(values.shape, self.spec.chunk, strict=True)
-            values = np.pad(values, [(0, side - size) for size, side in sides])
-        return np.ascontiguousarray(values, self.dtype)
+        chunk = buffers.empty(self.spec.chunk, self.dtype)
+        if values.shape != chunk.shape:
+            chunk.fill(0)
+        chunk[whole(values.shape)] = values
+        return chunk
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, ValueError, TypeError, KeyError) as error:
+        except (OSError, EOFError, ValueError, TypeError, KeyError) as error:
             cause = without_credentials(str(error))
             if isinstance(error, FileNotFoundError):
                 cause = f"a file is missing ({cause})"
@@ -216,8 +219,8 @@ def _name(index: tuple[int, ...]) -> str:
 
 def _fill(chunk: Array, file: IO[bytes]) -> None:
     with file:
-        size = file.readinto(_bytes(chunk).data)  # type: ignore[attr-defined]
-        if size != chunk.nbytes or file.read(4) != _checksum(chunk):
+        read_into(chunk, file)
+        if file.read(4) != _checksum(chunk):
             raise ValueError("a chunk does not match its checksum")
 
 

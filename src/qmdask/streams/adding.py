@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
 from qmdask.base.progress import log
 from qmdask.base.record import Record
@@ -17,6 +16,7 @@ from qmdask.base.timeline import checked_times
 from qmdask.base.workers import check_shared, check_workers
 from qmdask.core.job.inputs import checked_inner_product
 from qmdask.core.passes.blocking import Blocking, block_bytes
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.tree import add, reduce_rows
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import Snapshots
@@ -111,13 +111,8 @@ def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bo
     copying.copy(batch.matrix, place, tiling, "buffer", durable)
     copy = replace(batch, matrix=copying.stored_matrix(place))
     mean = state.factors.tall["mean"] if state.factors else None
-    shared = engine.share((batch.layout.bare(), mean))
     blocking = Blocking.choose(n, 8 * k, block_bytes(), rows)
-
-    def leaves(spans: Sequence[slice]) -> list[Delayed]:
-        blocks = zip(spans, copy.blocks(spans), strict=True)
-        return [engine.task("check", inspect_block, shared, *block) for block in blocks]
-
+    leaves = BlockMap("check", partial(inspect_block, batch.layout.bare(), mean), [copy.blocks])
     sums = reduce_rows("check", blocking.spans, leaves, add).sums
     if sums["masked"] == n:
         raise InputError(f"Every value of {batch.description} is NaN. Check the batch.")

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from qmdask.base import engine
 from qmdask.base.arrays import EPS, TINY, Array, squares, thin_svd
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.record import Record
@@ -51,7 +50,7 @@ def folded_in(state: State, folder: str, most: int) -> State:
     group.require_space(sum(spec.nbytes for spec in specs.values()), "the stream's next state")
     tall = create_tall(group, specs)
     write = partial(_fold_block, kept=kept, cut=cut, gaussian=gaussian, tall=tall)
-    engine.compute(matrix.map("fold", write, blocking.spans), "fold")
+    matrix.map("fold", write).run(blocking.spans)
     for array in tall.values():
         array.require_whole()
     share = small["discarded"].sum() / max(values @ values + lost, TINY)

@@ -11,7 +11,7 @@ from qmdask.base.timeline import Timeline
 from qmdask.core.passes.centring import refuse
 from qmdask.core.passes.tree import Summary
 from qmdask.errors import InputError
-from qmdask.snapshots import Layout, Tile
+from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
 
 _LARGEST = 1e50  # a larger value in the buffer would make every later fold fail
@@ -61,9 +61,8 @@ class Roster:
         return cls(record["marks"], timeline)
 
 
-def inspect_block(shared: tuple[Layout, StoredArray | None], span: slice, tile: Tile) -> Summary:
+def inspect_block(layout: Layout, mean: StoredArray | None, span: slice, block: Array) -> Summary:
     """Refuse a bad block of a batch. The sum "marks" is a hash of each snapshot's values."""
-    (layout, mean), block = shared, tile.read()
     masked = np.isnan(mean[span]) if mean else np.asarray(np.isnan(block).all(axis=1))
     marks = np.zeros(block.shape[1], np.uint64)
     for part in batches(len(block), block.shape[1], 2**16):  # within the cache

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -32,3 +33,21 @@ def test_projection_measures_a_tiny_remainder():
     factor, outside = qr.project(q[:, :5], q[:, :5] @ inside + 1e-11 * q[:, 5:])
     np.testing.assert_allclose(np.linalg.solve(factor[:, :5], factor[:, 5:]), inside)
     np.testing.assert_allclose(np.sqrt(outside), 1e-11, rtol=1e-3)
+
+
+@pytest.mark.parametrize("decades", [1, 4, 6, 8, 15])
+@pytest.mark.parametrize("distance", [1, 1e-3, 1e-11])
+def test_a_tall_projection_is_that_of_householder(decades, distance):
+    rng = np.random.default_rng(0)
+    q = np.linalg.qr(rng.standard_normal((900, 45)))[0]
+    span = q[:, :40] * np.logspace(0, -decades, 40) @ np.linalg.qr(rng.standard_normal((40, 40)))[0]
+    others = span @ rng.standard_normal((40, 5)) + distance * q[:, 40:]
+    factor, outside = qr.project_tall(span, others.copy(), measure=True)
+    both = np.hstack([span, others])
+    products = factor.T @ factor + np.diag(np.append(np.zeros(40), outside))
+    np.testing.assert_allclose(products.diagonal(), np.sum(both**2, axis=0), rtol=1e-13)
+    np.testing.assert_allclose(products[:40], span.T @ both, atol=1e-14)
+    values = np.linalg.svd(factor[:, :40], compute_uv=False)
+    np.testing.assert_allclose(values, np.logspace(0, -decades, 40), rtol=1e-12, atol=1e-15)
+    if decades < 8:  # beyond, rounding leaves the span itself in doubt
+        np.testing.assert_allclose(np.sqrt(outside), distance, rtol=1e-3)

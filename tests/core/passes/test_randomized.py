@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qmdask as qm
+from qmdask.core.passes import randomized
 from tests.literal import assert_same_model, pulse, with_spectrum
 
 
@@ -43,3 +44,15 @@ def test_the_advecting_wave_reaches_3e_minus_7():
         warnings.simplefilter("error", qm.QmdaskWarning)
         model = qm.fit(data.train, r=20, gamma=1e-12, svd="randomized", rank=260)
     assert model.relative_error(data.test) <= 3e-7
+
+
+@pytest.mark.parametrize(("rank", "exact"), [(10, True), (9, False)])
+def test_a_large_matrix_of_few_snapshots_gets_the_exact_svd_cut_short(monkeypatch, rank, exact):
+    monkeypatch.setattr(randomized, "LARGE_PASS", 0)
+    values = np.logspace(0, -1, 59)
+    data = with_spectrum(600, 60, values)
+    spectrum = qm.decompose(data, svd="randomized", rank=rank, oversampling=2)
+    assert np.allclose(spectrum.singular_values, values[:rank], rtol=1e-12, atol=0) == exact
+    with pytest.warns(qm.QmdaskWarning, match="Raise rank="):
+        model = qm.fit(spectrum, r=4, gamma=1e-2)
+    assert model.history["training_error"][-1] == pytest.approx(model.relative_error(data))

@@ -3,6 +3,9 @@ import numpy as np
 import pytest
 
 import qmdask as qm
+from qmdask.core.passes import gram, modes, tsqr
+from qmdask.core.passes.blocks import CentredBlocks
+from qmdask.core.passes.gram import Allowance, cholesky_factor
 from tests.literal import assert_same_model, singular_values, with_spectrum
 
 
@@ -36,3 +39,83 @@ def test_signs_and_equal_singular_values_survive_a_change_of_blocks(shape):
     for size in ("2kB", "9kB", "30kB"):
         with dask.config.set({"qmdask.block-size": size}):
             assert_same_model(qm.fit(data, r=4, method="pod"), expected)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The checkpoint prefix of each pass, with small matrices taking the routes of large ones."""
+    made, reduce = [], CentredBlocks.reduce
+
+    def recorded(*args, **prefix):
+        made.append(prefix.get("prefix", args[-1]))
+        return reduce(*args, **prefix)
+
+    monkeypatch.setattr(CentredBlocks, "reduce", recorded)
+    monkeypatch.setattr(tsqr, "LARGE_PASS", 0)
+    with dask.config.set({"qmdask.block-size": 1024 * 80 * 8}):
+        yield made
+
+
+@pytest.mark.parametrize("decades", [2, 4, 5, 5.5, 6, 6.5, 7, 8, 13])
+@pytest.mark.parametrize("copies", [1, 16], ids=["different blocks", "equal blocks"])
+def test_measured_gram_matrices_keep_every_singular_value_to_1e_minus_4(passes, decades, copies):
+    values = np.logspace(0, -decades, 79)
+    data = np.tile(with_spectrum(16384 // copies, 80, values), (copies, 1)) / np.sqrt(copies)
+    found = qm.decompose(data).singular_values
+    np.testing.assert_allclose(found, values, rtol=1e-4 if decades < 7 else 1e-11, atol=1e-15)
+
+
+def test_blocks_that_fail_the_plain_test_need_no_slower_route(passes, monkeypatch):
+    data, held = np.split(with_spectrum(16384, 100, np.logspace(0, -5, 99)) + 3, [80], axis=1)
+    assert cholesky_factor(data[:1024] - data[:1024].mean(axis=1)[:, None], 80, True) is None
+    monkeypatch.setattr(tsqr, "orthogonal_factor", None)
+    model = qm.fit(data, r=8, gamma=1e-9, validation=held)
+    assert passes == ["gram"]
+    for name, snapshots in (("training_error", data), ("validation_error", held)):
+        assert model.history[name][-1] == pytest.approx(model.relative_error(snapshots), rel=1e-6)
+
+
+def test_errors_that_add_up_over_blocks_are_caught_and_mended(passes, monkeypatch):
+    values = np.logspace(0, -6.5, 79)
+    monkeypatch.setattr(tsqr, "Allowance", lambda error, single: Allowance(np.inf, single))
+    monkeypatch.setattr(gram, "_HOPELESS", 0)
+    data = np.tile(with_spectrum(1024, 80, values), (16, 1)) / 4
+    np.testing.assert_allclose(qm.decompose(data).singular_values, values, rtol=1e-9)
+    assert passes == ["gram", "rows"]
+
+
+@pytest.mark.parametrize("size", [1e-40, 1, 1e40])
+@pytest.mark.parametrize(("decades", "single"), [(1, True), (4, False)])
+def test_only_a_compact_fit_of_well_conditioned_data_is_single(passes, size, decades, single):
+    values = size * np.logspace(0, -decades, 79)
+    data = with_spectrum(16384, 80, values)
+    whole, compact = (qm.fit(data, r=8, gamma=size**4 * 1e-6, compact=c) for c in (False, True))
+    off = [np.abs(model.singular_values / values - 1).max() for model in (whole, compact)]
+    assert off[0] < 1e-9
+    assert (1e-9 < off[1] < 1e-5) if single else off[1] < 1e-9
+    assert compact.relative_error(data) <= 1.02 * whole.relative_error(data)
+
+
+def test_a_whole_fit_never_resumes_from_single_precision(passes, tmp_path):
+    data = with_spectrum(32768, 80, np.logspace(0, -1, 79))
+    with pytest.raises(qm.InputError, match="No r"):  # which keeps the decomposition
+        qm.fit(data, tol=1e-9, max_r=1, compact=True, store=tmp_path / "m")
+    options = {"r": 2, "gamma": 1e-6}
+    assert_same_model(qm.fit(data, store=tmp_path / "m", **options), qm.fit(data, **options), 0)
+
+
+@pytest.mark.parametrize("cholesky", [True, False])
+def test_a_wide_factor_keeps_its_spectrum_and_orthogonal_coordinates(monkeypatch, cholesky):
+    values = np.logspace(0, -14, 29)
+    data = with_spectrum(40, 2000, values)
+    snapshots = qm.open_snapshots(data, time_axis=1)
+    expected = qm.fit(snapshots, r=8, method="pod")
+    monkeypatch.setattr(modes, "_LARGE", 0)
+    if not cholesky:
+        monkeypatch.setattr(modes, "cholesky_factor", lambda *_: None)
+    svd = modes.truncated_svd(data, 2000, 0)
+    np.testing.assert_allclose(svd.singular_values, values, rtol=1e-12, atol=5e-16)
+    right = svd.coordinates / svd.singular_values[:, None]
+    np.testing.assert_allclose(right @ right.T, np.eye(29), atol=1e-14)
+    assert np.sqrt(svd.outside.sum()) < 3e-15
+    assert_same_model(qm.fit(snapshots, r=8, method="pod"), expected)

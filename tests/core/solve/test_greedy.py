@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from qmdask.core.solve import screening
+from qmdask.core.solve import methods, screening
 from qmdask.core.solve.features import feature_map
-from qmdask.core.solve.greedy import greedy_steps
+from qmdask.core.solve.greedy import greedy_steps, objectives_of
+from qmdask.core.solve.settings import make_settings
+from qmdask.core.solve.solve import solve
 from tests.core.solve.problems import QUADRATIC, coordinates, objective, wave
 
 
@@ -63,3 +65,27 @@ def test_exactly_dependent_features_without_a_penalty():
 def test_infinite_gamma_takes_the_leading_modes():
     values = np.diag([3.0, 2.0, 1.0])
     assert list(greedy_steps(values, 2, QUADRATIC, np.inf, 3)) == [(0, 5.0), (1, 1.0)]
+
+
+@pytest.mark.parametrize("spec", ["quadratic", "polynomial-3"])
+def test_the_objectives_of_given_modes_are_the_literal_ones(spec):
+    (training,), features = coordinates(wave(k=70, noise=1e-3)), feature_map(spec)
+    modes = [2, 0, 9, 4]
+    expected = [objective(training.values, modes[:i], features, 1e-4) for i in range(1, 5)]
+    np.testing.assert_allclose(objectives_of(training.values, modes, features, 1e-4), expected)
+
+
+@pytest.mark.parametrize(("period", "sampled"), [(1, True), (4, False)])
+def test_a_sample_of_many_snapshots_selects_only_if_it_is_typical(monkeypatch, period, sampled):
+    """With a period of 4, the sample sees only snapshots without noise."""
+    monkeypatch.setattr(methods, "trial_snapshots", lambda *_: 200)
+    sizes, steps = [], methods.greedy_steps
+    monkeypatch.setattr(methods, "greedy_steps", lambda *a: sizes.append(len(a[0].T)) or steps(*a))
+    noisy = wave(k=1600, noise=0.05)
+    (training,) = coordinates(np.where(np.arange(1600) % period, noisy, wave(k=1600)))
+    found = solve(training, None, make_settings(r=4, gamma=1e-3, candidates=12))
+    assert sizes == ([400] if sampled else [400, 1600])
+    *_, (_, best) = greedy_steps(training.values, 4, QUADRATIC, 1e-3, 12)
+    reached = objective(training.values, list(found.indices), QUADRATIC, 1e-3)
+    assert found.notes.objective[-1] == pytest.approx(reached)
+    assert reached <= best * (1.1 if sampled else 1 + 1e-9)

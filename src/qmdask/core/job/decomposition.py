@@ -52,9 +52,14 @@ def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
             record = kept(checkpoints, "scales", Record.of(scales=variable_scales(matrix)))
         matrix = replace(matrix, centring=replace(matrix.centring, scales=record["scales"]))
 
-    if not (record := recalled(checkpoints, "decomposition")):
-        modes = randomized_svd(matrix, plan.sketch) if plan.sketch else tsqr(matrix)
-        record = kept(checkpoints, "decomposition", modes.to_record())
+    single = plan.output.single_precision
+    name = "decomposition-single" if single else "decomposition"
+    if not (record := recalled(checkpoints, name)):
+        if plan.sketch and not plan.is_exact:
+            modes = randomized_svd(matrix, plan.sketch)
+        else:
+            modes = tsqr(matrix, single, plan.sketch.rank if plan.sketch else None)
+        record = kept(checkpoints, name, modes.to_record())
     modes = Modes.from_record(record)
     modes = replace(modes, training=replace(modes.training, timeline=matrix.train.timeline))
     if plan.sketch:

@@ -153,6 +153,7 @@ class Output:
 
     Attributes:
         whole_weights: whether W is sure to take its full size, so that a plan can count on that.
+        single_precision: whether the decomposition may use it, where its error allows.
         size_advice: what a user should know before a model of ``{size}`` is written.
     """
 
@@ -161,6 +162,7 @@ class Output:
     scratch: Location | None = None
 
     whole_weights: ClassVar[bool] = True
+    single_precision: ClassVar[bool] = False
     size_advice: ClassVar[str] = (
         "Most of the model's {size} is W. Pass compact=True to store that in as few bytes as cost "
         "at most 2% of the error."

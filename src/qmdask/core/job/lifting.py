@@ -15,7 +15,7 @@ from qmdask.base.record import Record
 from qmdask.core.job.plan import require_memory_for_model
 from qmdask.core.job.solving import SmallModel
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.lift import Arrays, Factors, lift
+from qmdask.core.passes.lift import Arrays, Factors, Lifted, lift
 from qmdask.core.passes.modes import Modes
 from qmdask.errors import InputError, warn
 from qmdask.storage.arrays import Spec, StoredArray
@@ -30,7 +30,7 @@ def lift_to_memory(matrix: CentredBlocks, factors: Factors) -> tuple[dict[str, A
     """The model's tall arrays, and the sums over its blocks."""
     nbytes = sum(spec.nbytes for spec in _specs(matrix, factors).values())
     require_memory_for_model(nbytes, factors.r)
-    blocks = lift(matrix, factors, matrix.blocking.spans, lambda _, rows, sums: {**rows, **sums})
+    blocks = lift(matrix, factors, matrix.blocking.spans, lambda one: {**one.rows, **one.sums})
     names = blocks[0].keys() - _SUMS
     return {name: np.concatenate([block[name] for block in blocks]) for name in names}, _add(blocks)
 
@@ -90,11 +90,11 @@ def check_lift(
         )
 
 
-def _write(tall: _Tall, done: Checkpoints, span: slice, rows: Arrays, sums: Arrays) -> Arrays:
+def _write(tall: _Tall, done: Checkpoints, block: Lifted) -> Arrays:
     for name, array in tall.items():
-        array[span] = rows[name]
-    done.save(_mark(span), Record.of(**sums))
-    return sums
+        array[block.span] = block.rows[name]
+    done.save(_mark(block.span), Record.of(**block.sums))
+    return block.sums
 
 
 def _is_intact(tall: _Tall, span: slice) -> bool:

@@ -45,6 +45,12 @@ class Plan:
     def route(self) -> str:
         return "randomized" if self.sketch else self.inputs.exact_route
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the one pass of TSQR is made, if only as the fastest way to a sketch's rank."""
+        columns = sum(part.shape[1] for part in self.inputs.sets)
+        return not self.sketch or self.sketch.is_wasteful(self.blocking.n, columns)
+
     def model_bytes(self, r: int) -> int:
         """The size of V, W, the mean and the metric."""
         return self.blocking.n * (_model_row_bytes(self.inputs, self.settings, r) + 16)
@@ -70,7 +76,7 @@ class Plan:
         inputs = self.inputs
         sizes = [np.prod(part.shape).item() * part.dtype.itemsize for part in inputs.sets]
         decomposing = 0 if self.decomposed else 1
-        if self.sketch:
+        if self.sketch and not self.is_exact:
             decomposing += self.sketch.power_iterations
         others = inputs.scaled + (self.settings is not None)
         staged = sum(compress(sizes, inputs.staged(self.blocking.rows)))
@@ -106,7 +112,8 @@ def make_plan(
     sketch, factor_bytes = None, 0
     if rank is None:
         sketch = _choose_sketch(inputs.options, settings, capacity, rows, columns)
-        height = sketch.width(n, k) if sketch else min(rows, columns)
+        exact = not sketch or sketch.is_wasteful(n, columns)
+        height = sketch.width(n, k) if sketch and not exact else min(rows, columns)
         factor_bytes = 8 * _FACTORS * height * columns
     centred = inputs.centring.center is True
     most = rank or min(rows, k - centred, sketch.rank if sketch else stored + (not centred))

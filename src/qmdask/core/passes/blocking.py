@@ -1,7 +1,7 @@
 """How the rows are cut into blocks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -14,6 +14,9 @@ from qmdask.storage.arrays import Spec
 
 # A task holds the block as read, its decoding buffers, the centred copy, and a result.
 COPIES = 4
+_IN_FLIGHT = 2  # more in a batch of blocks: the next as it is read, and the last as it is written
+_LARGEST_BATCH = 8  # the read that nothing hides is then an eighth of all reads
+_TASKS_A_THREAD = 4  # or more, so that threads end at about the same time
 
 _CHUNK_BYTES = 4 * 2**20  # a few rows are then cheap to read, and a model's files not too many
 _SMALLEST_BLOCK = 4 * 2**20  # below this, a task's overhead outweighs its work
@@ -26,10 +29,11 @@ def block_bytes() -> int:
 
 @dataclass(frozen=True)
 class Blocking:
-    """``n`` rows in blocks of ``rows``; the last may be shorter."""
+    """``n`` rows in blocks of ``rows``; the last may be shorter. A task may take ``batch``."""
 
     n: int
     rows: int
+    batch: int = 1
 
     @classmethod
     def choose(cls, n: int, row_bytes: int, limit: int, align: int = 1) -> "Blocking":
@@ -69,12 +73,16 @@ def fitting_blocks(
 ) -> tuple[Blocking, int]:
     """The preferred blocks, halved until a task fits, and the memory that a task then needs.
 
-    The number of workers plays no part, so it cannot change the round-off of a result.
+    The number of workers decides only the batches, so it cannot change the round-off of a result.
     """
     limit = int(growth * block_bytes())
     while True:
         blocking = Blocking.choose(snapshots.shape[0], row_bytes, limit, snapshots.chunk_rows)
         task_bytes = COPIES * blocking.rows * row_bytes + extra
         if capacity.holds(task_bytes) or limit <= _SMALLEST_BLOCK:
-            return blocking, task_bytes
+            break
         limit //= 2
+    batch = len(blocking) // (_TASKS_A_THREAD * capacity.workers * capacity.threads)
+    if batch > 1 and capacity.holds(more := task_bytes + _IN_FLIGHT * blocking.rows * row_bytes):
+        return replace(blocking, batch=min(batch, _LARGEST_BATCH)), more
+    return blocking, task_bytes

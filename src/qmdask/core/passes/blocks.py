@@ -1,20 +1,19 @@
 """The training data as every pass sees it: centred blocks, to map a kernel over."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.centring import CentredBlock, Centring
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.tree import Merge, Summary, reduce_rows
-from qmdask.snapshots import Snapshots, Tile
+from qmdask.snapshots import Snapshots
 from qmdask.storage.checkpoints import Checkpoints
 
 _Kernel = Callable[[CentredBlock], Any]
@@ -69,19 +68,15 @@ class CentredBlocks:
 
     def reduce(self, label: str, name: str, kernel: _Kernel, merge: Merge, prefix: str) -> Summary:
         """One pass: merge what the kernel makes of each block. ``prefix`` names its checkpoints."""
-        leaves = partial(self.map, name, kernel)
-        return reduce_rows(label, self.blocking.spans, leaves, merge, self.checkpoints, prefix)
+        spans, leaves = self.blocking.spans, self.map(name, kernel)
+        return reduce_rows(label, spans, leaves, merge, self.checkpoints, prefix)
 
-    def map(self, name: str, kernel: _Kernel, spans: Sequence[slice]) -> list[Delayed]:
-        """One task for each span, which calls the kernel on the centred block."""
-        if not spans:
-            return []
-        shared = engine.share((self.centrer(), kernel))
+    def map(self, name: str, kernel: _Kernel) -> BlockMap:
+        """The map that calls the kernel on each centred block."""
         parts = [self.train] if self.validation is None else [self.train, self.validation]
-        blocks = zip(spans, *(part.blocks(spans) for part in parts), strict=True)
-        return [engine.task(name, _centre_and_call, shared, *block) for block in blocks]
+        centred = partial(_centre_and_call, self.centrer(), kernel)
+        return BlockMap(name, centred, [part.blocks for part in parts], self.blocking.batch)
 
 
-def _centre_and_call(shared: tuple[Any, _Kernel], span: slice, *tiles: Tile) -> Any:
-    centre, kernel = shared
-    return kernel(centre(span, *(tile.read() for tile in tiles)))
+def _centre_and_call(centre: Callable[..., CentredBlock], kernel: _Kernel, *block: Any) -> Any:
+    return kernel(centre(*block))

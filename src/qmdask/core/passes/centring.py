@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from qmdask.base import buffers
 from qmdask.base.arrays import EPS, Array, real_rows
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
@@ -102,19 +103,20 @@ class Centring:
         """
         k = train.shape[1]
         dtype = np.result_type(train.dtype, np.float64)
+        values = train
+        if not (is_spare(train, dtype) and validation is None):
+            width = k if validation is None else k + validation.shape[1]
+            values = buffers.empty_like(train, dtype, width)
+            values[:, :k] = train
         with np.errstate(invalid="ignore", over="ignore"):
-            average = train.mean(axis=1, dtype=dtype)
+            average = np.einsum("ij->i", values[:, :k]) / k  # faster than `mean`
         masked = self._masked_rows(span, train, average)
         constant = _constant_rows(train, average)
         variables = self.layout.within(span)
         blank = np.array([_blank_columns(train[rows], masked[rows]) for rows in variables])
         mean = self.origin(span, np.where(constant, train[:, 0], average), masked)
 
-        width = k if validation is None else k + validation.shape[1]
-        values = train
-        if not (is_spare(train, dtype) and validation is None):
-            values = np.empty_like(train, dtype=dtype, shape=(len(train), width))
-        np.subtract(train, mean[:, None], out=values[:, :k])
+        values[:, :k] -= mean[:, None]
         if validation is not None:
             self.require_same_mask(span, validation, masked)
             np.subtract(validation, mean[:, None], out=values[:, k:])

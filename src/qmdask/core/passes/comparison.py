@@ -1,23 +1,23 @@
 """The passes that set new snapshots against a fitted model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from qmdask.base import engine
-from qmdask.base.arrays import Array, squares
+from qmdask.base import buffers
+from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.centring import is_spare, refuse, weighted
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.qr import project
 from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.tree import Merge, Summary, add, reduce_rows
 from qmdask.core.passes.tsqr import merge_projections
 from qmdask.core.passes.weights import Weights
-from qmdask.snapshots import Snapshots, Tile
+from qmdask.snapshots import Layout, Snapshots
 
 _Kernel = Callable[..., Summary]
 _Columns = Callable[[dict[str, Array]], Array]
@@ -78,13 +78,9 @@ class Comparison:
     def _reduce(
         self, label: str, rows: ModelRows, kernel: _Kernel, merge: Merge, *constants: Any
     ) -> Summary:
-        shared = engine.share((self.snapshots.layout.bare(), kernel, constants))
-
-        def leaves(spans: Sequence[slice]) -> list[Delayed]:
-            call = partial(engine.task, label.replace(" ", "-"), _load_and_call, shared)
-            blocks = zip(spans, self.snapshots.blocks(spans), strict=True)
-            return [call(span, rows.for_task(span), tile) for span, tile in blocks]
-
+        call = partial(_centre_and_call, self.snapshots.layout.bare(), kernel, constants)
+        sources = rows.blocks, self.snapshots.blocks
+        leaves = BlockMap(label.replace(" ", "-"), call, sources, self.blocking.batch)
         return reduce_rows(label, self.blocking.spans, leaves, merge)
 
 
@@ -103,12 +99,20 @@ class _Block:
     variables: list[slice]
 
 
-def _load_and_call(shared: tuple[Any, ...], span: slice, rows: ModelRows, tile: Tile) -> Summary:
-    layout, kernel, constants = shared
-    model, block = rows.load(), tile.read()
+def _centre_and_call(
+    layout: Layout,
+    kernel: _Kernel,
+    constants: Any,
+    span: slice,
+    model: dict[str, Array],
+    block: Array,
+) -> Summary:
     masked = np.isnan(model["mean"])
     with np.errstate(invalid="ignore", over="ignore"):
-        spare = block if is_spare(block, model["mean"].dtype) else None
+        dtype = np.result_type(block, model["mean"])
+        spare = (
+            block if is_spare(block, dtype) else buffers.empty_like(block, dtype, block.shape[1])
+        )
         centred = np.subtract(block, model["mean"][:, None], out=spare)
         centred[masked] = 0
         energy = _energy(centred, model.get("metric"))
@@ -135,17 +139,29 @@ def _triangle(block: _Block, columns: _Columns) -> Summary:
 
 
 def _errors(block: _Block, columns: _Columns, z: Array, correction: Array) -> Summary:
-    model, residual, metric = block.model, block.centred, block.model.get("metric")
+    sums = np.zeros((4, len(block.variables), z.shape[1]))
+    for number, rows in enumerate(block.variables):
+        rows = slice(*rows.indices(len(block.centred)))
+        for part in batches(rows.stop - rows.start, z.shape[1], 2**19):  # within the cache
+            model = {name: array[rows][part] for name, array in block.model.items()}
+            sums[:, number] += _panel_errors(
+                model, block.centred[rows][part], columns, z, correction
+            )
+    raw, centred, uncorrected, error = sums
+    return Summary.of_sums(raw=raw, centred=centred, uncorrected=uncorrected, error=error)
 
-    def energy(values: Array) -> Array:
-        return np.array([_energy(values, metric, rows) for rows in block.variables])
 
-    sums = {"raw": energy(residual + model["mean"][:, None]), "centred": energy(residual)}
-    residual -= model["basis"] @ z
-    sums["uncorrected"] = energy(residual)
-    residual -= np.hstack([model["basis"], columns(model)]) @ correction
-    return Summary.of_sums(error=energy(residual), **sums)
+def _panel_errors(
+    model: dict[str, Array], residual: Array, columns: _Columns, z: Array, correction: Array
+) -> list[Array]:
+    metric, spare = model.get("metric"), np.empty_like(residual)  # in the same order, C or Fortran
+    sums = [_energy(np.add(residual, model["mean"][:, None], out=spare), metric)]
+    sums.append(_energy(residual, metric))
+    residual -= np.matmul(model["basis"], z, out=spare)
+    sums.append(_energy(residual, metric))
+    residual -= np.matmul(np.hstack([model["basis"], columns(model)]), correction, out=spare)
+    return [*sums, _energy(residual, metric)]
 
 
-def _energy(values: Array, metric: Array | None, rows: slice = slice(None)) -> Array:
-    return squares(weighted(values[rows], None if metric is None else metric[rows]).T)
+def _energy(values: Array, metric: Array | None) -> Array:
+    return squares(weighted(values, metric).T)

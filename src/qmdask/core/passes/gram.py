@@ -1,5 +1,10 @@
-"""A block's factor from its Gram matrix, in half the flops of a QR, where that loses nothing."""
+"""A block's factor from its Gram matrix G, in half the flops of a QR, where G is accurate enough.
 
+Rounding turns G into G + E. That moves the norm of every combination of the columns, and so every
+singular value, by at most ‖G⁻¹E‖/2 *relative to itself*. Over blocks, G and E both add up.
+"""
+
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -7,14 +12,22 @@ import numpy as np
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.passes import lapack
 
-# Cholesky is used only on a block whose Gram matrix, scaled to a unit diagonal, provably has no
-# eigenvalue below this floor. Forming and factoring that matrix perturbs it by a norm e, and so
-# moves each singular value of the whole data by at most e/floor *relative to itself*. In practice
-# e is a few units of round-off; in the worst case it is (m + k)·k of them.
-_GRAM_FLOOR = 1e-5
+# Floors for the eigenvalues of a Gram matrix that is scaled to a unit diagonal. There ‖E‖ is a few
+# units of round-off in practice, and (m + k)·k of them in the worst case.
+_SAFE = 1e-5  # above it E is of no concern, and is not measured
+_HOPELESS = 1e-13  # below it E is as large as the weakest eigenvalue
 
+PROBES = 2  # random vectors x, for which E·x is measured
 _RESOLVED = 1e-7  # a difference of squared norms above this share of them keeps 8 digits
 _FIRST_PANEL = 32  # columns; testing a smaller corner first saves nothing
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The largest ‖G⁻¹E‖ that a block may have, and whether it may try single precision first."""
+
+    error: float
+    single: bool = False
 
 
 def cholesky_factor(block: Array, k: int, centred: bool = False) -> Array | None:
@@ -27,60 +40,123 @@ def cholesky_factor(block: Array, k: int, centred: bool = False) -> Array | None
         centred: the first k columns sum to zero. Their null vector would rule out Cholesky, so a
             row along it is added. Centring the same columns of the final factor removes such rows.
     """
-    gram = _safe_gram(block[:, :k], centred)
-    if gram is None:
-        return None
-    factor = np.zeros((block.shape[1],) * 2)
-    factor[:k, :k] = triangle = np.linalg.cholesky(gram).T
-    if k < block.shape[1]:
-        factor[:k, k:], outside = _in_span(block[:, :k], triangle, block[:, k:])
-        np.fill_diagonal(factor[k:, k:], np.sqrt(outside))
-    return factor if np.isfinite(factor).all() else None
+    gram = _gram_above(_SAFE, block[:, :k], centred)
+    return None if gram is None else _widened(np.linalg.cholesky(gram).T, block)
 
 
-def _safe_gram(block: Array, centred: bool) -> Array | None:
-    """The Gram matrix, or None if it is unsafe. By interlacing, an unsafe corner says so early."""
+def rough_factor(block: Array) -> Array | None:
+    """A triangle that makes a block well-conditioned, or None if Cholesky cannot find one."""
+    gram = _gram_above(_HOPELESS, block, centred=False)
+    return None if gram is None else np.linalg.cholesky(gram).T
+
+
+def measured_factor(
+    block: Array, k: int, centred: bool, allowance: Allowance
+) -> tuple[Array, Array] | None:
+    """`cholesky_factor` for blocks that are too ill-conditioned to take on trust, with (k, 2) E·x.
+
+    The probes x are Gaussian and the same for every block, so that the sum of E·x over all blocks
+    tells the error of the whole matrix: ‖G⁻¹E·x‖ estimates the Frobenius norm of G⁻¹E.
+    """
+    span = block[:, :k]
+    for single in (True, False) if allowance.single and k == block.shape[1] else (False,):
+        gram = _single_gram(span, centred) if single else _gram_above(_HOPELESS, span, centred)
+        if gram is None:
+            continue
+        triangle, amiss = np.linalg.cholesky(gram).T, np.zeros((k, PROBES))
+        if single or not _is_above(_SAFE, gram):
+            amiss = _amiss(triangle, span, centred)
+        relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
+        if np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
+            return None if (factor := _widened(triangle, block)) is None else (factor, amiss)
+    return None
+
+
+def _gram_above(floor: float, block: Array, centred: bool) -> Array | None:
+    """The Gram matrix, or None if it is not above the floor. A corner of it can tell early."""
     k = block.shape[1]
-    corners = [size for size in (k // 16, k // 8, k // 4, k // 2) if size >= _FIRST_PANEL]
-    gram = np.empty((k, k))
+    corners = [size for size in (k // 16, k // 4) if size >= _FIRST_PANEL]
+    gram = np.zeros((k, k))
     for old, new in pairwise([0, *corners, k]):
-        panel = block[:, old:new]
-        gram[old:new, old:new] = panel.T @ panel
-        gram[:old, old:new] = block[:, :old].T @ panel
+        for rows in batches(len(block), new):  # within the cache
+            panel = block[rows, old:new]
+            gram[old:new, old:new] += panel.T @ panel
+            gram[:old, old:new] += block[rows, :old].T @ panel
         gram[old:new, :old] = gram[:old, old:new].T
         corner = gram[:new, :new]
         if centred:
             corner = corner + corner.diagonal().mean() / k
-        if not _is_safe(corner):
+        if not _is_above(floor, corner):
             return None
     return corner
 
 
-def _is_safe(gram: Array) -> bool:
+def _single_gram(block: Array, centred: bool) -> Array | None:
+    """The Gram matrix from panels in single precision, added up in double. None if it is unsafe."""
+    k = block.shape[1]
+    corner = _gram_above(_SAFE, block[:, : min(_FIRST_PANEL, k - 1)], centred=False)
+    if corner is None:
+        return None
+    gram, size = np.zeros((k, k)), corner.diagonal().mean()
+    with np.errstate(over="ignore", invalid="ignore"):
+        for rows in batches(len(block), k):
+            panel = np.empty_like(block[rows], np.float32)
+            np.multiply(block[rows], size**-0.5, out=panel)
+            gram += panel.T @ panel
+        gram = size * (gram + centred * gram.diagonal().mean() / k)
+    return gram if _is_above(_SAFE, gram) else None
+
+
+def _is_above(floor: float, gram: Array) -> bool:
     """Whether the scaled matrix is still positive definite with the floor taken off."""
     diagonal = gram.diagonal()
     if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
         return False
     try:
-        np.linalg.cholesky(gram - np.diag(_GRAM_FLOOR * diagonal))
+        np.linalg.cholesky(gram - np.diag(floor * diagonal))
     except np.linalg.LinAlgError:
         return False
     return True
 
 
+def _amiss(triangle: Array, block: Array, centred: bool) -> Array:
+    """E·x for the probes x, whose squared entries add up to about 1 in each row."""
+    probes = np.random.default_rng(0).standard_normal((PROBES, len(triangle))) / np.sqrt(PROBES)
+    probes -= centred * probes.mean(axis=1, keepdims=True)  # the added row is no error
+    panels = (block[rows] for rows in batches(len(block), len(triangle), 2**18))  # within the cache
+    true = np.sum([[panel @ x @ panel for x in probes] for panel in panels], axis=0)
+    return (probes @ triangle.T @ triangle - true).T
+
+
 @np.errstate(over="ignore", invalid="ignore")
-def _in_span(span: Array, triangle: Array, others: Array) -> tuple[Array, Array]:
-    """(k, v) ``others`` in the orthonormal basis span·triangle⁻¹, and (v,) their squares outside.
+def _widened(triangle: Array, block: Array) -> Array | None:
+    """The factor of a block, from that of its first columns. None if the others overflow."""
+    k, factor = len(triangle), np.zeros((block.shape[1],) * 2)
+    factor[:k, :k] = triangle
+    if k < block.shape[1]:
+        span, others = block[:, :k], block[:, k:]
+        factor[:k, k:] = inside = lapack.trsm(triangle, (others.T @ span).T, transposed=True)
+        np.fill_diagonal(factor[k:, k:], np.sqrt(squares_outside(span, triangle, others, inside)))
+    return factor if np.isfinite(factor).all() else None
+
+
+def squares_outside(span: Array, triangle: Array, others: Array, inside: Array) -> Array:
+    """(v,) the squared norms of ``others`` outside the orthonormal basis span·triangle⁻¹.
 
     Round-off moves the difference of norms by e·(‖b‖² + ‖Dx‖²) for a column b = span·x + rest,
     with D the norms of the span's columns. Where that matters, the residual is formed.
+
+    Args:
+        inside: (k, v) ``others`` in that basis.
     """
-    inside = lapack.trsm(triangle, (others.T @ span).T, transposed=True)
     x = lapack.trsm(triangle, inside.copy(order="F"))
     size = squares(others.T)
     outside = size - squares(inside.T)
     unsure = np.flatnonzero(~(outside > _RESOLVED * (size + squares(triangle.T) @ x**2)))
     outside[unsure], x = 0, x[:, unsure]
-    for rows in batches(len(span), len(unsure)):
-        outside[unsure] += squares((others[rows].take(unsure, axis=1) - span[rows] @ x).T)
-    return inside, outside
+    columns = slice(None) if len(unsure) == len(size) else unsure  # a slice makes no copy
+    for rows in batches(len(span), len(unsure), 2**19) if unsure.size else ():
+        residual = span[rows] @ x
+        residual -= others[rows][:, columns]
+        outside[unsure] += squares(residual.T)
+    return outside

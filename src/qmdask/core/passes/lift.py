@@ -1,15 +1,17 @@
 """The last pass: each block of the data yields its rows of V, W and the mean."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from qmdask.base import engine
+from qmdask.base import buffers
 from qmdask.base.arrays import EPS, Array
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock, weighted
+from qmdask.core.passes.mapping import Spans
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.core.solve.problem import Decoder
@@ -18,7 +20,6 @@ _SAMPLES = 8  # training snapshots that the lift encodes along the way, as a che
 
 Arrays = Mapping[str, Array]
 _Picker = Callable[[Array], Array]
-Sink = Callable[[slice, Arrays, Arrays], Arrays]
 
 
 @dataclass(frozen=True)
@@ -66,24 +67,32 @@ class Factors:
         """A block's rows of V and of W's arrays."""
         if self.second is None:
             return self.writer.lifted(values, self.first, self.r)
-        product = values @ self.first @ self.second
+        product = buffers.product(buffers.product(values, self.first), self.second)
         return self.writer.arrays(product[:, : self.r], product[:, self.r :])
 
 
-def lift(
-    matrix: CentredBlocks, factors: Factors, spans: Sequence[slice], sink: Sink
-) -> list[Arrays]:
-    """Lift the spans. Where each is computed, ``sink(span, rows, sums)`` takes it.
+class Lifted(NamedTuple):
+    """One block of a model.
 
-    ``rows`` holds the arrays of a `ModelRows`. ``sums`` holds the block's share of "gram" (VᵀV),
-    "sample" (Vᵀ times the sampled snapshots) and "probe". What the sink returns comes back to the
-    caller.
+    Attributes:
+        rows: the arrays of a `ModelRows`.
+        sums: its share of "gram" (VᵀV), "sample" (Vᵀ times the sampled snapshots) and "probe".
     """
-    kernel = partial(_lift_block, factors, matrix.picker(factors.samples), sink)
-    return engine.compute(matrix.map("lift", kernel, spans), "lift")
+
+    span: slice
+    rows: Arrays
+    sums: Arrays
 
 
-def _lift_block(factors: Factors, pick: _Picker, sink: Sink, block: CentredBlock) -> Arrays:
+def lift(
+    matrix: CentredBlocks, factors: Factors, spans: Spans, sink: Callable[[Lifted], Arrays]
+) -> list[Arrays]:
+    """Lift the spans, and return what the sink makes of each block where it is computed."""
+    kernel = partial(_lift_block, factors, matrix.picker(factors.samples))
+    return matrix.map("lift", kernel).run(spans, sink)
+
+
+def _lift_block(factors: Factors, pick: _Picker, block: CentredBlock) -> Lifted:
     rows = factors.rows(block.values)
     rows["mean"] = np.where(block.masked, np.nan, block.mean)
     if block.metric is not None:
@@ -91,4 +100,4 @@ def _lift_block(factors: Factors, pick: _Picker, sink: Sink, block: CentredBlock
     basis = weighted(np.ascontiguousarray(rows["basis"]), block.metric)
     sample = basis.T @ weighted(pick(block.values), block.metric)
     sums = {"gram": basis.T @ basis, "sample": sample, "probe": block.probe()}
-    return sink(block.span, rows, sums)
+    return Lifted(block.span, rows, sums)

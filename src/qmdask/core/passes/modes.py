@@ -1,5 +1,6 @@
 """The end of a decomposition: from a small factor to singular values and coordinates."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from qmdask.base.arrays import EPS, Array, squares, thin_svd
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import Timeline
+from qmdask.core.passes.gram import cholesky_factor
+from qmdask.core.passes.qr import householder_factor
 from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import Snapshots
@@ -17,6 +20,7 @@ from qmdask.snapshots import Snapshots
 # γ has the units of the data to the fourth power, and must stay within float64.
 _SMALLEST, _LARGEST = 1e-60, 1e60
 _TIE = 1 - 1e-13  # singular values closer than this ratio are equal but for round-off
+_LARGE = 2**22  # entries of a wide factor, from which its SVD is faster by way of its triangle
 _PLAIN = ("singular_values", "right", "scaling", "probe")
 
 
@@ -123,7 +127,9 @@ def truncated_svd(
     Args:
         to_snapshots: `CentredBlocks.to_snapshots`, so that the signs follow the snapshots.
     """
-    left, values, right = thin_svd(factor[:, :k])
+    columns = factor[:, :k]
+    is_wide = k >= 8 * len(factor) and columns.size >= _LARGE
+    left, values, right = thin_svd(householder_factor(columns.T).T if is_wide else columns)
     floor = max(floor, 16 * EPS * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
     if rank == 0:
@@ -131,7 +137,8 @@ def truncated_svd(
             "The snapshots are constant in time or wholly masked, so nothing is left to fit "
             "after centring. Check the variable and the time axis."
         )
-    left, values, right = left[:, :rank], values[:rank], right[:rank]
+    left, values = left[:, :rank], values[:rank]
+    right = _orthonormal_rows((left / values).T @ columns) if is_wide else right[:rank]
     for cluster in np.split(np.arange(rank), 1 + np.flatnonzero(values[1:] < values[:-1] * _TIE)):
         turn = _orientation(to_snapshots(right[cluster]))
         left[:, cluster], right[cluster] = left[:, cluster] @ turn, turn.T @ right[cluster]
@@ -153,14 +160,29 @@ def to_modes(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) 
     return Modes(svd.singular_values, right, scaling, training, held, sums["probe"][:k])
 
 
+def _orthonormal_rows(rows: Array) -> Array:
+    """Take out of each row what round-off has put there of those above it.
+
+    Above the noise floor the rows of Σ⁻¹UᵀS are almost orthonormal, so Cholesky will do.
+    """
+    triangle = cholesky_factor(rows.T, len(rows))
+    if triangle is None:
+        q, triangle = np.linalg.qr(rows.T)
+        return (q * np.sign(triangle.diagonal())).T
+    return np.linalg.inv(triangle).T @ rows
+
+
 def _orientation(vectors: Array) -> Array:
     """The rotation of c right singular vectors (c, k) of one singular value to a fixed choice.
 
     For c = 1 it is a sign. Symmetric data defeats rules that look at a vector's sum or largest
     entry, so this one looks at products with irregular fixed vectors.
     """
-    c, k = vectors.shape
-    counter = np.arange(1, k + 1)[:, None] * 48271 % 65537 + np.arange(c)
-    fixed = (counter * counter * 16807 % 65537) / 65537 - 0.5
-    q, r = np.linalg.qr(vectors @ fixed)
+    q, r = np.linalg.qr(vectors @ _irregular(*vectors.shape))
     return q * np.where(r.diagonal() < 0, -1, 1)
+
+
+@functools.lru_cache(maxsize=1)
+def _irregular(c: int, k: int) -> Array:
+    counter = np.arange(1, k + 1)[:, None] * 48271 % 65537 + np.arange(c)
+    return (counter * counter * 16807 % 65537) / 65537 - 0.5

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from qmdask.base.arrays import Array, squares
 from qmdask.core.passes import lapack
-from qmdask.core.passes.gram import cholesky_factor
+from qmdask.core.passes.gram import cholesky_factor, rough_factor, squares_outside
 from qmdask.core.passes.low_rank import sketched_factor
 
 _PANEL_BYTES = 32 * 2**20
@@ -25,9 +25,14 @@ def block_factor(
     m, width = block.shape
     if m < width:
         return block
-    k = k or width
-    factor = cholesky_factor(block, k, centred)
-    if factor is None and _SKETCH_FROM_COLUMNS <= width <= m / _SKETCH_FROM_ASPECT:
+    factor = cholesky_factor(block, k or width, centred)
+    return orthogonal_factor(block, k or width, seed, level) if factor is None else factor
+
+
+def orthogonal_factor(block: Array, k: int, seed: int, level: float) -> Array:
+    """`block_factor` of a tall block that is too ill-conditioned for Cholesky."""
+    (m, width), factor = block.shape, None
+    if _SKETCH_FROM_COLUMNS <= width <= m / _SKETCH_FROM_ASPECT:
         factor = sketched_factor(block, k, seed, level)
     return householder_factor(block) if factor is None else factor
 
@@ -66,6 +71,24 @@ def project(span: Array, others: Array, measure: bool = True) -> tuple[Array, Ar
         return np.hstack([r, inside]), np.zeros(others.shape[1])
     others -= q @ inside
     return np.hstack([r, inside]), squares(others.T)
+
+
+def project_tall(span: Array, others: Array, measure: bool) -> tuple[Array, Array]:
+    """`project` by Cholesky twice, which is as accurate and several times as fast where it works.
+
+    The first triangle leaves a basis Y that is almost orthonormal, and Q is Y over the second.
+    """
+    first = rough_factor(span) if len(span) >= _SKETCH_FROM_ASPECT * span.shape[1] else None
+    if first is None:
+        return project(span, others, measure)
+    basis = lapack.trsm(first, np.array(span.T, order="F"), transposed=True).T
+    if (second := cholesky_factor(basis, len(first))) is None:
+        return project(span, others, measure)
+    inside = lapack.trsm(second, np.asfortranarray(basis.T @ others), transposed=True)
+    outside = np.zeros(others.shape[1])
+    if measure:
+        outside = squares_outside(basis, second, others, inside)
+    return np.hstack([second @ first, inside]), outside
 
 
 def _fortran_copy(block: Array) -> Array:

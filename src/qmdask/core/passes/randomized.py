@@ -15,9 +15,13 @@ from qmdask.base.progress import timed
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock, weighted
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
-from qmdask.core.passes.qr import project
+from qmdask.core.passes.qr import project_tall
 from qmdask.core.passes.tree import Summary
-from qmdask.core.passes.tsqr import merge_projections
+from qmdask.core.passes.tsqr import LARGE_PASS, merge_projections
+
+_SMALL_FACTOR = (
+    2048  # columns, up to which k×k factors take no more memory than blocks do
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class Sketch:
     def width(self, n: int, k: int) -> int:
         """The number of columns ℓ of Ω."""
         return min(self.rank + self.oversampling, 2 * n, k)  # complex rows count twice
+
+    def is_wasteful(self, n: int, k: int) -> bool:
+        """Whether the exact SVD, cut at ``rank``, would save time that counts, in little memory.
+
+        It takes one pass of k² to 2k² flops a row, where each pass of a sketch takes about 5kℓ.
+        """
+        cheaper = 2 * k <= 5 * self.width(n, k) * (self.power_iterations + 1)
+        return cheaper and k <= min(_SMALL_FACTOR, n / 8) and n * k * k >= LARGE_PASS
 
 
 def randomized_svd(matrix: CentredBlocks, sketch: Sketch) -> Modes:
@@ -56,9 +68,9 @@ def _pass(matrix: CentredBlocks, omega: Array, number: int, passes: int) -> Summ
 
 
 def _leaf(block: CentredBlock, omega: Array, last: bool) -> Summary:
-    sums = block.tally()  # first, because `project` overwrites the block
+    sums = block.tally()  # first, because `project_tall` may overwrite the block
     values = weighted(block.values, block.metric)
-    factor, outside = project(values[:, : len(omega)] @ omega, values, measure=last)
+    factor, outside = project_tall(values[:, : len(omega)] @ omega, values, measure=last)
     return Summary(factor, {**sums, "outside": outside})
 
 

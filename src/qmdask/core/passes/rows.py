@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,8 +13,10 @@ from dask.delayed import Delayed
 from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.memory import require_memory
+from qmdask.base.raw_files import reading_from
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.errors import InputError
+from qmdask.snapshots import Tile
 
 
 class RowSource(Protocol):
@@ -95,6 +97,10 @@ class ModelRows:
         """`take`, as a task's argument."""
         return engine.share(self.take(span)) if self.in_memory else self.take(span)
 
+    def blocks(self, spans: Sequence[slice]) -> list[Tile]:
+        """The `load` of each range of rows, to hand to a task."""
+        return [Tile(ModelRows.load, [self.for_task(span)], self.in_memory) for span in spans]
+
     def read(self, name: str) -> Array:
         chosen = self.chosen
         if isinstance(chosen, range) and chosen.step > 0:
@@ -102,7 +108,10 @@ class ModelRows:
         return self.sources[name][np.asarray(chosen, dtype=np.intp)]
 
     def load(self) -> dict[str, Array]:
-        return {name: self.read(name) for name in self.sources}
+        with reading_from(
+            sum(s.dtype.itemsize * math.prod(s.shape) for s in self.sources.values())
+        ):
+            return {name: self.read(name) for name in self.sources}
 
     def load_within_memory(self) -> dict[str, Array]:
         needed = 0 if self.in_memory else self.nbytes

@@ -1,7 +1,10 @@
 """A binary reduction over row blocks that can pick up where a killed job stopped."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -10,6 +13,7 @@ from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.progress import log
 from qmdask.base.record import Record
+from qmdask.core.passes.mapping import BlockMap, Spans
 from qmdask.storage.checkpoints import Checkpoints
 
 # Blocks under one checkpoint, which bounds what a killed worker or job has to read again.
@@ -55,7 +59,6 @@ class Summary:
         return Summary(factor, {name: self.sums[name] + other.sums[name] for name in self.sums})
 
 
-Leaves = Callable[[Sequence[slice]], list[Delayed]]
 Merge = Callable[[Summary, Summary], Summary]
 
 
@@ -66,8 +69,8 @@ def add(first: Summary, second: Summary) -> Summary:
 
 def reduce_rows(
     label: str,
-    spans: Sequence[slice],
-    leaves: Leaves,
+    spans: Spans,
+    leaves: BlockMap,
     merge: Merge,
     checkpoints: Checkpoints | None = None,
     prefix: str = "rows",
@@ -75,7 +78,7 @@ def reduce_rows(
     """Merge the Summaries that ``leaves`` makes of the spans.
 
     The tree depends on the spans alone, so the result is the same to the bit whichever workers
-    take part, and whether or not the job was resumed.
+    take part, whatever subtrees a task takes, and whether or not the job was resumed.
     """
     groups = {
         f"{prefix}-{group[0].start}-{group[-1].stop}": group
@@ -84,25 +87,37 @@ def reduce_rows(
     saved = checkpoints.intact(groups) if checkpoints else set()
     if saved:
         log.info("%s: resuming with %d of %d groups of blocks", label, len(saved), len(groups))
-    steps = leaves([span for name, group in groups.items() if name not in saved for span in group])
-    fresh = iter(steps)
-    nodes = []
+    todo = [span for name, group in groups.items() if name not in saved for span in group]
+    most, batch_task = leaves.tasks(todo, partial(_merge_results, merge))
+    merge_task, steps, nodes = partial(engine.task, "merge", merge), [], []
+
+    def step(batch: Spans) -> Delayed:
+        steps.append(batch_task(batch))
+        return steps[-1]
+
     for name, group in groups.items():
         if name in saved:
             node = engine.task("load-checkpoint", _load, checkpoints, name)
         else:
-            node = _tree([next(fresh) for _ in group], merge)
+            node = _tree(group, step, merge_task, most)
             if checkpoints and len(groups) > 1:
                 node = engine.task("save-checkpoint", _save, checkpoints, name, node)
         nodes.append(node)
-    return engine.compute([_tree(nodes, merge)], label, steps)[0]
+    return engine.compute([_tree(nodes, itemgetter(0), merge_task)], label, steps)[0]
 
 
-def _tree(nodes: list[Delayed], merge: Merge) -> Delayed:
-    if len(nodes) == 1:
-        return nodes[0]
-    half = (len(nodes) + 1) // 2
-    return engine.task("merge", merge, _tree(nodes[:half], merge), _tree(nodes[half:], merge))
+def _tree(
+    items: Sequence[Any], leaf: Callable[..., Any], merge: Callable[..., Any], most: int = 1
+) -> Any:
+    """Halve the items until ``leaf`` can take them, ``most`` at a time, and merge what it gives."""
+    if len(items) <= most:
+        return leaf(items)
+    half = (len(items) + 1) // 2
+    return merge(_tree(items[:half], leaf, merge, most), _tree(items[half:], leaf, merge, most))
+
+
+def _merge_results(merge: Merge, spans: Spans, results: Iterator[Summary]) -> Summary:
+    return _tree(spans, lambda _: next(results), merge)
 
 
 def _save(checkpoints: Checkpoints, name: str, part: Summary) -> Summary:

@@ -1,31 +1,43 @@
 """Tall-skinny QR over the blocks, and the exact decomposition: the SVD of its R, in one pass."""
 
+import math
 from functools import partial
 
 import numpy as np
 
-from qmdask.base.progress import timed
+from qmdask.base.progress import log, timed
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock, weighted
+from qmdask.core.passes.gram import PROBES, Allowance, measured_factor
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
-from qmdask.core.passes.qr import block_factor, merge_factors, project
+from qmdask.core.passes.qr import block_factor, merge_factors, orthogonal_factor, project
 from qmdask.core.passes.tree import Summary
 
+# The ‖G⁻¹E‖ that rounding in Gram matrices may reach. Singular values and errors move by half that.
+_ALLOWED, _ALLOWED_IN_SINGLE = 1e-4, 1e-2
+LARGE_PASS = 1e10  # n·k², below which any route takes under a second
 
-def tsqr(matrix: CentredBlocks) -> Modes:
-    """Decompose in 2·n·k² flops at most. A task holds one block and a few k×k factors."""
-    k, whole = matrix.k, factor_rows(matrix)
+
+def tsqr(matrix: CentredBlocks, single: bool = False, most: int | None = None) -> Modes:
+    """Decompose in n·k² to 2·n·k² flops. A task holds one block and a few k×k factors.
+
+    Args:
+        single: allow single precision, which may move singular values and errors by 0.5%.
+        most: the modes to keep, if not all.
+    """
+    allowed = _ALLOWED_IN_SINGLE if single else _ALLOWED
+    if matrix.blocking.n * matrix.k**2 >= LARGE_PASS:
+        whole = _measured_rows(matrix, allowed, single)
+    else:
+        whole = factor_rows(matrix)
     report_gaps(whole.sums, matrix.train)
-    with timed("small SVD"):
-        factor = np.array(whole.factor)
-        floor = noise_floor(factor[:, :k], whole.sums)
-        if matrix.sums_to_zero:
-            # This takes out the rows that Cholesky added, and the round-off of the mean.
-            factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
-        svd = truncated_svd(factor, k, floor, to_snapshots=matrix.to_snapshots)
-        right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
-        modes = to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
-        return matrix.snapshot_modes(modes, whole.sums)
+    modes = _modes(matrix, whole, most)
+    if "amiss" in whole.sums:
+        relative = modes.right.T @ whole.sums["amiss"] / modes.singular_values[:, None] ** 2
+        if not (error := np.linalg.norm(relative)) <= allowed:
+            log.info("Gram matrices were off by %.1e, so the data is decomposed exactly", error)
+            modes = _modes(matrix, whole := factor_rows(matrix), most)
+    return matrix.snapshot_modes(modes, whole.sums)
 
 
 def factor_rows(matrix: CentredBlocks) -> Summary:
@@ -37,6 +49,38 @@ def factor_rows(matrix: CentredBlocks) -> Summary:
 def _leaf(block: CentredBlock, k: int, centred: bool) -> Summary:
     values, sums = weighted(block.values, block.metric), block.tally()
     return Summary(block_factor(values, k, centred, block.span.start, float(sums["level"])), sums)
+
+
+def _measured_rows(matrix: CentredBlocks, allowed: float, single: bool) -> Summary:
+    """`factor_rows` by Gram matrices wherever the whole is likely to bear it, with their errors.
+
+    Blocks that are alike round independently, so the sum of b is √b times as accurate as each.
+    """
+    allowance = Allowance(allowed * math.sqrt(len(matrix.blocking)) / 2, single)
+    leaf = partial(_measured_leaf, k=matrix.k, centred=matrix.sums_to_zero, allowance=allowance)
+    return matrix.reduce("decompose", "factor", leaf, merge, "single" if single else "gram")
+
+
+def _measured_leaf(block: CentredBlock, k: int, centred: bool, allowance: Allowance) -> Summary:
+    values, sums = weighted(block.values, block.metric), block.tally()
+    factor, amiss = values, np.zeros((k, PROBES))
+    if len(values) >= values.shape[1]:
+        found = measured_factor(values, k, centred, allowance)
+        seed, level = block.span.start, float(sums["level"])
+        factor, amiss = found or (orthogonal_factor(values, k, seed, level), amiss)
+    return Summary(factor, {**sums, "amiss": amiss})
+
+
+def _modes(matrix: CentredBlocks, whole: Summary, most: int | None) -> Modes:
+    with timed("small SVD"):
+        k, factor = matrix.k, np.array(whole.factor)
+        floor = noise_floor(factor[:, :k], whole.sums)
+        if matrix.sums_to_zero:
+            # This takes out the rows that Cholesky added, and the round-off of the mean.
+            factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
+        svd = truncated_svd(factor, k, floor, most, matrix.to_snapshots)
+        right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
+        return to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
 
 
 def merge(first: Summary, second: Summary) -> Summary:

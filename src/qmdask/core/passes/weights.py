@@ -9,6 +9,7 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array, batches
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.record import Record
@@ -77,7 +78,7 @@ class WeightWriter:
 
     def lifted(self, block: Array, factor: Array, r: int) -> dict[str, Array]:
         """`arrays` for [V, columns] = block·factor, where V has r columns."""
-        product = block @ factor
+        product = buffers.product(block, factor)
         return self.arrays(product[:, :r], product[:, r:])
 
     def within(self, relative_error: float) -> Self:

@@ -98,16 +98,20 @@ def _shorter_errors(
     h = in_mode_order(features, basis.T @ values)
     q, triangle = factorise(h, 0.0 if gamma == np.inf else gamma)
     fitted = values @ q[: values.shape[1]] * (gamma < np.inf)
+    news = [slice(features.size(i), features.size(i + 1)) for i in range(basis.shape[1])]
+    # What each further mode takes from the residual: its features' fit, and the rest along itself.
+    steps = [
+        np.column_stack([without(basis[:, : i + 1], fitted[:, new]), basis[:, i]])
+        for i, new in enumerate(news)
+    ]
     for row, data in zip(errors, sets, strict=True):
         row += data.outside.sum()
         for columns in batches(data.values.shape[1], sum(fitted.shape), 2**19):
             residual = data.values[:, columns].copy()
             h = in_mode_order(features, basis.T @ residual)
             whitened = linalg.solve_triangular(triangle, h, trans="T")
-            for i in range(len(row)):
-                new = slice(features.size(i), features.size(i + 1))
-                residual -= without(basis[:, :i], fitted[:, new]) @ whitened[new]
-                residual -= np.outer(basis[:, i], basis[:, i] @ residual)
+            for i, (new, step) in enumerate(zip(news, steps, strict=True)):
+                residual -= step @ np.vstack([whitened[new], basis[:, i] @ residual])
                 row[i] += squares(residual).sum()
     return errors
 

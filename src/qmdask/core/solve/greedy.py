@@ -7,13 +7,14 @@ residuals tell the rest apart. The choices are those of one least-squares solve 
 to ties at round-off.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qmdask.base.arrays import Array, squares
+from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation, objective_of
-from qmdask.core.solve.features import FeatureMap, multiply_out
+from qmdask.core.solve.features import FeatureMap, in_mode_order, multiply_out
+from qmdask.core.solve.ridge import factorise
 from qmdask.core.solve.screening import make_screen
 
 
@@ -36,6 +37,20 @@ def greedy_steps(
             exact = [objective_of(values, np.array([*chosen, j]), features, gamma) for j in modes]
             chosen.append(int(modes[np.argmin(exact)]))
             yield chosen[-1], min(exact)
+
+
+def objectives_of(
+    values: Array, modes: Sequence[int], features: FeatureMap, gamma: float
+) -> list[float]:
+    """The objective after each of these modes, for a nested map. One QR serves them all."""
+    q = factorise(in_mode_order(features, values[list(modes)]), gamma)[0]
+    fitted, k = values @ q[: values.shape[1]], values.shape[1]
+    left = squares(fitted @ q[k:].T)
+    for part in batches(k, len(values)):
+        left += squares(values[:, part] - fitted @ q[part].T)
+    # A shorter fit leaves what the whole one does, and what the later features took.
+    rows = (left + squares(fitted[:, features.size(i + 1) :]) for i in range(len(modes)))
+    return [float(np.delete(one, modes[: i + 1]).sum()) for i, one in enumerate(rows)]
 
 
 def _open(values: Array, chosen: list[int], candidates: int) -> Array:

@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qmdask.base.arrays import Array
+from qmdask.base.arrays import Array, evenly
 from qmdask.core.solve.alternating import minimise
-from qmdask.core.solve.greedy import greedy_steps
+from qmdask.core.solve.greedy import greedy_steps, objectives_of
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Fold, Holdout
 from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
@@ -17,8 +17,16 @@ from qmdask.core.solve.refined import refined
 from qmdask.core.solve.ridge import fit_modes
 from qmdask.core.solve.scoring import errors_of
 from qmdask.core.solve.settings import Settings
-from qmdask.core.solve.tuning import GammaSearch, best_selection, gamma_grid, try_selection
+from qmdask.core.solve.tuning import (
+    GammaSearch,
+    best_selection,
+    gamma_grid,
+    trial_snapshots,
+    try_selection,
+)
 from qmdask.errors import InputError
+
+_TYPICAL = 1.1  # a sample's modes stand if all snapshots' objective is at most this times its own
 
 Steps: TypeAlias = list[tuple[int, float]]  # each chosen mode, and the objective once it is added
 _Method: TypeAlias = Callable[[Coordinates, Holdout, Settings, Runner], Solution]
@@ -49,10 +57,23 @@ def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: 
 
 
 def _select(training: Coordinates, settings: Settings, gamma: float, runner: Runner) -> Steps:
-    """The greedy selection at one γ, with a progress report after each mode."""
+    """The greedy selection at one γ. Of very many snapshots a sample chooses, if it is typical."""
+    values, features = training.values, settings.features
+    sample, share = evenly(values.shape[1], 2 * trial_snapshots(settings.largest_r, features))
+    if share <= 0.5 and features.nested and gamma < np.inf:
+        modes, objectives = zip(
+            *_steps(values[:, sample], settings, gamma * share, runner), strict=True
+        )
+        whole = objectives_of(values, modes, features, gamma)
+        if whole[-1] * share <= _TYPICAL * objectives[-1]:
+            return list(zip(modes, whole, strict=True))
+    return _steps(values, settings, gamma, runner)
+
+
+def _steps(values: Array, settings: Settings, gamma: float, runner: Runner) -> Steps:
+    """All of `greedy_steps`, with a progress report after each mode."""
     r, steps = settings.largest_r, []
-    candidates = settings.candidates_for(r)
-    for step in greedy_steps(training.values, r, settings.features, gamma, candidates):
+    for step in greedy_steps(values, r, settings.features, gamma, settings.candidates_for(r)):
         steps.append(step)
         runner.report("selecting modes", len(steps), r)
     return steps

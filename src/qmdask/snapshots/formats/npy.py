@@ -14,9 +14,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.location import Location
+from qmdask.base.raw_files import read_into
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import (
     PAGE_BYTES,
@@ -52,7 +54,7 @@ class _Raw:
     def __getitem__(self, box: Box) -> Array:
         if self.order == "F":
             return replace(self, shape=self.shape[::-1], order="C")[box[::-1]].T
-        out = np.empty(extent(box), self.dtype)
+        out = buffers.empty(extent(box), self.dtype)
         self._fill(out, self.offset, self.shape, box)
         return out
 
@@ -78,8 +80,7 @@ class _Raw:
 
     def _read(self, out: Array, offset: int) -> None:
         self.file.seek(offset)
-        if self.file.readinto(out.reshape(-1).view(np.uint8).data) != out.nbytes:
-            raise EOFError("the file ends before its data does")
+        read_into(out, self.file)
 
 
 def scan_npy(location: Location, options: ReadOptions) -> Catalog:

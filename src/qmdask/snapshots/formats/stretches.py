@@ -35,7 +35,10 @@ class Stretch(NamedTuple):
         as_stored = out.dtype == self.dtype and self.unpacking is None
         stored = out if as_stored else np.empty(self.length, self.dtype)
         try:
-            status = read_into(stored, self.path, self.offset)
+            with open(self.path, "rb") as file:
+                file.seek(self.offset)
+                read_into(stored, file)
+                status = os.fstat(file.fileno())
         except (OSError, EOFError):
             return False
         if not as_stored:

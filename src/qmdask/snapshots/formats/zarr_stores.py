@@ -15,6 +15,7 @@ from zarr.abc.store import Store
 from zarr.codecs import BytesCodec
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.display import without_credentials
@@ -211,12 +212,14 @@ def _read_plain_rows(array: Any, box: Box) -> Array | None:
     whole_rows = box and extent(box)[1:] == array.shape[1:] and box[0].step in (None, 1)
     if not (whole_rows and holds_plain_rows(array)):
         return None
-    out, rows, height = np.empty(extent(box), array.dtype), box[0], array.chunks[0]
+    out, rows, height = buffers.empty(extent(box), array.dtype), box[0], array.chunks[0]
     for top in range(rows.start // height * height, rows.stop, height):
         key = array.metadata.encode_chunk_key((top // height, *[0] * (out.ndim - 1)))
         first, path = max(top, rows.start), f"{array.store.root}/{array.path}/{key}"
         if not os.path.isfile(path) or os.path.getsize(path) != height * out.strides[0]:
             return None
         target = out[first - rows.start : top + height - rows.start]
-        read_into(target, path, (first - top) * out.strides[0])
+        with open(path, "rb") as file:
+            file.seek((first - top) * out.strides[0])
+            read_into(target, file)
     return out

@@ -9,8 +9,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, boxes, extent
+from qmdask.base.raw_files import reading_from
 from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry, reading
 from qmdask.snapshots.formats.stretches import Stretch, cut, read_columns
 from qmdask.snapshots.formats.unpacking import Unpacking
@@ -85,7 +87,7 @@ class ArrayRows:
         found = cut(self.entry.raw, first + self.rows.start, first + self.rows.stop)
         if unpacking == Unpacking():
             return list(found)
-        return [one._replace(unpacking=unpacking) for one in found]
+        return [Stretch(*one[:-1], unpacking) for one in found]
 
     def reads(self, columns: Array, top: int, places: Array) -> Iterator[Read]:
         """Plan to bring ``columns`` to a tile's columns ``places``, from its row ``top`` down."""
@@ -228,11 +230,12 @@ class Patchwork:
 
     def read(self, rows: slice, columns: slice) -> Array:
         shape = rows.stop - rows.start, len(self.columns[columns])
-        if self.stretches:
-            tile = np.empty(shape, self.dtype, order="F")
-            if read_columns(self.stretches[columns], rows, tile):
-                return tile
-        return fill_tile(fetch(self.reads(rows, columns)), shape, self.dtype)
+        with reading_from(math.prod(self.shape) * self.dtype.itemsize):
+            if self.stretches:
+                tile = buffers.empty(shape, self.dtype, order="F")
+                if read_columns(self.stretches[columns], rows, tile):
+                    return tile
+            return fill_tile(fetch(self.reads(rows, columns)), shape, self.dtype)
 
     def is_zero(self, rows: slice, column: int) -> bool:
         """Whether these rows of a column are all zero. A few samples, read first, mostly say no."""
@@ -307,7 +310,7 @@ def fill_tile(
             continue
         if tile is None:
             by_rows = piece.shape[1] > 1 and piece.strides[0] > piece.strides[1]
-            tile = np.empty(shape, dtype, order="C" if by_rows else "F")
+            tile = buffers.empty(shape, dtype, order="C" if by_rows else "F")
         tile[patch.place] = piece
     return np.empty(shape, dtype) if tile is None else tile
 

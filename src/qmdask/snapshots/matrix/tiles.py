@@ -29,12 +29,16 @@ class Tile:
 
     If reading were a task of its own, the scheduler would be free to run it on one worker and
     send the tile across the network to another.
+
+    Attributes:
+        brought: whether the inputs hold the values themselves.
     """
 
-    function: Callable[..., Array]
+    function: Callable[..., Any]
     inputs: Sequence[Any] = ()
+    brought: bool = False
 
-    def read(self) -> Array:
+    def read(self) -> Any:
         """The values. They are read-only unless they belong to the caller alone."""
         return self.function(*self.inputs)
 
@@ -86,7 +90,9 @@ def _gathering(matrix: Patchwork, rows: slice, columns: slice, cells: Callable[.
         else:
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
-    return Tile(functools.partial(_gather, stored, plans, shape, matrix.dtype), inputs)
+    return Tile(
+        functools.partial(_gather, stored, plans, shape, matrix.dtype), inputs, brought=True
+    )
 
 
 def _gather(
