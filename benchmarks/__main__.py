@@ -12,6 +12,8 @@ from benchmarks.harness import Bench, hardware
 SUITES = (
     "channel",
     "pulse",
+    "turbulence",
+    "mpi_peers",
     "decomposition",
     "many_snapshots",
     "time_chunked",
@@ -34,7 +36,8 @@ def main():
     parser.add_argument("--size", choices=("quick", "full"), default="quick")
     parser.add_argument("--scratch", help="where the data goes for a while: 40 GB at full size")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"), help="for the plots")
-    parser.add_argument("--data", help="a folder with the public files that public_files.py names")
+    parser.add_argument("--data", type=Path, help="the public files that public_files.py names")
+    parser.add_argument("--channel", type=Path, help="a finished case of examples/channel395")
     args = parser.parse_args()
     if unknown := set(args.suites) - {*SUITES, *SCRIPTS}:
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
@@ -49,9 +52,7 @@ def main():
             subprocess.run([sys.executable, script, "--size", args.size, *more], check=True)
             continue
         with tempfile.TemporaryDirectory(prefix="qmdask-bench-", dir=args.scratch) as folder:
-            bench = Bench(
-                Path(folder), args.size == "full", args.out, args.data and Path(args.data)
-            )
+            bench = Bench(Path(folder), args.size == "full", args.out, args.data, args.channel)
             import_module(f"benchmarks.{name}").run(bench)
 
 

@@ -4,13 +4,15 @@ They fall evenly from 1 to 1e-14 over 280 modes. Every peer reads and centres th
 forms the left singular vectors only if it cannot skip them.
 """
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import zarr
 from threadpoolctl import threadpool_limits
 
 import qmdask as qm
-from benchmarks.harness import Table, measure
+from benchmarks.harness import Table, alternate, measure
 
 K, MODES, RANK, ROWS = 600, 280, 280, 8000
 VALUES = np.logspace(0, -14, MODES)
@@ -44,8 +46,8 @@ def tsqr(path):
     return qm.decompose(path).singular_values
 
 
-def randomized(path):
-    return qm.decompose(path, svd="randomized", rank=RANK).singular_values
+def randomized(path, rank=RANK):
+    return qm.decompose(path, svd="randomized", rank=rank).singular_values
 
 
 def dask_svd(path):
@@ -53,10 +55,10 @@ def dask_svd(path):
         return da.linalg.svd(lazy(path))[1].compute()
 
 
-def dask_compressed(path):
+def dask_compressed(path, rank=RANK):
     with threadpool_limits(1):
         options = {"iterator": "QR", "n_power_iter": 1, "n_oversamples": 20, "seed": 0}
-        return da.linalg.svd_compressed(lazy(path), RANK, **options)[1].compute()
+        return da.linalg.svd_compressed(lazy(path), rank, **options)[1].compute()
 
 
 def dask_ml_pca(path):
@@ -137,9 +139,22 @@ def run(bench):
 
     easy = bench.folder / "easy.zarr"
     write(easy, n, np.logspace(0, -1, K - 1))
-    runs = [[measure(tsqr, one, cold=[one]).seconds for one in (path, easy)] for _ in range(3)]
-    hard, plain = np.median(runs, axis=0)
+    runs = alternate(*(partial(measure, tsqr, one, cold=[one]) for one in (path, easy)))
+    hard, plain = (one.seconds for one in runs)
     print(
         f"\nTSQR takes {hard:.1f} s on this matrix, and {plain:.1f} s on one of full rank whose "
         f"singular values fall to 0.1: a ratio of {hard / plain:.2f}. Each is the median of three."
     )
+
+    table = Table("medians of three", "qmdask", "`svd_compressed`", "ratio")
+    for label, one, rank in (
+        ("rank 100: the exact SVD, cut", path, 100),
+        ("the same on the easy matrix", easy, 100),
+        ("rank 99: the largest that is sketched", path, 99),
+        ("the same on the easy matrix", easy, 99),
+    ):
+        jobs = (
+            partial(measure, job, one, rank, cold=[one]) for job in (randomized, dask_compressed)
+        )
+        ours, theirs = (result.seconds for result in alternate(*jobs))
+        table.row(label, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.2f}")

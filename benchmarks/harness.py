@@ -4,6 +4,9 @@ import multiprocessing
 import os
 import re
 import shutil
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
@@ -18,19 +21,20 @@ import psutil
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from qmdask.base import disk
+from qmdask.base import buffers
 
 GIB = 2**30
 
 
 @dataclass(frozen=True)
 class Bench:
-    """A temporary folder, the size, and folders of plots and public files."""
+    """A temporary folder, the size, and folders of plots, of public files and of a channel."""
 
     folder: Path
     full: bool
     out: Path
     data: Path | None = None
+    channel: Path | None = None
 
     def require_disk(self, full_size_bytes):
         if self.full and shutil.disk_usage(self.folder).free < full_size_bytes:
@@ -75,6 +79,14 @@ def measure(job: Callable, *args, workers=0, cores=None, cold=(), imports=()) ->
             if finished:
                 seconds, value = future.result()
                 return Result(seconds, sum(peaks.values()), value)
+
+
+def alternate(*jobs, repeats=3):
+    """The median `Result` of each job, when they take turns and so meet the same disk."""
+    runs = [[job() for job in jobs] for _ in range(repeats)]
+    return [
+        sorted(own, key=lambda one: one.seconds)[repeats // 2] for own in zip(*runs, strict=True)
+    ]
 
 
 def _timed(job, args, workers, cores, imports):
@@ -131,38 +143,58 @@ def gemm_rate():
         return max(sum(pool.map(rate, range(CPU_COUNT))) for _ in range(4))
 
 
-def plain_read(*paths):
-    """The seconds that it takes to read every file, one thread a core, doing nothing with it."""
+def plain_read(direct, *paths):
+    """The seconds that it takes to read every file, two threads a core, doing nothing with it."""
 
-    def read(file):
-        buffer = np.empty(8 * 2**20, np.uint8)
-        with file.open("rb", buffering=0) as handle:
-            while handle.readinto(buffer):
+    def read(files):
+        buffer = buffers.empty([8 * 2**20], np.uint8)
+        for file in files:
+            descriptor = os.open(file, os.O_RDONLY | direct * os.O_DIRECT)
+            while os.readv(descriptor, [buffer]) == len(buffer):
                 pass
+            os.close(descriptor)
 
+    return _shared_out(read, [file for path in paths for file in files_in(path)])
+
+
+def plain_write(direct, folder, nbytes):
+    """The seconds that it takes to write so many bytes as plain files, and to sync them."""
+    piece = buffers.empty([8 * 2**20], np.uint8)
+    piece[:] = np.random.default_rng(0).integers(256, size=len(piece))
+
+    def write(files):
+        for file in files:
+            descriptor = os.open(file, os.O_WRONLY | os.O_CREAT | direct * os.O_DIRECT)
+            os.write(descriptor, piece)
+            os.fsync(descriptor)
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            os.close(descriptor)
+
+    with tempfile.TemporaryDirectory(dir=folder) as target:
+        return _shared_out(write, [f"{target}/{i}" for i in range(round(nbytes / len(piece)))])
+
+
+def _shared_out(job, files, threads=2 * CPU_COUNT):
     start = time.perf_counter()
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
-        list(pool.map(read, [file for path in paths for file in files_in(path)]))
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(job, [files[i::threads] for i in range(threads)]))
     return time.perf_counter() - start
 
 
-def plain_write(folder, nbytes):
-    """The seconds that it takes to write so many bytes as plain files, and to sync them."""
-    piece, target = np.random.default_rng(0).bytes(8 * 2**20), folder / "plain"
-    names = [f"{target}/{number}" for number in range(round(nbytes / len(piece)))]
-    batches = [[(name, [piece]) for name in names[i : i + 16]] for i in range(0, len(names), 16)]
-    os.sync()
-    start = time.perf_counter()
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
-        list(pool.map(disk.write_files, batches))
-    seconds = time.perf_counter() - start
-    shutil.rmtree(target)
-    return seconds
-
-
 def cold_read(*paths):
-    """Raw rates are measured as jobs are, so that both meet the same state of the memory."""
-    return measure(plain_read, *paths, cold=paths).seconds
+    return _faster(plain_read, *paths, cold=paths)
+
+
+def synced_write(folder, nbytes):
+    return _faster(plain_write, folder, nbytes)
+
+
+def _faster(job, *args, cold=()):
+    """The lesser time with and without the page cache. Raw rates are measured as jobs are."""
+    times = [measure(job, False, *args, cold=cold).value]
+    with suppress(OSError):  # the file system has no direct I/O
+        times.append(measure(job, True, *args, cold=cold).value)
+    return min(times)
 
 
 def hardware():
@@ -181,3 +213,21 @@ class Table:
 
     def row(self, *cells):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def release_source(bench, commit):
+    """The folder of an earlier release's package, from the git history. None without that."""
+    root = Path(__file__).resolve().parents[1]
+    archive = subprocess.run(["git", "archive", commit, "src"], cwd=root, capture_output=True)
+    if archive.returncode:
+        print(f"Not run: it needs a clone that has the commit {commit}.")
+        return None
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=bench.folder, check=True)
+    return bench.folder / "src"
+
+
+def run_script(source, script, *args):
+    """The numbers that a script prints, with qmdask from the folder ``source`` if given."""
+    env = {**os.environ, "PYTHONPATH": str(source)} if source else None
+    command = [sys.executable, "-c", script, *map(str, args)]
+    return tuple(map(float, subprocess.check_output(command, env=env).split()))

@@ -9,9 +9,15 @@ import zarr
 from threadpoolctl import threadpool_limits
 
 import qmdask as qm
-from benchmarks.harness import Table, measure
+from benchmarks.harness import Table, evict, measure, release_source, run_script
 
-R, RANK = 20, 260
+R, RANK, RELEASE = 20, 260, "99466fc"
+JOB = f"""
+import sys, time, qmdask as qm
+fit, start = qm.fit, time.perf_counter()
+model = fit(qm.open_snapshots(sys.argv[1], time_axis=1), r={R}, gamma=1e-8, store=sys.argv[2])
+print(time.perf_counter() - start, model.history["training_error"][-1])
+"""
 
 
 def write(path, n, k):
@@ -52,11 +58,16 @@ def run(bench):
         write(data, n, k)
         ours = measure(fit, data, store, {"gamma": 1e-8, **options}, cold=[data])
         svd, error = ours.value
-        table.row(f"{n:,} × {k:,}: whole fit, {svd}", *ours.cells, f"{error:.1e}", "1.00")
+        table.row(f"{n:,} × {k:,}: whole fit, {svd}", *ours.cells, f"{error:.2e}", "1.00")
         if not options:
             auto = measure(fit, data, store, {"overwrite": True}, cold=[data])
             cells = *auto.cells, f"{auto.value[1]:.1e}", f"{auto.seconds / ours.seconds:.2f}"
             table.row(f'{n:,} × {k:,}: the same with `gamma="auto"`', *cells)
+            if release := release_source(bench, RELEASE):
+                evict(data)
+                seconds, error = run_script(release, JOB, data, bench.folder / "released.zarr")
+                cells = f"{seconds:.1f} s", "", f"{error:.2e}", f"{seconds / ours.seconds:.2f}"
+                table.row(f"{n:,} × {k:,}: version 0.2 at the fixed γ", *cells)
         peer = measure(compressed, data, cold=[data])
         ratio = f"{peer.seconds / ours.seconds:.2f}"
         table.row(f"{n:,} × {k:,}: Dask `svd_compressed`, values only", *peer.cells, "", ratio)

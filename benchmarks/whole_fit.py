@@ -2,10 +2,7 @@
 
 import json
 import logging
-import os
 import shutil
-from contextlib import nullcontext
-from unittest import mock
 
 import numpy as np
 
@@ -16,9 +13,8 @@ from benchmarks.harness import (
     cold_read,
     gemm_rate,
     measure,
-    plain_read,
-    plain_write,
     size_of,
+    synced_write,
 )
 from qmdask.core.passes.gram import cholesky_factor
 from qmdask.core.passes.qr import block_factor
@@ -30,7 +26,7 @@ def snapshots(split):
     return qm.open_snapshots(split, variables=["rho", "vx", "vy"] if pulse else None)
 
 
-def fit(split, store, options, synced=True):
+def fit(split, store, options):
     """Returns the seconds of each stage."""
     stages = {}
     handler = logging.Handler()
@@ -39,20 +35,18 @@ def fit(split, store, options, synced=True):
     logging.getLogger("qmdask").setLevel(logging.INFO)
     if "validation" in options:
         options = {**options, "validation": snapshots(options["validation"])}
-    unsynced = mock.patch.multiple(os, fsync=mock.DEFAULT, posix_fadvise=mock.DEFAULT)
-    with nullcontext() if synced else unsynced:
-        qm.fit(snapshots(split), store=store, progress=False, **options)
+    qm.fit(snapshots(split), store=store, progress=False, **options)
     return stages
 
 
-def timed_fit(split, store, r, gamma, *, workers=0, cores=None, synced=True, **options):
+def timed_fit(split, store, r, gamma, *, workers=0, cores=None, **options):
     shutil.rmtree(store, ignore_errors=True)
     cold, options = [split, options.get("validation", split)], {"r": r, "gamma": gamma, **options}
-    return measure(fit, split, store, options, synced, workers=workers, cores=cores, cold=cold)
+    return measure(fit, split, store, options, workers=workers, cores=cores, cold=cold)
 
 
 def route_flops(split, model, one_product):
-    """The flops of the two passes, with the blocks' ranks taken from a sample of them."""
+    """The flops of each of the two passes, with the blocks' ranks taken from a sample of them."""
     data = snapshots(split)
     (n, k), rank = data.shape, len(model.singular_values)
     q, rows = model.r + model.weights.shape[1], min(n, 2**24 // k)
@@ -64,7 +58,7 @@ def route_flops(split, model, one_product):
             each_row.append(2 * len(block_factor(block)) ** 2)
         else:
             each_row.append(k * k)
-    return n * np.mean(each_row) + 2 * n * (k * q if one_product else rank * (k + q))
+    return n * np.mean(each_row), 2 * n * (k * q if one_product else rank * (k + q))
 
 
 def best_peer_rows(bench, small_split, plane, indices, gamma):
@@ -98,12 +92,13 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
 
     threads = ours("fixed γ", repeats=3)
     model = qm.load(store)
-    flops, rate = route_flops(train, model, one_product), gemm_rate()
+    rate = gemm_rate()
+    first, lift = (flops / rate for flops in route_flops(train, model, one_product))
     written = size_of(store)
     shutil.rmtree(store)
-    write = measure(plain_write, bench.folder, written, cold=[train]).value
-    cold, warm = cold_read(train), plain_read(train)
-    floor, cached_floor = flops / rate + 2 * cold + write, flops / rate + cold + warm + write
+    read, write = cold_read(train), synced_write(bench.folder, written)
+    solve = threads.value["small SVD"] + threads.value["solve"]
+    floor = max(first, read) + max(lift, read + write) + solve
 
     height = best_peer_rows(bench, small / "train", plane, model.indices, gamma)
     peer = measure(dask_peer.fit, train, store, model.indices, gamma, height, cold=[train])
@@ -111,10 +106,9 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     shutil.rmtree(store)
 
     ours("fixed γ, compact", bench.folder / "compact.zarr", repeats=3, compact=True)
-    unsynced = timed_fit(train, store, r, gamma, synced=False)
     default = ours("the default call", gamma="auto")
     validated = ours("with `validation=`", gamma="auto", validation=data / "validation")
-    workers = ours("fixed γ, two workers", workers=2)
+    workers = ours("fixed γ, two workers", repeats=3, workers=2)
     rows[f"Dask's SVD, chunks of {height:,} rows"] = theirs
 
     n, k = snapshots(train).shape
@@ -127,11 +121,9 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     for label, (result, *_) in list(rows.items())[:-1]:
         print(f"- {label}:", ", ".join(f"{name} {s:.1f} s" for name, s in result.value.items()))
     print(
-        f"\nFloor {floor:.1f} s: {flops / 1e12:.2f} Tflop at {rate / 1e9:.0f} Gflop/s, two reads "
-        f"of {cold:.1f} s and a write of {write:.1f} s. With the second read from the page cache "
-        f"it is {cached_floor:.1f} s. Without syncing, the fit takes {unsynced.seconds:.1f} s and "
-        f"the peer {peer.seconds - peer.value:.1f} s: a ratio of "
-        f"{(peer.seconds - peer.value) / unsynced.seconds:.2f}. Validation snapshots make the "
+        f"\nFloor {floor:.1f} s: arithmetic of {first:.1f} s and {lift:.1f} s in the two passes at "
+        f"{rate / 1e9:.0f} Gflop/s, reads of {read:.1f} s, a write of {write:.1f} s and a solve of "
+        f"{solve:.1f} s. The peer spent {peer.value:.1f} s syncing. Validation snapshots make the "
         f"first pass {validated.value['decompose'] / default.value['decompose']:.2f} times as long."
     )
     times = {"floor": floor, "qmdask": threads.seconds, "Dask's SVD": peer.seconds}

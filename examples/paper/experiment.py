@@ -28,6 +28,7 @@ class Experiment:
     """One data set, and what to try on it.
 
     Attributes:
+        data: what `run` generates. None for snapshots that are given to `study`.
         r: the dimensions of the error curves. The last is that of the stored models.
         gamma: γ for "leading", "greedy" and "alternating". Where the paper gives one, its square.
         alternating_r: the dimensions at which alternating minimisation runs. The last is also that
@@ -39,7 +40,7 @@ class Experiment:
         pictured: the methods whose pointwise errors are drawn.
     """
 
-    data: Splits
+    data: Splits | None
     r: Sequence[int]
     gamma: Mapping[str, float]
     alternating_r: Sequence[int]
@@ -103,12 +104,7 @@ def run(experiment: Experiment, results: Results, scratch: Path) -> None:
     variables = list(experiment.data.train)
     train = qm.open_snapshots(scratch / "data.zarr/train", variables=variables)
     test = qm.open_snapshots(scratch / "data.zarr/test", variables=variables)
-    with results.stage("decompose"):
-        spectrum = qm.decompose(train, validation=test, svd="tsqr")
-    compare_methods(experiment, spectrum, results)
-    with results.stage("sensitivity"):
-        vary_gamma_and_m(experiment, spectrum, results)
-    store_models(experiment, spectrum, test, results, scratch)
+    study(experiment, train, test, results, scratch)
 
     summary = {
         "data": experiment.data.name,
@@ -120,6 +116,19 @@ def run(experiment: Experiment, results: Results, scratch: Path) -> None:
     (results.folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     for name, error in results.errors.items():
         print(f"test error at r = {experiment.r[-1]}, {name}: {error:.2e}")
+
+
+def study(
+    experiment: Experiment, train: qm.Snapshots, test: qm.Snapshots, results: Results, scratch: Path
+) -> qm.Spectrum:
+    """Write the paper's tables and pictures, and return the decomposition that they come from."""
+    with results.stage("decompose"):
+        spectrum = qm.decompose(train, validation=test, svd="tsqr")
+    compare_methods(experiment, spectrum, results)
+    with results.stage("sensitivity"):
+        vary_gamma_and_m(experiment, spectrum, results)
+    store_models(experiment, spectrum, test, results, scratch)
+    return spectrum
 
 
 def compare_methods(experiment: Experiment, spectrum: qm.Spectrum, results: Results) -> None:

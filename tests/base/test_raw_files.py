@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qmdask.base import buffers, raw_files
-from qmdask.base.raw_files import read_into, reading_from, write_through
+from qmdask.base.raw_files import for_data_of, read_from, read_into, write_through
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "O_DIRECT"), reason="it needs direct I/O")
 
@@ -41,7 +41,7 @@ def test_a_direct_read_gives_the_bytes_at_any_alignment(
 ):
     DATA.tofile(tmp_path / "data")
     out = buffers.empty([shift + size], np.uint8)[shift:]
-    with (tmp_path / "data").open("rb") as file, reading_from(HUGE):
+    with (tmp_path / "data").open("rb") as file, for_data_of(HUGE):
         file.read(offset)
         read_into(out, file)
         assert file.read(4) == DATA[offset + size :][:4].tobytes()
@@ -52,7 +52,7 @@ def test_a_direct_read_gives_the_bytes_at_any_alignment(
 @pytest.mark.parametrize("offset", [2**21 + 78, 2**21 + 4096, 2**23])
 def test_a_short_file_is_an_error(tmp_path, direct_calls, offset):
     DATA.tofile(tmp_path / "data")
-    with (tmp_path / "data").open("rb") as file, reading_from(HUGE):
+    with (tmp_path / "data").open("rb") as file, for_data_of(HUGE):
         file.seek(offset)
         with pytest.raises(EOFError):
             read_into(buffers.empty([2**20], np.uint8), file)
@@ -60,7 +60,7 @@ def test_a_short_file_is_an_error(tmp_path, direct_calls, offset):
 
 def test_data_that_the_cache_can_hold_is_read_through_it(tmp_path, direct_calls):
     DATA.tofile(tmp_path / "data")
-    with (tmp_path / "data").open("rb") as file, reading_from(DATA.nbytes):
+    with (tmp_path / "data").open("rb") as file, for_data_of(DATA.nbytes):
         read_into(out := np.empty_like(DATA), file)
     assert (out == DATA).all()
     assert not direct_calls
@@ -72,3 +72,15 @@ def test_a_direct_write_leaves_just_the_bytes(tmp_path, direct_calls, cuts):
         write_through(file, [piece.data for piece in np.split(DATA, cuts)])
     assert (tmp_path / "data").read_bytes() == DATA.tobytes()
     assert bool(direct_calls) == (cuts != [5])
+
+
+@pytest.mark.parametrize("nbytes", [0, HUGE])
+@pytest.mark.parametrize(("offset", "size"), [(4096, 2**16), (128, 2**16), (77, 3 * 2**20), (9, 5)])
+def test_a_read_by_path_gives_the_bytes_or_an_error(tmp_path, direct_calls, nbytes, offset, size):
+    DATA.tofile(path := str(tmp_path / "data"))
+    out = buffers.empty([size], np.uint8)
+    with for_data_of(nbytes):
+        assert read_from(path, offset, out).st_size == len(DATA)
+        np.testing.assert_array_equal(out, DATA[offset : offset + size])
+        with pytest.raises(EOFError):
+            read_from(path, len(DATA) - size + 1, out)

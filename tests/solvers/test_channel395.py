@@ -2,12 +2,15 @@
 
 import importlib
 import json
+import os
 import shutil
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
 from foamlib import FoamFieldFile
+from nbclient import NotebookClient
 from scipy.interpolate import BarycentricInterpolator
 
 import qmdask as qm
@@ -37,8 +40,9 @@ def small(tmp_path_factory):
 def summary(small, tmp_path_factory):
     out = tmp_path_factory.mktemp("results")
     with pytest.warns(qm.QmdaskWarning, match="of 100 snapshots lie far outside"):
-        analyse.analyse(small, SMALL, analyse.DIMENSION["small"], out)
-    assert sorted(path.name for path in out.iterdir()) == ["profile.png", "summary.json"]
+        analyse.analyse(small, SMALL, analyse.EXPERIMENTS["small"], out)
+    names = {path.name for path in out.iterdir() if path.is_file()}
+    assert {"errors.csv", "pointwise.png", "profile.png"} <= names == set(os.listdir(out))
     return json.loads((out / "summary.json").read_text())
 
 
@@ -90,6 +94,17 @@ def test_the_plain_methods_errors_are_those_of_numpy_and_scipy(small, summary):
 def test_greedy_beats_the_leading_modes_and_pod_at_the_same_r(summary):
     errors = {name: error["test"] for name, error in summary["errors"].items()}
     assert errors["greedy"] < errors["leading modes"] < errors["POD"]
+
+
+def test_the_notebook_fits_the_case(small, tmp_path):
+    notebook = nbformat.read(FOLDER.parent / "channel_flow.ipynb", as_version=4)
+    [parameters] = [c for c in notebook.cells if "parameters" in c.metadata.get("tags", ())]
+    parameters.source += f"\nCASE, SNAPSHOTS, R = {str(small)!r}, 400, 10"
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [out for cell in notebook.cells for out in cell.get("outputs", ())]
+    [printed] = [out.text for out in outputs if out.get("name") == "stdout"]
+    assert float(printed.removeprefix("test error, relative to the fluctuations:")) < 0.05
+    assert sum("image/png" in out.get("data", {}) for out in outputs) == 3
 
 
 def test_a_mapped_run_on_two_ranks_resumes_to_the_same_values(small, tmp_path, monkeypatch):

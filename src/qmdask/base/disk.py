@@ -26,12 +26,10 @@ def write_files(
             make_folder(Path(path).parent)
             draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
             with draft.open("wb") as file:
+                write_through(file, buffers, read_soon=not durable)
                 if durable:
-                    write_through(file, buffers)
                     file.flush()
                     _release(file.fileno())
-                else:
-                    file.writelines(buffers)
         for draft in drafts.values() if durable else ():
             sync(draft)
         for target, draft in drafts.items():

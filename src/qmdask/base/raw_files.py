@@ -26,9 +26,9 @@ _past_cache = ContextVar("past_cache", default=False)
 
 
 @contextmanager
-def reading_from(nbytes: int) -> Iterator[None]:
-    """Read parts of data of this size. Above a quarter of the memory, they bypass the cache."""
-    token = _past_cache.set(nbytes > _ALWAYS_CACHED and nbytes > memory_limit() / 4)
+def for_data_of(nbytes: int) -> Iterator[None]:
+    """Access parts of data of this size. Above an eighth of the memory, that bypasses the cache."""
+    token = _past_cache.set(nbytes > _ALWAYS_CACHED and nbytes > memory_limit() / 8)
     try:
         yield
     finally:
@@ -51,8 +51,33 @@ def read_into(out: Array, file: IO[bytes]) -> None:
         raise EOFError("the file ends before its data does")
 
 
-def write_through(file: IO[bytes], pieces: Iterable[Any]) -> None:
-    """Write a new file that will not be read soon. It still has to be synced."""
+def read_from(path: str, offset: int, out: Array) -> os.stat_result:
+    """`read_into` for one of very many files, mostly in four system calls. Returns its status."""
+    data = out.view(np.uint8)
+    if hasattr(os, "O_DIRECT"):
+        direct = _past_cache.get() and len(data) >= _SMALLEST_READ
+        with suppress(OSError):
+            descriptor = os.open(path, os.O_RDONLY | direct * os.O_DIRECT)
+            try:
+                if direct:
+                    count = _read_pages(data, descriptor, offset)
+                else:
+                    count = os.preadv(descriptor, [data.data], offset)
+                if count == len(data):
+                    return os.fstat(descriptor)
+                data, offset = data[count:], offset + count
+            finally:
+                os.close(descriptor)
+    with open(path, "rb") as file:
+        file.seek(offset)
+        read_into(data, file)
+        return os.fstat(file.fileno())
+
+
+def write_through(file: IO[bytes], pieces: Iterable[Any], read_soon: bool = False) -> None:
+    """Write a new file, which still has to be synced. The cache keeps only what is of use there."""
+    if read_soon and not _past_cache.get():
+        return file.writelines(pieces)
     for piece in pieces:
         rest = np.frombuffer(piece, np.uint8)
         if len(rest) >= _SMALLEST_WRITE and file.tell() % PAGE == 0:
@@ -81,7 +106,7 @@ def _direct(file: IO[bytes]) -> Iterator[None]:
 def _read_pages(out: Array, descriptor: int, offset: int) -> int:
     """Fill the start of ``out`` by one read of whole pages, and return how many bytes that was."""
     skipped = offset % PAGE
-    if skipped == out.ctypes.data % PAGE == 0 and len(out) >= PAGE:
+    if skipped == 0 and (len(out) % PAGE == 0 or len(out) > _PIECE) and out.ctypes.data % PAGE == 0:
         return os.preadv(descriptor, [out[: len(out) // PAGE * PAGE].data], offset)
     pages = buffers.empty([min(_PIECE, -(-(skipped + len(out)) // PAGE) * PAGE)], np.uint8)
     found = pages[skipped : os.preadv(descriptor, [pages.data], offset - skipped)][: len(out)]

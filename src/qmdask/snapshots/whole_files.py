@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,10 @@ class FileTemplate:
     dtype: np.dtype[Any]
     ends_with_newline: bool | None
     mapped: bool = False
+
+    @cached_property
+    def reader_version(self) -> str:
+        return version_of(self.options.reader)
 
     def for_tasks(self) -> "FileTemplate":
         """This template as every task gets it: with the mesh's checksums, but not its arrays."""
@@ -107,7 +112,7 @@ class _WholeFile(Container):
 
     def stamp(self) -> object:
         options, request = self.template.options, replace(self.template.request, like=None)
-        how = replace(options, reader=None), version_of(options.reader), request
+        how = replace(options, reader=None), self.template.reader_version, request
         return str(self), how, [file.versions() for file in self._files()]
 
     def check(self) -> None:

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
-
-import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.core.passes.blocking import Blocking
@@ -60,7 +59,7 @@ class CentredBlocks:
 
     def picker(self, snapshots: Array) -> Callable[[Array], Array]:
         """The function that takes some snapshots out of a block's values."""
-        return partial(np.take, indices=snapshots, axis=1)
+        return itemgetter((slice(None), snapshots))  # `take` would copy a Fortran-ordered block
 
     def snapshot_modes(self, modes: Modes, sums: Mapping[str, Array]) -> Modes:
         """From the modes of the columns, and the blocks' tallies, to the modes of the snapshots."""

@@ -19,9 +19,7 @@ from qmdask.core.passes.qr import project_tall
 from qmdask.core.passes.tree import Summary
 from qmdask.core.passes.tsqr import LARGE_PASS, merge_projections
 
-_SMALL_FACTOR = (
-    2048  # columns, up to which k×k factors take no more memory than blocks do
-)
+_SMALL_FACTOR = 2048  # columns, up to which k×k factors take no more memory than blocks do
 
 
 @dataclass(frozen=True)

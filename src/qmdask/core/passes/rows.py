@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.memory import require_memory
-from qmdask.base.raw_files import reading_from
+from qmdask.base.raw_files import for_data_of
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.errors import InputError
 from qmdask.snapshots import Tile
@@ -108,9 +108,7 @@ class ModelRows:
         return self.sources[name][np.asarray(chosen, dtype=np.intp)]
 
     def load(self) -> dict[str, Array]:
-        with reading_from(
-            sum(s.dtype.itemsize * math.prod(s.shape) for s in self.sources.values())
-        ):
+        with for_data_of(sum(s.dtype.itemsize * math.prod(s.shape) for s in self.sources.values())):
             return {name: self.read(name) for name in self.sources}
 
     def load_within_memory(self) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.base.raw_files import read_into
+from qmdask.base.raw_files import read_from
 from qmdask.snapshots.formats.unpacking import Unpacking
 
 
@@ -35,10 +35,7 @@ class Stretch(NamedTuple):
         as_stored = out.dtype == self.dtype and self.unpacking is None
         stored = out if as_stored else np.empty(self.length, self.dtype)
         try:
-            with open(self.path, "rb") as file:
-                file.seek(self.offset)
-                read_into(stored, file)
-                status = os.fstat(file.fileno())
+            status = read_from(self.path, self.offset, stored)
         except (OSError, EOFError):
             return False
         if not as_stored:

@@ -12,6 +12,7 @@ import numpy as np
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.engine import compute, task
 from qmdask.base.location import Location
+from qmdask.base.raw_files import for_data_of
 from qmdask.errors import InputError, StoreError
 from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry
 from qmdask.snapshots.formats.objects import DaskArray, InMemory
@@ -158,4 +159,6 @@ class _CopiedArray(Container):
 
 
 def _write(target: StoredArray, box: Box, durable: bool, source: Tile) -> None:
-    target.write(box, source.read().T, durable)
+    tile = source.read()
+    with for_data_of(target.spec.nbytes):
+        target.write(box, tile.T, durable)

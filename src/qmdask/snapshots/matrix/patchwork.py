@@ -12,7 +12,7 @@ import numpy as np
 from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, boxes, extent
-from qmdask.base.raw_files import reading_from
+from qmdask.base.raw_files import for_data_of
 from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry, reading
 from qmdask.snapshots.formats.stretches import Stretch, cut, read_columns
 from qmdask.snapshots.formats.unpacking import Unpacking
@@ -230,7 +230,7 @@ class Patchwork:
 
     def read(self, rows: slice, columns: slice) -> Array:
         shape = rows.stop - rows.start, len(self.columns[columns])
-        with reading_from(math.prod(self.shape) * self.dtype.itemsize):
+        with for_data_of(math.prod(self.shape) * self.dtype.itemsize):
             if self.stretches:
                 tile = buffers.empty(shape, self.dtype, order="F")
                 if read_columns(self.stretches[columns], rows, tile):
