@@ -159,14 +159,14 @@ class Location:
         with self.open_part(0) as file:
             return file.read()
 
-    def write(self, data: bytes, exclusive: bool = False) -> None:
+    def write(self, data: bytes | memoryview, exclusive: bool = False) -> None:
         """Write a whole file or nothing. If ``exclusive``, an existing one is a FileExistsError."""
         with self.writing():
             if self.is_local:
                 return disk.write_files([(self.url, [data])], exclusive)
             fs, path = self._remote()
             try:
-                fs.pipe_file(path, data, mode="create" if exclusive else "overwrite")
+                fs.pipe_file(path, bytes(data), mode="create" if exclusive else "overwrite")
             except OSError as error:
                 if exclusive and self.exists():  # servers word a failed precondition differently
                     raise FileExistsError(str(self)) from error

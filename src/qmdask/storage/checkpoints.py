@@ -40,7 +40,7 @@ class Checkpoints:
     def save(self, name: str, record: Record) -> None:
         buffer, attributes = io.BytesIO(), np.array(json.dumps(record.attributes))
         np.savez(buffer, attributes=attributes, **record.arrays)  # type: ignore[arg-type]
-        (self.location / f"{name}.npz").write(buffer.getvalue())
+        (self.location / f"{name}.npz").write(buffer.getbuffer())
 
     def load(self, name: str) -> Record:
         file = self.location / f"{name}.npz"

@@ -20,6 +20,18 @@ def test_a_fold_is_what_decomposing_the_rest_gives(centre):
         np.testing.assert_allclose(found.energy, wanted.energy)
 
 
+@pytest.mark.parametrize("spike", [0, 100], ids=["Cholesky", "a mode that is wholly held out"])
+def test_a_fold_of_many_snapshots_keeps_its_small_singular_values(spike):
+    values = np.random.default_rng(0).standard_normal((12, 400)) * np.logspace(0, -9, 12)[:, None]
+    values[0] *= not spike
+    values[0, 7] += spike
+    fold = Holdout.of(*coordinates(values), None, "interleaved").folds[0]
+    rest = np.delete(values, fold.columns, axis=1)
+    expected = np.linalg.svd(rest - rest.mean(axis=1, keepdims=True), compute_uv=False)
+    found = np.linalg.norm(fold.training.values, axis=1)
+    np.testing.assert_allclose(found, expected[: 11 if spike else 12], rtol=1e-5)
+
+
 @pytest.mark.parametrize(("k", "sizes"), [(2, []), (4, [1, 1]), (120, [24, 23]), (300, [60])])
 def test_few_snapshots_get_more_folds(k, sizes):
     folds = Holdout.of(*coordinates(wave(k=k)), None, "auto").folds

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.base.arrays import EPS, Array, squares, thin_svd
+from qmdask.base.arrays import EPS, Array, batches, squares, thin_svd
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import Timeline
@@ -143,8 +143,12 @@ def truncated_svd(
         turn = _orientation(to_snapshots(right[cluster]))
         left[:, cluster], right[cluster] = left[:, cluster] @ turn, turn.T @ right[cluster]
     # ΣΨᵀ has orthogonal rows even where σ is tiny, which the product with `left` would not.
-    coordinates = np.hstack([values[:, None] * right, left.T @ factor[:, k:]])
-    return Svd(left, values, coordinates, squares((factor - left @ coordinates).T))
+    coordinates, outside = np.empty((rank, factor.shape[1])), np.empty(factor.shape[1])
+    np.multiply(values[:, None], right, out=coordinates[:, :k])
+    coordinates[:, k:] = left.T @ factor[:, k:]
+    for part in batches(len(outside), len(factor)):
+        outside[part] = squares((factor[:, part] - left @ coordinates[:, part]).T)
+    return Svd(left, values, coordinates, outside)
 
 
 def to_modes(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) -> Modes:

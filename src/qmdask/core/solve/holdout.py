@@ -1,6 +1,7 @@
 """The snapshots that judge a fit, and how their errors decide between candidates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ _ENOUGH_SNAPSHOTS = 40  # folds are added until this many have been held out
 _ENOUGH_RUNS, _MOST_RUN_FOLDS = 8, 3  # likewise for runs; each fold costs a whole fit
 _STRETCHES = 4  # neighbours' errors are alike, so noise is measured between whole stretches
 _ROUND_OFF = 2e-6  # a share of the squared error that must not decide
+_INDEPENDENT = 1e-2  # unit rows whose Gram matrix has no smaller eigenvalue are safe for Cholesky
 # A larger model must cut the held-out error below this share of a plainer one's. Its search tries
 # more candidates, so a smaller gain may well be the noise of the held-out snapshots.
 _WORTHWHILE = 0.97
@@ -205,23 +207,33 @@ def _tails(training: Coordinates, runs: Runs) -> list[Fold]:
     return [replace(_split(training, held), emphasis=emphasis[held])] if len(held) else []
 
 
+def _triangle(values: Array) -> Array:
+    """A lower triangle L with L·Lᵀ = values·valuesᵀ, to the round-off of each row."""
+    rank, k = values.shape
+    if k >= 8 * rank:  # most of many snapshots leave the rows of coordinates almost orthogonal
+        gram = values @ values.T
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(gram - np.diag(_INDEPENDENT * gram.diagonal()))
+            return np.linalg.cholesky(gram)
+    triangle: Any = np.zeros((0, rank))
+    for part in batches(k, rank, max(2**21, 4 * rank**2)):
+        triangle = np.linalg.qr(np.vstack([triangle, values[:, part].T]), mode="r")
+    return triangle.T
+
+
 def _split(data: Coordinates, held: Array) -> Fold:
     """The fold that holds out some columns. Modes that had seen them would flatter the fit."""
     rest = np.delete(np.arange(data.values.shape[1]), held)
-    values = data.values[:, rest]
+    values = data.values.take(rest, axis=1)
     largest = np.linalg.norm(data.values[0])
     # Data that was left uncentred, or centred on a reference state, keeps its origin.
     centred = np.linalg.norm(data.values.sum(axis=1)) < 1e-6 * largest * np.sqrt(len(rest))
     mean = values.mean(axis=1, keepdims=True) * centred
     values -= mean
 
-    rank = len(values)
-    triangle: Any = np.zeros((0, rank))
-    for part in batches(len(rest), rank, max(2**21, 4 * rank**2)):
-        triangle = np.linalg.qr(np.vstack([triangle, values[:, part].T]), mode="r")
-    modes, singular, _ = thin_svd(triangle.T)
+    modes, singular, _ = thin_svd(_triangle(values))
     modes = modes[:, singular > 16 * EPS * largest]
-    for part in batches(len(rest), rank):
+    for part in batches(len(rest), len(values)):
         values[: modes.shape[1], part] = modes.T @ values[:, part]
 
     others = data.values[:, held] - mean

@@ -30,8 +30,11 @@ class Decoder:
         Args:
             noisy_z: z with an encoder's errors, which matter only where W h(z) magnifies them.
         """
-        residual = targets - self.basis @ z
-        residual -= self.weights @ self.features.values(z if noisy_z is None else noisy_z)
+        residual = self.basis @ z
+        np.subtract(targets, residual, out=residual)
+        for part in batches(z.shape[1], sum(self.weights.shape)):
+            h = self.features.values((z if noisy_z is None else noisy_z)[:, part])
+            residual[:, part] -= self.weights @ h
         return residual
 
 
