@@ -53,7 +53,7 @@ class _Pool:
 
     def _trim(self) -> None:
         while len(self._free) > _KEPT_A_TASK * self._tasks:
-            del self._free[next(iter(self._free))]  # the oldest
+            self._free.pop(next(iter(self._free)), None)  # the oldest
 
 
 _POOL = _Pool()

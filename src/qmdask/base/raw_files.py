@@ -52,7 +52,11 @@ def read_into(out: Array, file: IO[bytes]) -> None:
 
 
 def read_from(path: str, offset: int, out: Array) -> os.stat_result:
-    """`read_into` for one of very many files, mostly in four system calls. Returns its status."""
+    """Open a file, `read_into` from an offset, and return the file's status.
+
+    A block may take a few pages from each of thousands of files. A file object's system calls then
+    cost more than the read, so the first attempt goes without one.
+    """
     data = out.view(np.uint8)
     if hasattr(os, "O_DIRECT"):
         direct = _past_cache.get() and len(data) >= _SMALLEST_READ

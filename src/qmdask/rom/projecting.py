@@ -56,14 +56,12 @@ def project_terms(weights: Weights, rows: ModelRows, terms: Sequence[Any]) -> li
 
 def read_columns(weights: Weights, rows: ModelRows, columns: slice) -> Array:
     """Some whole columns of B, in one pass."""
-    spans, shared = rows.blocking().spans, engine.share(weights)
-    read = partial(engine.task, "read", _some_columns, shared)
-    reads = [read(rows.for_task(span), columns) for span in spans]
-    return np.concatenate(engine.compute(reads, "read the model"))
+    read = BlockMap("read the model", partial(_some_columns, weights, columns), [rows.blocks])
+    return np.concatenate(read.run(rows.blocking().spans))
 
 
-def _some_columns(weights: Weights, rows: ModelRows, columns: slice) -> Array:
-    return decoder_columns(weights, rows.load())[:, columns].copy()
+def _some_columns(weights: Weights, columns: slice, span: slice, own: dict[str, Array]) -> Array:
+    return decoder_columns(weights, own)[:, columns].copy()
 
 
 def _leaf(weights: Weights, rows: ModelRows, span: slice, terms: Sequence[Any]) -> Summary:

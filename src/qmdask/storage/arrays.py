@@ -193,8 +193,11 @@ class StoredArray:
             target[...] = chunk[source]
 
     def _padded(self, values: Array) -> Array:
+        is_whole = values.shape == self.spec.chunk
+        if is_whole and values.dtype == self.dtype and values.flags.c_contiguous:
+            return values
         chunk = buffers.empty(self.spec.chunk, self.dtype)
-        if values.shape != chunk.shape:
+        if not is_whole:
             chunk.fill(0)
         chunk[whole(values.shape)] = values
         return chunk

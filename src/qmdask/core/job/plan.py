@@ -26,6 +26,7 @@ class Plan:
 
     Attributes:
         sketch: the settings of the randomized SVD, or None for TSQR.
+        is_exact: the one pass of TSQR is made, if only as the fastest way to a sketch's rank.
         decomposed: the decomposition is there already, so only the lift remains.
         task_bytes: the memory that one running task needs.
         solve_bytes: the memory that the small SVD and the solve need.
@@ -37,6 +38,7 @@ class Plan:
     capacity: Capacity
     blocking: Blocking
     sketch: Sketch | None
+    is_exact: bool
     decomposed: bool
     task_bytes: int
     solve_bytes: int
@@ -44,12 +46,6 @@ class Plan:
     @property
     def route(self) -> str:
         return "randomized" if self.sketch else self.inputs.exact_route
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the one pass of TSQR is made, if only as the fastest way to a sketch's rank."""
-        columns = sum(part.shape[1] for part in self.inputs.sets)
-        return not self.sketch or self.sketch.is_wasteful(self.blocking.n, columns)
 
     def model_bytes(self, r: int) -> int:
         """The size of V, W, the mean and the metric."""
@@ -109,7 +105,7 @@ def make_plan(
     capacity, (n, stored), k = Capacity.current(), inputs.train.shape, len(inputs.train.timeline)
     columns = sum(part.shape[1] for part in inputs.sets)
     rows = n * (2 if inputs.train.dtype.kind == "c" else 1)
-    sketch, factor_bytes = None, 0
+    sketch, exact, factor_bytes = None, True, 0
     if rank is None:
         sketch = _choose_sketch(inputs.options, settings, capacity, rows, columns)
         exact = not sketch or sketch.is_wasteful(n, columns)
@@ -127,7 +123,7 @@ def make_plan(
     solve_bytes = max(factor_bytes, solving)
     blocking, task_bytes = _choose_blocks(inputs, settings, capacity, factor_bytes, sketch is None)
     decomposed, memory = rank is not None, (task_bytes, solve_bytes)
-    plan = Plan(inputs, settings, output, capacity, blocking, sketch, decomposed, *memory)
+    plan = Plan(inputs, settings, output, capacity, blocking, sketch, exact, decomposed, *memory)
     _require_memory(plan, factor_bytes)
     return plan
 

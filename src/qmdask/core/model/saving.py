@@ -3,14 +3,15 @@
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
-from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.location import Location
 from qmdask.base.record import Record
 from qmdask.base.workers import check_shared
 from qmdask.core.model.info import ModelParts
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.storage.arrays import Spec, StoredArray
@@ -55,7 +56,7 @@ def save_model(
 
 
 def _specs(rows: ModelRows, writer: WeightWriter | None) -> dict[str, Spec]:
-    none = _stored(rows.take(slice(0)), writer)
+    none = _stored(rows.take(slice(0)).load(), writer)
     return {name: rows.blocking().spec(one.dtype, *one.shape[1:]) for name, one in none.items()}
 
 
@@ -66,23 +67,19 @@ def _copy(
     if rows.in_memory:  # the arrays are here, so workers would only add a detour
         with one_blas_thread():
             for span in spans:
-                _write((tall, writer), span, rows.take(span))
+                _write(tall, writer, span, rows.take(span).load())
         return tall
     check_shared(group, "the path")
-    shared = engine.share((tall, writer))
-    writes = [engine.task("copy", _write, shared, span, rows.for_task(span)) for span in spans]
-    engine.compute(writes, "save")
+    BlockMap("save", partial(_write, tall, writer), [rows.blocks]).run(spans)
     return tall
 
 
-def _write(shared: tuple[_Tall, WeightWriter | None], span: slice, rows: ModelRows) -> None:
-    tall, writer = shared
-    for name, values in _stored(rows, writer).items():
+def _write(tall: _Tall, writer: WeightWriter | None, span: slice, arrays: dict[str, Array]) -> None:
+    for name, values in _stored(arrays, writer).items():
         tall[name][span] = values
 
 
-def _stored(rows: ModelRows, writer: WeightWriter | None) -> dict[str, Array]:
-    arrays = rows.load()
+def _stored(arrays: dict[str, Array], writer: WeightWriter | None) -> dict[str, Array]:
     if writer:
         arrays |= writer.arrays(arrays["basis"], writer.columns(arrays.pop("weights")))
     return arrays

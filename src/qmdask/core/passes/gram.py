@@ -66,9 +66,10 @@ def measured_factor(
         triangle, amiss = np.linalg.cholesky(gram).T, np.zeros((k, PROBES))
         if single or not _is_above(_SAFE, gram):
             amiss = _amiss(triangle, span, centred)
-        relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
-        if np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
-            return None if (factor := _widened(triangle, block)) is None else (factor, amiss)
+            relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
+            if not np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
+                continue
+        return None if (factor := _widened(triangle, block)) is None else (factor, amiss)
     return None
 
 

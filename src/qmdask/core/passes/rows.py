@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
 from qmdask.base import engine
 from qmdask.base.arrays import Array
@@ -93,13 +92,10 @@ class ModelRows:
         subset = ModelRows(self.sources, chosen, self.chunk_rows)
         return ModelRows.of(subset.load()) if self.in_memory else subset
 
-    def for_task(self, span: slice) -> "ModelRows | Delayed":
-        """`take`, as a task's argument."""
-        return engine.share(self.take(span)) if self.in_memory else self.take(span)
-
     def blocks(self, spans: Sequence[slice]) -> list[Tile]:
         """The `load` of each range of rows, to hand to a task."""
-        return [Tile(ModelRows.load, [self.for_task(span)], self.in_memory) for span in spans]
+        here, parts = self.in_memory, map(self.take, spans)
+        return [Tile(ModelRows.load, [engine.share(one) if here else one], here) for one in parts]
 
     def read(self, name: str) -> Array:
         chosen = self.chosen

@@ -46,27 +46,26 @@ def factor_rows(matrix: CentredBlocks) -> Summary:
     return matrix.reduce("decompose", "factor", leaf, merge, prefix="rows")
 
 
-def _leaf(block: CentredBlock, k: int, centred: bool) -> Summary:
-    values, sums = weighted(block.values, block.metric), block.tally()
-    return Summary(block_factor(values, k, centred, block.span.start, float(sums["level"])), sums)
-
-
 def _measured_rows(matrix: CentredBlocks, allowed: float, single: bool) -> Summary:
     """`factor_rows` by Gram matrices wherever the whole is likely to bear it, with their errors.
 
     Blocks that are alike round independently, so the sum of b is √b times as accurate as each.
     """
     allowance = Allowance(allowed * math.sqrt(len(matrix.blocking)) / 2, single)
-    leaf = partial(_measured_leaf, k=matrix.k, centred=matrix.sums_to_zero, allowance=allowance)
+    leaf = partial(_leaf, k=matrix.k, centred=matrix.sums_to_zero, allowance=allowance)
     return matrix.reduce("decompose", "factor", leaf, merge, "single" if single else "gram")
 
 
-def _measured_leaf(block: CentredBlock, k: int, centred: bool, allowance: Allowance) -> Summary:
+def _leaf(
+    block: CentredBlock, k: int, centred: bool, allowance: Allowance | None = None
+) -> Summary:
     values, sums = weighted(block.values, block.metric), block.tally()
+    seed, level = block.span.start, float(sums["level"])
+    if allowance is None:
+        return Summary(block_factor(values, k, centred, seed, level), sums)
     factor, amiss = values, np.zeros((k, PROBES))
     if len(values) >= values.shape[1]:
         found = measured_factor(values, k, centred, allowance)
-        seed, level = block.span.start, float(sums["level"])
         factor, amiss = found or (orthogonal_factor(values, k, seed, level), amiss)
     return Summary(factor, {**sums, "amiss": amiss})
 
