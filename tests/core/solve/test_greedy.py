@@ -4,6 +4,7 @@ import pytest
 from qmdask.core.solve import methods, screening
 from qmdask.core.solve.features import feature_map
 from qmdask.core.solve.greedy import greedy_steps, objectives_of
+from qmdask.core.solve.ridge import factorise
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve
 from tests.core.solve.problems import QUADRATIC, coordinates, objective, wave
@@ -89,3 +90,11 @@ def test_a_sample_of_many_snapshots_selects_only_if_it_is_typical(monkeypatch, p
     reached = objective(training.values, list(found.indices), QUADRATIC, 1e-3)
     assert found.notes.objective[-1] == pytest.approx(reached)
     assert reached <= best * (1.1 if sampled else 1 + 1e-9)
+
+
+def test_the_qr_of_many_snapshots_is_that_of_few(monkeypatch):
+    h = np.random.default_rng(0).standard_normal((15, 200)) * np.logspace(0, -12, 15)[:, None]
+    expected = factorise(h, 1e-20)
+    monkeypatch.setattr("qmdask.core.solve.ridge._LARGE", 0)
+    for found, wanted in zip(factorise(h, 1e-20), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-14)

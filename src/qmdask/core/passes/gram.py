@@ -5,7 +5,6 @@ singular value, by at most ‖G⁻¹E‖/2 *relative to itself*. Over blocks, G 
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +19,7 @@ _HOPELESS = 1e-13  # below it E is as large as the weakest eigenvalue
 PROBES = 2  # random vectors x, for which E·x is measured
 _RESOLVED = 1e-7  # a difference of squared norms above this share of them keeps 8 digits
 _FIRST_PANEL = 32  # columns; testing a smaller corner first saves nothing
+_SAMPLED = 16  # a corner is tried on one row in so many first
 
 
 @dataclass(frozen=True)
@@ -76,20 +76,20 @@ def measured_factor(
 def _gram_above(floor: float, block: Array, centred: bool) -> Array | None:
     """The Gram matrix, or None if it is not above the floor. A corner of it can tell early."""
     k = block.shape[1]
-    corners = [size for size in (k // 16, k // 4) if size >= _FIRST_PANEL]
-    gram = np.zeros((k, k))
-    for old, new in pairwise([0, *corners, k]):
-        for rows in batches(len(block), new):  # within the cache
-            panel = block[rows, old:new]
-            gram[old:new, old:new] += panel.T @ panel
-            gram[:old, old:new] += block[rows, :old].T @ panel
-        gram[old:new, :old] = gram[:old, old:new].T
-        corner = gram[:new, :new]
-        if centred:
-            corner = corner + corner.diagonal().mean() / k
-        if not _is_above(floor, corner):
+
+    def corner(rows: Array, size: int) -> Array:
+        gram = np.zeros((size, size))
+        for part in batches(len(rows), size):  # within the cache
+            panel = rows[part, :size]
+            gram += panel.T @ panel
+        return gram + centred * gram.diagonal().mean() / k
+
+    sample = np.ascontiguousarray(block[::_SAMPLED, : k // 4])  # if it passes, all rows should
+    for size in (k // 16, k // 4):
+        trials = (_is_above(floor, corner(rows, size)) for rows in (sample, block))
+        if size >= _FIRST_PANEL and not any(trials):
             return None
-    return corner
+    return gram if _is_above(floor, gram := corner(block, k)) else None
 
 
 def _single_gram(block: Array, centred: bool) -> Array | None:

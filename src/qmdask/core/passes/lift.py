@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmdask.base import buffers
-from qmdask.base.arrays import EPS, Array
+from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock, weighted
 from qmdask.core.passes.mapping import Spans
@@ -49,7 +49,9 @@ class Factors:
         feature j. Multiplying by the orthonormal factor first has no such error.
         """
         training, singular, r = modes.training, modes.singular_values, decoder.r
-        error = np.sqrt(np.sum(decoder.residual(training.values, z) ** 2) + training.outside.sum())
+        parts = batches(z.shape[1], len(singular))
+        misses = (decoder.residual(training.values[:, part], z[:, part]) for part in parts)
+        error = np.sqrt(sum(squares(miss).sum() for miss in misses) + training.outside.sum())
         h = writer.weights.coefficients(decoder.features.values(z))
         second = modes.scaling @ np.hstack([decoder.basis, writer.columns(decoder.weights)])
         (k, width), q = modes.right.shape, second.shape[1]

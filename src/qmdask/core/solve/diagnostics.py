@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg.blas import dgemm
 
 from qmdask.base.arrays import Array, batches, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap, in_mode_order
@@ -111,7 +112,9 @@ def _shorter_errors(
             h = in_mode_order(features, basis.T @ residual)
             whitened = linalg.solve_triangular(triangle, h, trans="T")
             for i, (new, step) in enumerate(zip(news, steps, strict=True)):
-                residual -= step @ np.vstack([whitened[new], basis[:, i] @ residual])
+                amounts = np.vstack([whitened[new], basis[:, i] @ residual])
+                # residual −= step·amounts, with no temporary
+                residual = dgemm(-1.0, amounts.T, step.T, 1.0, residual.T, overwrite_c=True).T
                 row[i] += squares(residual).sum()
     return errors
 

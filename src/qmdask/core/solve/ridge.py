@@ -13,6 +13,8 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.problem import Solution
 from qmdask.errors import InputError
 
+_LARGE = 2**22  # entries of a matrix that no cache holds
+
 
 def damping(h: Array, gamma: float) -> Array:
     """√γ for each feature in h (..., k), but never below that feature's own round-off.
@@ -28,7 +30,15 @@ def damping(h: Array, gamma: float) -> Array:
 def factorise(h: Array, gamma: float) -> tuple[Array, Array]:
     """The QR factors of [Hᵀ; √γ·I] for H (p, k): Q (k + p, p) and R (p, p)."""
     stacked = np.hstack([h, np.diag(damping(h, gamma))]).T
-    return linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+    if stacked.size < _LARGE:
+        return linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
+    # Q = I − Y·T·Yᵀ from LAPACK's recursive QR, which keeps its speed beyond the cache.
+    p = len(h)
+    y, t, _ = linalg.lapack.dgeqrt(p, stacked, overwrite_a=True)
+    triangle, y[:p] = np.triu(y[:p]), np.tril(y[:p], -1) + np.eye(p)
+    q = linalg.blas.dtrmm(-1.0, np.triu(t) @ y[:p].T, y, side=1, overwrite_b=True)
+    q[:p] += np.eye(p)
+    return q, triangle
 
 
 def without(basis: Array, columns: Array) -> Array:
