@@ -105,9 +105,10 @@ def small_runner(needed: int = 2**28) -> Iterator[Runner]:
     and the many small products gain nothing from the thread pools of NumPy and SciPy, which
     compete when they alternate.
     """
-    fits = Capacity.current().holds(needed)
+    capacity = Capacity.current()
+    width = capacity.workers * min(capacity.threads, 2)  # more in one process wait for its GIL
     with closing(Bars()) as bars, one_blas_thread():
-        yield Runner(engine.spread, bars) if fits else Runner(report=bars)
+        yield Runner(engine.spread, bars, width) if capacity.holds(needed) else Runner(report=bars)
 
 
 def warn_if_rank_limits(inputs: Inputs, decomposition: Decomposition, solved: SmallModel) -> None:

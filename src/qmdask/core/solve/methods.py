@@ -19,6 +19,7 @@ from qmdask.core.solve.scoring import errors_of
 from qmdask.core.solve.settings import Settings
 from qmdask.core.solve.tuning import (
     GammaSearch,
+    Steps,
     best_selection,
     gamma_grid,
     trial_snapshots,
@@ -26,9 +27,9 @@ from qmdask.core.solve.tuning import (
 )
 from qmdask.errors import InputError
 
+_BRIEF = 10**6  # snapshots times features
 _TYPICAL = 1.1  # a sample's modes stand if all snapshots' objective is at most this times its own
 
-Steps: TypeAlias = list[tuple[int, float]]  # each chosen mode, and the objective once it is added
 _Method: TypeAlias = Callable[[Coordinates, Holdout, Settings, Runner], Solution]
 
 
@@ -49,11 +50,19 @@ def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: 
         return from_steps(training, _select(training, settings, gamma, runner), settings, gamma)
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
-    trial = best_selection(holdout, r, features, settings.candidates_for(r), grid, runner)
+    early = is_brief(training, settings) and not holdout.is_validation
+    select = partial(_select, training, settings, runner=HERE) if early else None
+    trial = best_selection(holdout, r, features, settings.candidates_for(r), grid, runner, select)
     gamma, search = trial.selection_gamma, trial.search
-    steps = trial.steps[0] if holdout.is_validation else _select(training, settings, gamma, runner)
+    steps = trial.steps[0] if holdout.is_validation else trial.whole
+    steps = steps or _select(training, settings, gamma, runner)
     notes = search.notes | Notes(selection_gamma=np.array([gamma]))
     return from_steps(training, steps, settings, search.gamma).noting(notes, search.error)
+
+
+def is_brief(training: Coordinates, settings: Settings) -> bool:
+    """Whether a selection takes only seconds, and so needs no progress bar."""
+    return len(training.energy) * settings.features.size(settings.largest_r) <= _BRIEF
 
 
 def _select(training: Coordinates, settings: Settings, gamma: float, runner: Runner) -> Steps:

@@ -153,10 +153,28 @@ class Runner:
     Attributes:
         map: applies a picklable function to each item, perhaps on other machines.
         report: called with a stage's name, the steps done and the most that it may take.
+        width: how many items ``map`` takes at once at no cost in time. It changes no result.
     """
 
     map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] = _map_here
     report: Callable[[str, int, int], None] = lambda stage, done, total: None
+    width: int = 1
+
+
+class Lookahead:
+    """Remembers a function's results, and has idle workers make those that may be wanted next."""
+
+    def __init__(self, function: Callable[[Any], Any], runner: Runner) -> None:
+        self._function, self._runner = function, runner
+        self.known: dict[Any, Any] = {}
+
+    def get(self, wanted: Sequence[Any], likely: Sequence[Any]) -> list[Any]:
+        """The results for ``wanted``. As many of the ``likely`` items as cost no time come too."""
+        if needed := sum(item not in self.known for item in wanted):
+            new = [item for item in dict.fromkeys([*wanted, *likely]) if item not in self.known]
+            new = new[: max(needed, self._runner.width)]
+            self.known |= zip(new, self._runner.map(self._function, new), strict=True)
+        return [self.known[item] for item in wanted]
 
 
 HERE = Runner()  # runs each item in turn, and reports nothing

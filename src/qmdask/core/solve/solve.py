@@ -7,14 +7,12 @@ import numpy as np
 from qmdask.base.arrays import Array
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Fold, Holdout, relative
-from qmdask.core.solve.methods import check_rank, fit_fold, run_method
+from qmdask.core.solve.methods import check_rank, fit_fold, is_brief, run_method
 from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
 from qmdask.core.solve.scoring import errors_of, mean_error, pod_error
 from qmdask.core.solve.settings import Settings
 from qmdask.core.solve.tolerance import smallest_r
 from qmdask.core.solve.tuning import trial_snapshots
-
-_BRIEF = 10**6  # k·p up to which a selection takes seconds, and needs no progress bar
 
 
 def solve(
@@ -67,9 +65,8 @@ def _judged(solution: Solution, holdout: Holdout, settings: Settings, runner: Ru
 
 
 def _runs_beside_estimate(training: Coordinates, holdout: Holdout, settings: Settings) -> bool:
-    brief = len(training.energy) * settings.features.size(settings.largest_r) <= _BRIEF
     fixed = settings.method == "greedy" and not settings.searches
-    return fixed and brief and not holdout.is_validation
+    return fixed and is_brief(training, settings) and not holdout.is_validation
 
 
 def _solve_beside_estimate(
