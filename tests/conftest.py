@@ -1,4 +1,6 @@
+import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -34,6 +36,25 @@ def client(cluster):
 
     with Client(cluster) as client:
         yield client
+
+
+@pytest.fixture
+def hosts(client, tmp_path, monkeypatch):
+    """A client and workers that each have another folder at the path ``own``, like a local disk.
+
+    It is their working folder. ``mine`` and ``theirs`` are those two, and all see ``shared``.
+    """
+    if not os.path.isdir(own := "/proc/self/cwd"):
+        pytest.skip("it needs Linux")
+    folders = {name: tmp_path / name for name in ("mine", "theirs", "shared")}
+    for folder in folders.values():
+        folder.mkdir()
+    before = next(iter(client.run(os.getcwd).values()))
+    client.run(os.chdir, folders["theirs"])
+    monkeypatch.chdir(folders["mine"])
+    with dask.config.set({"temporary-directory": own, "qmdask.block-size": "64kB"}):
+        yield SimpleNamespace(own=own, far=f"dask::{own}", client=client, **folders)
+    client.run(os.chdir, before)
 
 
 @pytest.fixture

@@ -44,23 +44,24 @@ class QmdaskWarning(UserWarning):
     """The result is valid, but may not be what was meant."""
 
 
-_muted = ContextVar("muted", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop this thread's warnings, for work that has given them once already."""
-    token = _muted.set(True)
+def muted() -> Iterator[list[str]]:
+    """Collect this thread's warnings and issue none, as for work that has given them once."""
+    messages: list[str] = []
+    token = _held.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _muted.reset(token)
+        _held.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a `QmdaskWarning` at the user's line, or from a cluster's worker on the client."""
-    if _muted.get():
-        return
+    if (held := _held.get()) is not None:
+        return held.append(message)
     if inside_task():
         return sys.modules["distributed"].warn(message, QmdaskWarning)
     frame, level = inspect.currentframe(), 1

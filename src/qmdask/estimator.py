@@ -55,6 +55,7 @@ class QuadraticManifoldTransformer(
         compact: bool = False,
         store: Any = None,
         overwrite: bool = False,
+        scratch: Any = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -69,6 +70,7 @@ class QuadraticManifoldTransformer(
         self.compact = compact
         self.store = store
         self.overwrite = overwrite
+        self.scratch = scratch
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to (n_samples, n_features) data."""
@@ -82,7 +84,8 @@ class QuadraticManifoldTransformer(
     def transform(self, X: Any) -> Array | da.Array:
         """The (n_samples, n_components) coordinates, computed at once in one pass."""
         check_is_fitted(self)
-        z = self.model_.encode(self._snapshots(X), method=self.encoder, progress=False).T
+        options: Any = {"method": self.encoder, "scratch": self.scratch, "progress": False}
+        z = self.model_.encode(self._snapshots(X), **options).T
         return da.from_array(z, chunks=(X.chunks[0], -1)) if isinstance(X, da.Array) else z
 
     def inverse_transform(self, X: Any) -> Array | da.Array:
@@ -96,7 +99,8 @@ class QuadraticManifoldTransformer(
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the relative reconstruction error, so that higher is better."""
         check_is_fitted(self)
-        return -self.model_.relative_error(self._snapshots(X), encoder=self.encoder, progress=False)
+        options: Any = {"encoder": self.encoder, "scratch": self.scratch, "progress": False}
+        return -self.model_.relative_error(self._snapshots(X), **options)
 
     def _snapshots(self, X: Any, fitting: bool = False) -> Snapshots:
         if not isinstance(X, da.Array):

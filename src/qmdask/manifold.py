@@ -222,6 +222,7 @@ class QuadraticManifold(Tabular):
         times: Any = None,
         original: Any = None,
         overwrite: bool = False,
+        scratch: PathLike | None = None,
         storage_options: StorageOptions = None,
     ) -> None:
         """Decode into a file, in bounded memory. It appears only once it is whole.
@@ -231,6 +232,7 @@ class QuadraticManifold(Tabular):
                 .nc; .npy for the bare (n, k) matrix; or else Zarr.
             times: one for each column of z. By default those of ``original``, or else 0, 1, ….
             original: snapshots to write beside the decoded ones, with the difference.
+            scratch: a place for copies, of ``original`` by rows or of VTK's fields by steps.
 
         Raises:
             InputError: the format cannot hold these fields, or the arguments differ in length.
@@ -248,7 +250,8 @@ class QuadraticManifold(Tabular):
             coefficients = self._coefficients(columns[:, steps])
             return {"": combine_lazily(product, decoder, *coefficients, whole_rows=True)}
 
-        fields = export.Fields(layout, decoded, count, original=original)
+        place = None if scratch is None else Location.of(scratch, storage_options)
+        fields = export.Fields(layout, decoded, count, None, original, place, self._rows.store)
         export.write(fields.with_times(times), location, overwrite)
         warn_if_outside(self._info, columns)
 

@@ -55,7 +55,8 @@ class QuadraticManifoldBasis(BasisTemplate):
     def compress(self, states: Any) -> Array:
         """(n, k) or (n,) states to (r, k) or (r,) coordinates."""
         # Not `encode`, which would warn that time derivatives lie outside the training data.
-        with evaluating(parts_of(self._fitted()), states, progress=False) as evaluation:
+        parts, scratch = parts_of(self._fitted()), self._options.get("scratch")
+        with evaluating(parts, states, scratch, progress=False) as evaluation:
             z = evaluation.encode("linear").z
         return z[:, 0] if evaluation.single else z
 

@@ -47,7 +47,7 @@ img { width: 100%; max-width: 34rem }
 
 
 def render_report(
-    model: QuadraticManifold, data: Any = None, component: int | None = None
+    model: QuadraticManifold, data: Any = None, component: int | None = None, scratch: Any = None
 ) -> bytes:
     """A model's summary, settings and plots as one page that loads nothing else.
 
@@ -60,7 +60,7 @@ def render_report(
     settings = {key: f"{one:.3g}" if isinstance(one, float) else one for key, one in given.items()}
     errors = None
     if data is not None:
-        with evaluating(parts_of(model), data) as evaluation:
+        with evaluating(parts_of(model), data, scratch) as evaluation:
             errors = evaluation.errors("linear", weighted=True)
     sections = [
         [html_table("Model", table_of(model)), html_table("Settings", settings)],

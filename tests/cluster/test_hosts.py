@@ -4,12 +4,17 @@ import os
 import shutil
 import signal
 
+import dask
+import numpy as np
 import pytest
+import zarr
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 import qmdask
 from tests.cluster.faults import PASS_1, PASS_2
 from tests.cluster.hosts import Hosts
-from tests.deploy.sample import assert_same_model, fit_arguments, wait_until
+from tests.deploy.sample import assert_same_model, contents, fit_arguments, wait_until, write_pulse
 
 pytestmark = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 
@@ -84,6 +89,58 @@ def test_a_late_worker_without_the_disk_leaves_no_holes(hosts, gate, fit, tmp_pa
     late.destroy()
     gate.open()
     fit(store, *hosts.flags).finish()
+    assert_same_model(store, expected)
+
+
+NOTEBOOK = """
+import os, sys
+import dask, qmdask as qm
+from distributed import Client, Security
+from qmdask.cli import main
+
+address, key, folder = sys.argv[1:]
+assert not os.listdir(folder)
+dask.config.set({"qmdask.block-size": "16MiB"})
+with Client(address, security=Security(tls_ca_file=key, tls_client_cert=key)):
+    data = f"dask::{folder}/pulse.zarr"
+    qm.fit(data, r=4, store=f"dask::{folder}/model.zarr")
+    model = qm.load(f"dask::{folder}/model.zarr")
+    model.write_fields(model.encode(data), f"dask::{folder}/fields.npy")
+    assert main(["info", f"{folder}/model.zarr"]) == 1
+assert not os.listdir(folder)
+"""
+
+
+def test_a_laptop_that_mounts_nothing_gets_only_small_results(hosts, tmp_path):
+    folder = tmp_path / "scratch"
+    write_pulse(folder / "pulse.zarr", blocks=2400, compressors=None)
+    data = zarr.open_array(folder / "pulse.zarr")
+    hosts.add_worker()
+    hosts.add_worker()
+    command = "python", "-c", NOTEBOOK, hosts.address, hosts.key, folder
+    laptop = hosts.add_laptop(*command, unmounted=folder)
+
+    assert f"write dask::{folder}/model.zarr" in laptop.finish()
+    print(f"the laptop's traffic is {hosts.traffic(laptop) / data.nbytes:.2%} of the data")
+    assert hosts.traffic(laptop) < data.nbytes / 100
+    with dask.config.set({"qmdask.block-size": "16MiB"}), threadpool_limits(1):
+        qmdask.fit(data, r=4, store=tmp_path / "local.zarr")
+    assert_same_model(folder / "model.zarr", contents(tmp_path / "local.zarr"))
+    model = qmdask.load(folder / "model.zarr")
+    assert_allclose(np.load(folder / "fields.npy"), model.decode(model.encode(data)), atol=1e-12)
+    shutil.rmtree(folder)
+
+
+def test_workers_that_cannot_reach_each_other_are_named(hosts, fit, store, expected):
+    workers = [hosts.add_worker() for _ in range(2)]
+    hosts.part(*workers)
+    job = fit(store, *hosts.flags, "--workers", 2)
+    wait_until(
+        lambda: job.log.exists() and "cannot reach each other" in job.log.read_text("utf-8"),
+        "the warning",
+    )
+    workers[0].kill()
+    job.finish()
     assert_same_model(store, expected)
 
 

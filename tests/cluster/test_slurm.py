@@ -1,4 +1,4 @@
-"""deploy/slurm under a real Slurm of one node."""
+"""deploy/slurm under a real Slurm of two nodes, which share one machine and its network."""
 
 import json
 import os
@@ -28,7 +28,8 @@ AuthType=auth/munge
 AuthInfo=socket=/run/munge.socket,cred_expire=10
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation=/run/slurm-state
-SlurmdSpoolDir=/run/slurm-spool
+SlurmdSpoolDir=/run/slurm-spool-%n
+SlurmdPidFile=/run/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -37,8 +38,12 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
-PartitionName=main Nodes=localhost Default=YES State=UP
+SlurmdTimeout=10
+ReturnToService=2
+NodeName=DEFAULT NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName=first Port=6821
+NodeName=second Port=6822
+PartitionName=main Nodes=first,second Default=YES State=UP
 """
 
 
@@ -47,7 +52,8 @@ def output_of(*command):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _slurm(tmp_path_factory):
+def nodes(tmp_path_factory):
+    """The process of each node, which ends with all that runs there."""
     folder = tmp_path_factory.mktemp("slurm")
     (folder / "slurm.conf").write_text(CONFIGURATION)
     Path("/run/munge.key").touch(mode=0o600)
@@ -58,15 +64,19 @@ def _slurm(tmp_path_factory):
         start("munged", "--foreground", "--socket=/run/munge.socket", *files)
         wait_until(Path("/run/munge.socket").exists, "munge")
         start("slurmctld", "-D")
-        start("slurmd", "-D")
-        wait_until(lambda: output_of("sinfo", "--noheader", "--format=%t") == "idle", "the node")
-        yield
+        apart = "unshare", "--pid", "--fork", "--mount-proc", "--kill-child"
+        found = {"first": start("slurmd", "-D", "-N", "first")}
+        found["second"] = start(*apart, "slurmd", "-D", "-N", "second")
+        wait_until(lambda: output_of("sinfo", "--noheader", "--format=%t") == "idle", "the nodes")
+        yield found
 
 
 class Job:
     """The shipped script, made small by sbatch's flags alone."""
 
-    def __init__(self, start, tasks, arguments, env=None, more=("--mem-per-cpu=2G",)):
+    def __init__(
+        self, start, tasks, arguments, env=None, more=("--mem-per-cpu=2G", "--nodelist=first")
+    ):
         flags = ["--parsable", f"--ntasks={tasks}", "--cpus-per-task=1", *more]
         env = {"QMDASK_INTERFACE": "lo", **(env or {})}
         submission = start("sbatch", *flags, DEPLOY / "slurm/fit.sbatch", *arguments, env=env)
@@ -161,3 +171,19 @@ def test_a_notebook_gets_its_workers_from_slurm(start, data, store, expected):
     start("python", "-c", NOTEBOOK, data, store).finish()
     assert_same_model(store, expected)
     wait_until(lambda: not output_of("squeue", "--noheader"), "the workers' jobs to end")
+
+
+def test_a_job_on_two_nodes_outlives_one_of_them(nodes, start, gate, data, store, expected):
+    """It comes last, since the node stays down."""
+    gate.close(PASS_2)
+    size = "--mem-per-cpu=2G", "--nodes=1-2"
+    job = Job(start, 4, fit_arguments(data, store), gate.environment, size)
+    job.reach(gate)
+    assert job.field("NumNodes") == "2"
+    nodes["second"].destroy()
+    wait_until(lambda: job.field("Restarts") == "1", "the requeue")
+    gate.open()
+
+    assert "selection: resumed" in job.finish()
+    assert job.field("NodeList") == "first"
+    assert_same_model(store, expected)

@@ -5,6 +5,7 @@ import json
 import logging
 import uuid
 
+import numpy as np
 import pytest
 
 import qmdask
@@ -114,6 +115,33 @@ def test_a_server_that_answers_a_plain_412(fit, monkeypatch, bucket, options):
     fit()
     fit("--overwrite", r=3)
     assert qmdask.load(f"{bucket}/model.zarr", storage_options=options).r == 3
+
+
+def test_every_commit_survives_a_write_that_is_repeated(fit, monkeypatch, data, bucket, options):
+    """After a lost reply, a conditional write is sent again and meets its own first attempt."""
+    pipe = s3fs.S3FileSystem._pipe_file
+
+    async def twice(*args, **kwargs):
+        await pipe(*args, **kwargs)
+        return await pipe(*args, **kwargs)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_pipe_file", twice)
+    s3fs.S3FileSystem.clear_instance_cache()
+    fit()
+    fit("--overwrite", r=3)
+    assert qmdask.load(f"{bucket}/model.zarr", storage_options=options).r == 3
+    with qmdask.Stream(f"{bucket}/s", rank=8, storage_options=options) as stream:
+        assert [stream.add(qmdask.open_snapshots(data)[:, i : i + 3]) for i in (0, 3)] == [3, 3]
+        assert stream.shape[1] == 6
+
+
+def test_a_bucket_that_the_workers_open(client, bucket, options, expected):
+    far, given = f"dask::{bucket}", {"storage_options": options}
+    model = qmdask.fit(f"{far}/pulse.zarr", r=4, store=f"{far}/model.zarr", **given)
+    assert_same_model(f"{far}/model.zarr", expected, **given)
+    model.write_fields(z := np.ones((4, 2)), f"{far}/out.npy", **given)
+    written = qmdask.open_snapshots(f"{bucket}/out.npy", **given).to_dask()
+    np.testing.assert_allclose(written, model.decode(z), atol=1e-12)
 
 
 def test_brackets_in_a_path_reach_no_neighbour(data, bucket, options, s3):

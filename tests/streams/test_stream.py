@@ -212,14 +212,15 @@ def test_weights_are_not_forgotten_before_the_first_batch(tmp_path):
         qm.Stream(tmp_path).add(DATA)
 
 
-def test_a_new_writer_clears_what_a_dead_one_left(tmp_path):
+def test_the_next_commit_clears_what_a_dead_writer_left(tmp_path):
     fed(tmp_path, sizes=(60,))
-    before = sorted(tmp_path.iterdir())
     (tmp_path / "state-2-0123456789ab").mkdir()
     (tmp_path / "commit-2.json").touch()
     assert qm.Stream(tmp_path).shape == DATA.shape
-    with qm.Stream(tmp_path):
-        assert sorted(tmp_path.iterdir()) == before
+    with qm.Stream(tmp_path) as stream:
+        assert (tmp_path / "state-2-0123456789ab").exists()  # its writer may be on another node
+        assert stream.add(2 * DATA[:, 0], times=1e3) == 1
+    assert not (tmp_path / "state-2-0123456789ab").exists()
 
 
 def test_a_cluster_gives_the_same_bits(client, small_blocks, tmp_path):

@@ -1,13 +1,14 @@
 """A place on a disk or in object storage, with the few operations that both can do safely."""
 
 import errno
+import glob
 import io
 import os
 import re
 import reprlib
 import shutil
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,8 +19,10 @@ import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from qmdask.base import disk
+from qmdask.base import disk, engine
 from qmdask.base.display import format_size, without_credentials
+from qmdask.base.engine import is_worker
+from qmdask.base.remote import PREFIX, this_machine, where_seen
 from qmdask.errors import InputError, ResourceError, StoreError
 
 PathLike = str | os.PathLike[str]
@@ -35,10 +38,14 @@ class Location:
     """An absolute path or an fsspec URL. It prints without credentials, and can go to workers.
 
     It is never a pattern. fsspec's ``rm``, ``cat`` and ``get`` would take it for one.
+
+    Attributes:
+        on_workers: it is a path as a cluster's workers see it, so one of them does each operation.
     """
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    on_workers: bool = False
 
     @classmethod
     def of(cls, path: "PathLike | Location", storage_options: StorageOptions = None) -> "Location":
@@ -46,7 +53,10 @@ class Location:
             return path
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {reprlib.repr(path)}.")
-        url = local_path(os.fspath(path))
+        if (url := os.fspath(path)).startswith(PREFIX):
+            far = cls(url.removeprefix(PREFIX), dict(storage_options or {}), on_workers=True)
+            return far._completed()
+        url = local_path(url)
         if "://" not in url:
             return cls(os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/"))
         location = cls(url.rstrip("/"), dict(storage_options or {}))
@@ -58,8 +68,13 @@ class Location:
             raise InputError(f"Cannot open {location}: {error}") from error
         return location
 
+    @where_seen
+    def _completed(self) -> "Location":
+        return replace(Location.of(self.url, self.options), on_workers=True)
+
     def __str__(self) -> str:
-        return without_credentials(self.url)
+        """As this process must spell it. Fingerprints are made where the prefix is not needed."""
+        return PREFIX * (self.on_workers and not is_worker()) + without_credentials(self.url)
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -91,26 +106,36 @@ class Location:
 
     def beside(self, path: str) -> "Location":
         """A path that this file names, which may be relative to its folder."""
-        return Location.of(path) if os.path.isabs(path) else self.parent / path.removeprefix("./")
+        if os.path.isabs(path):
+            return replace(Location.of(path), on_workers=self.on_workers)
+        return self.parent / path.removeprefix("./")
+
+    def sibling(self, ending: str) -> "Location":
+        """A new name beside this one."""
+        return replace(self, url=f"{self.url}.{uuid.uuid4().hex}.{ending}")
 
     def store(self, read_only: bool = False) -> Store:
         """A Zarr store rooted here."""
+        assert is_worker() or not self.on_workers
         if self.is_local:
             return LocalStore(self.url, read_only=read_only)
         return FsspecStore.from_url(self.url, dict(self.options), read_only=read_only)
 
+    @where_seen
     def exists(self) -> bool:
         if self.is_local:
             return os.path.lexists(self.url)
         fs, path = self._remote()
         return fs.exists(path)
 
+    @where_seen
     def is_folder(self) -> bool:
         if self.is_local:
             return os.path.isdir(self.url)
         fs, path = self._remote()
         return not self.is_on_web and fs.isdir(path)
 
+    @where_seen
     def names(self) -> list[str]:
         """The sorted names directly inside this folder. There are none if it is no folder."""
         try:
@@ -122,12 +147,14 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
 
+    @where_seen
     def size(self) -> int:
         if self.is_local:
             return os.path.getsize(self.url)
         fs, path = self._remote()
         return fs.size(path) or 0  # a web server need not tell
 
+    @where_seen
     def versions(self) -> dict[str, tuple[str, ...]]:
         """Size and modification time or ETag of a file, or of every file below a folder."""
         if self.is_local:
@@ -141,6 +168,8 @@ class Location:
         return {one[len(path) :].lstrip("/"): _version(infos[one]) for one in sorted(infos)}
 
     def open(self) -> IO[bytes]:
+        if self.on_workers and not is_worker():
+            return io.BytesIO(self.read())
         if self.is_local:
             return open(self.url, "rb")
         fs, path = self._remote()
@@ -148,6 +177,8 @@ class Location:
 
     def open_part(self, start: int, stop: int | None = None) -> IO[bytes]:
         """A file at ``start``, which may count from its end. A URL is fetched up to ``stop``."""
+        if self.on_workers and not is_worker():
+            return io.BytesIO(self.read(start))
         if not self.is_local:
             fs, path = self._remote()
             return io.BytesIO(fs.cat_file(path, start=start if start or stop else None, end=stop))
@@ -155,23 +186,29 @@ class Location:
         file.seek(start if start >= 0 else max(self.size() + start, 0))
         return file
 
-    def read(self) -> bytes:
-        with self.open_part(0) as file:
+    @where_seen
+    def read(self, start: int = 0) -> bytes:
+        with self.open_part(start) as file:
             return file.read()
 
-    def write(self, data: bytes | memoryview, exclusive: bool = False) -> None:
-        """Write a whole file or nothing. If ``exclusive``, an existing one is a FileExistsError."""
+    @where_seen
+    def write(self, data: bytes, exclusive: bool = False) -> None:
+        """Write a whole file or nothing. If ``exclusive``, other content is a FileExistsError."""
         with self.writing():
-            if self.is_local:
-                return disk.write_files([(self.url, [data])], exclusive)
-            fs, path = self._remote()
             try:
-                fs.pipe_file(path, bytes(data), mode="create" if exclusive else "overwrite")
+                if self.is_local:
+                    return disk.write_files([(self.url, [data])], exclusive)
+                fs, path = self._remote()
+                fs.pipe_file(path, data, mode="create" if exclusive else "overwrite")
             except OSError as error:
-                if exclusive and self.exists():  # servers word a failed precondition differently
+                refused = isinstance(error, FileExistsError) or not self.is_local
+                if not (exclusive and refused and self.exists()):  # servers word it differently
+                    raise
+                # A request that is repeated after a lost reply meets its own first attempt.
+                if self.read() != data:
                     raise FileExistsError(str(self)) from error
-                raise
 
+    @where_seen
     def write_files(self, files: Iterable[tuple[str, Sequence[Any]]], durable: bool = True) -> None:
         """`write` several files below this folder, each from its buffers, as one batch."""
         with self.writing():
@@ -190,9 +227,10 @@ class Location:
         """Map a function that accesses this storage; several at a time if that takes requests."""
         if self.is_local:
             return [function(item) for item in items]
-        with ThreadPoolExecutor(_REQUESTS) as pool:
-            return list(pool.map(function, items))
+        with engine.helpers(_REQUESTS) as submit:
+            return [call.result() for call in [submit(function, item) for item in items]]
 
+    @where_seen
     def sync(self, files: bool = True) -> None:
         """Make what lies here durable, with its name. Object storage has done that already."""
         if self.is_local:
@@ -200,6 +238,7 @@ class Location:
                 disk.sync_tree(Path(self.url), files)
                 disk.sync(Path(self.url).parent)
 
+    @where_seen
     def remove(self) -> None:
         """Delete this file or folder, if it is there."""
         if not self.is_local:
@@ -210,6 +249,7 @@ class Location:
         else:
             _unless_absent(os.unlink, self.url)
 
+    @where_seen
     def require_space(self, nbytes: float, purpose: str, advice: str = "") -> None:
         """Refuse work whose output the disk cannot hold. Object storage has no known limit."""
         if not self.is_local:
@@ -222,6 +262,32 @@ class Location:
                 f"{format_size(free)} is free. Free some space or choose another place."
                 + (advice and f" {advice}")
             )
+
+    @where_seen
+    def require_present(self) -> None:
+        """Refuse to go on without a folder or file that this job has made.
+
+        A worker that lacks the mount would otherwise make one on its own disk.
+        """
+        if self.is_local and not self.exists():
+            raise StoreError(
+                f"{self} is not there on {this_machine()}. Every worker must see the same file "
+                "system at that path. Use shared storage, and run the same command again."
+            )
+
+    def prefix_advice(self) -> str:
+        """For an error about this path or pattern: to use the prefix, if the workers have it."""
+        client = None if self.on_workers or is_worker() else engine.current_client()
+        if not (client and self.is_local and (workers := list(client.nthreads()))):
+            return ""
+        path = Path(self.url)
+        missing = [str(one) for one in (path, *path.parents) if not os.path.lexists(one)]
+        if not (missing and any(client.run(_matches, missing[-1], workers=workers[:1]).values())):
+            return ""
+        return (
+            f" The workers have {missing[-1]}, and this machine does not. For a path as they see "
+            f"it, write {PREFIX}{self}"
+        )
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -238,13 +304,20 @@ class Location:
                 ) from error
             raise StoreError(
                 f"Cannot write {self}: {without_credentials(str(error))}. Check the path and its "
-                "permissions, and that no other job writes there."
+                f"permissions, and that no other job writes there.{self.prefix_advice()}"
             ) from error
 
     def _remote(self) -> tuple[fsspec.AbstractFileSystem, str]:
         fs, path = fsspec.url_to_fs(self.url, **self.options)
         fs.invalidate_cache()  # other processes write here too
         return fs, path
+
+
+def has_prefix(path: object) -> bool:
+    """Whether this is a path as the workers see it. It may be anything else."""
+    if isinstance(path, Location):
+        return path.on_workers
+    return isinstance(path, str | os.PathLike) and str(os.fspath(path)).startswith(PREFIX)
 
 
 def local_path(url: str) -> str:
@@ -255,6 +328,10 @@ def local_path(url: str) -> str:
     # Path.as_uri escapes spaces and fsspec does not, so a name that exists as it stands wins.
     escaped = re.match(r".*%[^/]*", match[1])
     return match[1] if escaped and os.path.exists(escaped[0]) else unquote(match[1])
+
+
+def _matches(pattern: str) -> bool:
+    return os.path.lexists(pattern) or any(glob.iglob(pattern, recursive=True))
 
 
 def _version(info: Mapping[str, Any]) -> tuple[str, ...]:

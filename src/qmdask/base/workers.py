@@ -5,6 +5,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qmdask.base import engine
@@ -12,7 +13,8 @@ from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.memory import memory_limit
 from qmdask.base.progress import log
-from qmdask.errors import ResourceError
+from qmdask.base.remote import PREFIX
+from qmdask.errors import QmdaskError, ResourceError
 from qmdask.version import __version__
 
 if TYPE_CHECKING:
@@ -67,43 +69,67 @@ def check_workers(access_checks: Sequence[Callable[[], None]]) -> None:
     for place, found in versions.items():
         engine.require_version(place, found, __version__)
     for check in access_checks:
-        _require(client, check, "cannot read the input", "Keep the data on shared storage.")
+        _require(check, "cannot read the input", "Keep the data on shared storage.")
 
 
-def check_shared(folder: Location, option: str) -> None:
+def check_shared(folder: Location, option: str, patience: float = _PATIENCE) -> None:
     """On a cluster, make sure that each worker sees this folder and can write to it."""
-    client = engine.current_client()
-    if client is None:
+    if engine.current_client() is None:
         return
     token = folder / f"probe-{uuid.uuid4().hex}"
     token.write(b"")
-
-    async def answer() -> None:
-        await asyncio.to_thread(_answer, token)
-
+    advice = f"Give {option} a place on storage that all workers share"
+    if not folder.on_workers:
+        advice += f", with {PREFIX} in front if this machine does not see it"
     try:
-        advice = f"Give {option} a place on storage that this process and all workers share."
-        _require(client, answer, f"does not share {folder}", advice)
+        _require(partial(_answer, token, patience), f"does not share {folder}", f"{advice}.")
     finally:
         token.remove()
 
 
-def _answer(token: Location) -> None:
-    deadline = time.monotonic() + _PATIENCE
+def shares(folder: Location) -> bool:
+    """`check_shared` for work that has another way, and so does not wait for a slow answer."""
+    try:
+        check_shared(folder, "", patience=0)
+    except QmdaskError:
+        return False
+    return True
+
+
+def all_pass(check: Callable[[], Any]) -> bool:
+    """Whether a check raises on none of a cluster's workers."""
+    try:
+        _require(check, "", "")
+    except ResourceError:
+        return False
+    return True
+
+
+def _answer(token: Location, patience: float) -> None:
+    deadline = time.monotonic() + patience
     while not token.exists():
         if time.monotonic() > deadline:
             raise FileNotFoundError("a file written here did not appear there")
         time.sleep(0.2)
-    reply = Location(f"{token.url}-{uuid.uuid4().hex}", token.options)
+    reply = token.sibling("reply")
     reply.write(b"")
     reply.remove()
 
 
-def _require(client: "Client", check: Callable[[], Any], problem: str, advice: str) -> None:
-    for worker, outcome in _on_workers(client, check).items():
+def _require(check: Callable[[], Any], problem: str, advice: str) -> None:
+    """On a cluster, run a check on each worker, and name the first on which it raises."""
+
+    async def beside_the_event_loop() -> None:
+        engine.beside_tasks.set(True)  # for this coroutine, and the thread that it starts
+        await asyncio.to_thread(check)
+
+    client = engine.current_client()
+    for worker, outcome in _on_workers(client, beside_the_event_loop).items() if client else ():
         if isinstance(outcome, Exception):
-            cause = without_credentials(str(outcome)).rstrip(".")
-            raise ResourceError(f"Worker {worker} {problem}: {cause}. {advice}") from outcome
+            cause = without_credentials(str(outcome))
+            if not isinstance(outcome, ResourceError):  # which has advice of its own
+                cause = f"{cause.rstrip('.')}. {advice}"
+            raise ResourceError(f"Worker {worker} {problem}: {cause}") from outcome
 
 
 def _on_workers(client: "Client", function: Callable[[], Any]) -> dict[str, Any]:

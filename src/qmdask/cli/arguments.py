@@ -115,5 +115,10 @@ def center_of(args: Namespace) -> Any:
     return read_array(args.center, args.storage_options)
 
 
+def output_options(args: Namespace) -> dict[str, Any]:
+    """The options of `write_fields` that the flags give."""
+    return {"overwrite": args.overwrite, "scratch": scratch_of(args)}
+
+
 def scratch_of(args: Namespace) -> Any:
     return args.scratch and Location.of(args.scratch, args.storage_options)

@@ -15,6 +15,7 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from qmdask.base.engine import current_client
 from qmdask.base.progress import log
+from qmdask.base.remote import PREFIX
 from qmdask.errors import InputError, ResourceError
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ def connected(args: Namespace) -> Iterator[None]:
         raise InputError(f"--workers must be at least 1, not {args.workers}.")
     # Dask's Kubernetes operator announces its scheduler through the configuration.
     address = args.scheduler or dask.config.get("scheduler-address", None)
+    if hasattr(args, "local_unless_asked") and not args.scheduler:
+        address = address if PREFIX in str(list(vars(args).values())) else None
     if args.scheduler or args.scheduler_file or (address and not current_client()):
         with _connect(args, address) as client, dask.config.set(scheduler=client):
             if args.workers:

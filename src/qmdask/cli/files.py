@@ -28,6 +28,7 @@ def read_array(path: str, storage_options: StorageOptions) -> Array:
     except (OSError, ValueError, EOFError) as error:
         raise InputError(
             f"Cannot read {location}: {error}. Give a .npy file, as numpy.save writes it."
+            + location.prefix_advice()
         ) from error
 
 

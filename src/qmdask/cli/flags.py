@@ -27,7 +27,7 @@ def as_json(parser: ArgumentParser) -> None:
 
 
 def scratch(parser: ArgumentParser) -> None:
-    parser.add_argument("--scratch", metavar="PATH", help="where time-chunked data is staged")
+    parser.add_argument("--scratch", metavar="PATH", help="a place for temporary copies")
 
 
 def storage(parser: ArgumentParser) -> None:
@@ -119,6 +119,11 @@ def cluster(parser: ArgumentParser) -> None:
     add("--tls-ca-file", metavar="FILE", help="the authority that signed the cluster's keys")
     add("--tls-cert", metavar="FILE", help="this client's certificate")
     add("--tls-key", metavar="FILE", help="its key, unless the certificate's file holds it")
+
+
+def local_unless_asked(parser: ArgumentParser) -> None:
+    """A scheduler in Dask's configuration is used only if a path has the prefix of its workers."""
+    parser.set_defaults(local_unless_asked=True)
 
 
 def _axis(text: str) -> int | str:

@@ -28,17 +28,17 @@ def build_parser() -> ArgumentParser:
 
     model, data, storage = flags.model, flags.input_files, flags.storage
     where = storage, flags.cluster
-    work = flags.scratch, *where
+    work, near = (flags.scratch, *where), (*where, flags.local_unless_asked)
     command("fitting.fit", "fit a model, or resume a fit", data, _fit, *work)
-    command("fitting.info", "describe a stored model or a stream", model, storage, flags.as_json)
+    command("fitting.info", "describe a stored model or a stream", model, flags.as_json, *near)
     command("results.evaluate", "measure a model's error on data", model, data, _evaluate, *work)
     command("results.encode", "write the coordinates of snapshots", model, data, _encode, *work)
-    command("results.decode", "write the fields of coordinates", model, _decode, *where)
+    command("results.decode", "write the fields of coordinates", model, _decode, *work)
     command("prediction.predict", "write predicted fields", model, data, _predict, *work)
     command("sensors.sensors", "place sensors, and fit fields to them", data, _sensors, *work)
-    command("sensors.reconstruct", "write the fields of readings", model, _reconstruct, *where)
-    command("results.modes", "write the mean and the basis as fields", model, _fields, *where)
-    command("results.report", "write a model's plots as one HTML page", model, _report, storage)
+    command("sensors.reconstruct", "write the fields of readings", model, _reconstruct, *work)
+    command("results.modes", "write the mean and the basis as fields", model, _fields, *work)
+    command("results.report", "write a model's plots as one HTML page", model, _report, *near)
     command("streaming.stream", "add new files to a stream", _stream, *where)
     command("data.ingest", "copy data into row blocks, to keep", data, _ingest, *where)
     command("data.generate", "write one of the paper's data sets", _generate, flags.cluster)
@@ -123,6 +123,7 @@ def _report(parser: ArgumentParser) -> None:
     parser.add_argument("--data", nargs="+", metavar="INPUT", help="snapshots to show a fit of")
     parser.add_argument("--component", type=int, metavar="N", help="draw it, not the magnitude")
     flags.input_options(parser)
+    flags.scratch(parser)
     flags.output(parser, "REPORT.html", "the page to write")
 
 

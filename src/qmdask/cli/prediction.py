@@ -12,7 +12,7 @@ from qmdask.base.checks import Positive, check
 from qmdask.base.display import format_count
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.cli.arguments import model_of, open_for, pick, require_some, scratch_of
+from qmdask.cli.arguments import model_of, open_for, output_options, pick, require_some, scratch_of
 from qmdask.cli.files import read_table
 from qmdask.core.model import export
 from qmdask.errors import InputError
@@ -62,13 +62,14 @@ def predict(args: Namespace) -> None:
     elif isinstance(reduced, LearntStep) and start is not None:
         first = start.time(args.dt or (reduced.dt if saved else 1))
         times = _times(first, args.until, reduced.dt)
-        z = reduced.predict(model.encode(start.snapshots[:, [start.number]]), times)
+        z0 = model.encode(start.snapshots[:, [start.number]], scratch=scratch_of(args))
+        z = reduced.predict(z0, times)
     else:
         raise InputError(
             f"{source} was made by {reduced.method}. --until needs one from learn, and --at one "
             "from interpolate. One from galerkin runs in Python."
         )
-    model.write_fields(z, output, times=times, overwrite=args.overwrite)
+    model.write_fields(z, output, times=times, **output_options(args))
     span = "" if times is None else f", from t = {times[0]:g} to {times[-1]:g},"
     print(f"wrote {format_count(z.shape[1], 'snapshot')}{span} to {output}")
 

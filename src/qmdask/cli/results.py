@@ -9,7 +9,7 @@ import numpy as np
 
 from qmdask.base.display import text_table
 from qmdask.base.location import Location
-from qmdask.cli.arguments import model_of, open_for, pick, require_some, scratch_of
+from qmdask.cli.arguments import model_of, open_for, output_options, pick, require_some, scratch_of
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.core.model import export
 from qmdask.core.model.evaluation import evaluating
@@ -62,7 +62,7 @@ def decode(args: Namespace) -> None:
             raise InputError(f"--times gives {times.size} times for {z.shape[1]} columns of z.")
         require_some(z.shape[1], args.steps, args.coordinates)
         z, times = z[:, args.steps], None if times is None else times[args.steps]
-    model.write_fields(z, output, times=times, original=original, overwrite=args.overwrite)
+    model.write_fields(z, output, times=times, original=original, **output_options(args))
     print(f"wrote {output}")
 
 
@@ -71,7 +71,9 @@ def modes(args: Namespace) -> None:
     mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
     basis = da.where(da.isnan(mean), np.nan, model.basis)
     versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
-    fields = export.Fields(parts_of(model).info.layout, lambda _: versions, None)
+    fields = export.Fields(
+        parts_of(model).info.layout, lambda _: versions, None, scratch=scratch_of(args)
+    )
     export.write(fields, output, args.overwrite)
     print(f"wrote the mean and {model.r} modes to {output}")
 
@@ -82,6 +84,6 @@ def report(args: Namespace) -> None:
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     model = model_of(args, to_decode=bool(args.data))
     data = args.data and pick(open_for(model, args.data, args), args.steps)
-    page = render_report(model, data, args.component)
+    page = render_report(model, data, args.component, scratch_of(args))
     output.write(page)
     print(f"wrote {output}")

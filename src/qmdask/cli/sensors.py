@@ -8,7 +8,13 @@ import pandas as pd
 from qmdask.base.arrays import Array
 from qmdask.base.display import format_count, printable
 from qmdask.base.location import Location
-from qmdask.cli.arguments import inner_product_of, model_of, training_data, validation_data
+from qmdask.cli.arguments import (
+    inner_product_of,
+    model_of,
+    output_options,
+    training_data,
+    validation_data,
+)
 from qmdask.cli.files import read_array, read_table, vacant_file, write_table
 from qmdask.core.model import export
 from qmdask.errors import InputError
@@ -47,7 +53,7 @@ def reconstruct(args: Namespace) -> None:
         raise InputError(f"{args.model} has no sensors. Make such a model with qmdask sensors.")
     export.check_path(output, args.overwrite)
     readings, times = _readings(args, model)
-    model.write_fields(model.encode(readings), output, times=times, overwrite=args.overwrite)
+    model.write_fields(model.encode(readings), output, times=times, **output_options(args))
     print(f"wrote {format_count(readings.shape[1], 'snapshot')} to {output}")
 
 

@@ -2,13 +2,15 @@
 
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from qmdask.base.checks import UpTo, check
 from qmdask.base.display import format_count
+from qmdask.base.remote import call_at
 from qmdask.cli.arguments import inner_product_of, opening_of, source_of
 from qmdask.errors import InputError
-from qmdask.snapshots.finding import find_sources
+from qmdask.snapshots.finding import find_sources, is_on_workers
 from qmdask.snapshots.opening import Opening
 from qmdask.streams.stream import Stream, state_of
 from qmdask.streams.watcher import Watcher
@@ -25,11 +27,12 @@ def stream(args: Namespace) -> None:
     if args.settle is not None and not args.watch:
         raise InputError("--settle has no use without --watch. Leave it out.")
     check("--settle", args.settle, _Seconds | None)
-    opening = Opening.of(**opening_of(args))
+    source, opening = source_of(args.input), Opening.of(**opening_of(args))
     options = {"rank": args.rank, "tol": args.tol, "scale": args.scale}
     options |= {"inner_product": inner_product_of(args), "storage_options": args.storage_options}
     if not args.watch:  # a mistyped input should not leave an empty stream behind
-        find_sources(source_of(args.input), opening.access.wanting(opening.request))
+        finding = partial(find_sources, source, opening.access.wanting(opening.request))
+        call_at(is_on_workers(source), finding)
     with Stream(args.state, **options) as target:
         layout, names = state_of(target).layout, opening.request.names or opening.ranges
         if layout and names and sorted(names) != sorted(layout.given_names or names):
@@ -37,7 +40,7 @@ def stream(args: Namespace) -> None:
                 f"The stream has the variables {list(layout.given_names)}. Leave out --variable, "
                 "or start a stream at another path."
             )
-        watcher, before = Watcher(target, source_of(args.input), opening, args.run), target.shape[1]
+        watcher, before = Watcher(target, source, opening, args.run), target.shape[1]
         if args.watch:
             with suppress(KeyboardInterrupt):
                 watcher.watch(5.0 if args.settle is None else args.settle)

@@ -8,13 +8,13 @@ from typing import Annotated, Any, Literal, get_args
 import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
 
 from qmdask.base.arrays import Array
 from qmdask.base.checks import Whole, check, checked
 from qmdask.base.display import format_size, text_table
-from qmdask.base.engine import compute, task
+from qmdask.base.engine import task
 from qmdask.base.location import Location, PathLike
+from qmdask.storage.datasets import write_dataset
 from qmdask.storage.outputs import check_output, group_attributes, replacing, write_group
 
 Splittable = Annotated[int, Whole(4)]  # enough snapshots for `interleave` to fill all three parts
@@ -59,7 +59,7 @@ class Splits:
         with replacing(location) as draft:
             write_group(draft, {_MARK: self.name})
             for name, part in parts.items():
-                _write_split(part, draft, name)
+                write_dataset(part, draft / name, f"write {name}", False, compressors=None)
 
 
 def interleave(name: str, build: Callable[[Array], xr.Dataset], snapshots: int) -> Splits:
@@ -84,21 +84,3 @@ def _summary(part: xr.Dataset) -> str:
     k = part.sizes["time"]
     size = sum(variable.size for variable in part.data_vars.values())
     return f"{size // k:,} × {k:,} ({format_size(8 * size)})"
-
-
-def _write_split(part: xr.Dataset, location: Location, split: str) -> None:
-    # What an interrupted run leaves unwritten reads as NaN, which no fit accepts.
-    encoding = {name: {"compressors": None, "fill_value": np.nan} for name in part.data_vars}
-    store: Any = location.store()
-    part.to_zarr(store, group=split, encoding=encoding, consolidated=False, compute=False)
-    writes = []
-    for name, variable in part.data_vars.items():
-        height = variable.data.chunksize[0]
-        for i, piece in enumerate(variable.data.to_delayed().ravel()):
-            writes.append(task("write", _put, location, f"{split}/{name}", i * height, piece))
-    compute(writes, f"write {split}")
-
-
-def _put(location: Location, path: str, start: int, piece: Array) -> None:
-    array = zarr.open_array(location.store(), path=path, mode="r+")
-    array.with_config({"write_empty_chunks": True})[start : start + len(piece)] = piece

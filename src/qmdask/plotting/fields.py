@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from qmdask.base.arrays import Array
 from qmdask.base.checks import Count, Whole, checked
 from qmdask.base.display import format_time
+from qmdask.base.location import PathLike
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold, parts_of
 from qmdask.plotting.pictures import VERBATIM, GridSlice, Picture, picture_of, titled
@@ -27,6 +28,7 @@ def reconstruction(
     component: int | None = None,
     at: Mapping[str, Any] | None = None,
     z: Array | None = None,
+    scratch: PathLike | None = None,
     ax: Sequence[Axes] | None = None,
 ) -> tuple[Axes, ...]:
     """The original, its reconstruction and their difference. Of complex fields, the real part.
@@ -41,6 +43,7 @@ def reconstruction(
             the slice, such as ``{"z": 0.5}``; by default the middle of its thinnest side.
         z: the snapshot's (r,) coordinates. With them only the rows of the picture are read, of
             both model and data. Without them the whole snapshot is read once, to encode it.
+        scratch: as in `QuadraticManifold.encode`.
         ax: three axes.
 
     Returns:
@@ -55,7 +58,7 @@ def reconstruction(
     if z is not None and np.shape(z) != (model.r,):
         raise InputError(f"z= must have shape ({model.r},), not {np.shape(z)}. Pass one column.")
     column = open_like(data, parts_of(model).info.layout)[0][:, [snapshot]]
-    z = model.encode(column)[:, 0] if z is None else z
+    z = model.encode(column, scratch=scratch)[:, 0] if z is None else z
     original = picture.arrange(column.read_rows(picture.rows)[:, 0].real)
     decoded = picture.arrange(model.decode(z, rows=picture.rows, lazy=False).real)
     name = title_of(field, original.shape[-1], component)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qmdask.base.location import Location, StorageOptions
+from qmdask.base.location import Location, StorageOptions, has_prefix
+from qmdask.base.remote import PREFIX
 from qmdask.errors import InputError
 from qmdask.snapshots import series
 from qmdask.snapshots.formats.catalog import ReadOptions, reading
 from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, folder_scanner
+from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.request import Request
 
 
@@ -33,6 +35,18 @@ class Access:
 def is_list(source: Any) -> bool:
     """Whether ``source`` lists other sources. A list of numbers is an array."""
     return isinstance(source, list | tuple) and not (source and isinstance(source[0], Number))
+
+
+def is_on_workers(source: Any) -> bool:
+    """Whether a source is found and opened by one of a cluster's workers."""
+    if not is_list(source):
+        return has_prefix(source.collection.location if isinstance(source, Step) else source)
+    if len(kinds := {is_on_workers(one) for one in source}) > 1:
+        raise InputError(
+            f"Only some sources in the list have {PREFIX} in front. Give it to all of them, or "
+            "open each kind with open_snapshots and pass a list of the results."
+        )
+    return any(kinds)
 
 
 def find_sources(source: Any, access: Access, listed: bool = False) -> list[Any]:

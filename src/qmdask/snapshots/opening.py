@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from qmdask.base import engine
 from qmdask.base.checks import Natural, checked
 from qmdask.base.location import Location, StorageOptions
+from qmdask.base.remote import call_at
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import series
-from qmdask.snapshots.finding import Access, find_sources, is_list
+from qmdask.snapshots.finding import Access, find_sources, is_list, is_on_workers
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.formats.steps import Step
@@ -168,6 +170,11 @@ def _names(variables: Any) -> tuple[str, ...] | None:
 
 def _open(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
     """Find, open and join all sources. ``listed`` says that the user named them one by one."""
+    opening = partial(_open_here, source, request, access, listed)
+    return call_at(is_on_workers(source), opening, with_tasks=True)
+
+
+def _open_here(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
     options = (access := access.wanting(request)).options
     first, *later = sources = find_sources(source, access)
     request = replace(request, in_series=request.in_series or bool(later))

@@ -55,9 +55,10 @@ def files_matching(pattern: Location) -> list[Location]:
         parts.insert(0, fixed.name)
         fixed = fixed.parent
     if not parts:
-        raise InputError(f"{pattern} does not exist. Check the path.")
+        raise InputError(f"{pattern} does not exist. Check the path.{pattern.prefix_advice()}")
     if not (found := _below(fixed, parts)):
-        raise InputError(f"No file matches {pattern}. Check the folder and the pattern.")
+        advice = f"Check the folder and the pattern.{pattern.prefix_advice()}"
+        raise InputError(f"No file matches {pattern}. {advice}")
     return found
 
 

@@ -15,16 +15,17 @@ import xarray as xr
 from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
 from qmdask.base.display import Tabular, format_size, format_time
+from qmdask.base.sighting import Sighting
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats.catalog import Catalog, Container, reading
+from qmdask.snapshots.formats.catalog import Catalog, Container, examined, reading
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
 from qmdask.snapshots.labels.labelling import label
 from qmdask.snapshots.labels.layout import Layout, show_shape
 from qmdask.snapshots.labels.matching import Picks, check_mesh, match
 from qmdask.snapshots.labels.request import Request
 from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
-from qmdask.snapshots.matrix.tiles import Tile, as_dask, tiles
+from qmdask.snapshots.matrix.tiles import Tile, as_dask, sighting_of, tiles
 
 _CHUNK_BYTES = 2**25  # bounds a task's memory. Below a 32nd of it, a task is not worth its cost.
 
@@ -167,10 +168,8 @@ class Snapshots(Tabular):
         state.update(ascii((fields, self.dtype.name)).encode())
         if self.layout.mesh:
             state.update(ascii(tuple(self.layout.mesh.checksums)).encode())
-        stamps = {}
-        for container in self.matrix.containers:
-            with reading(container):
-                stamps[container] = hashlib.sha256(ascii(container.stamp()).encode()).digest()
+        containers = self.matrix.containers
+        stamps = dict(zip(containers, examined(containers, _stamp), strict=True))
         for part in self.matrix.parts:
             entry = part.entry
             view = entry.key, entry.shape, entry.unpacking, part.space, part.time, part.rows
@@ -178,11 +177,12 @@ class Snapshots(Tabular):
         return state.hexdigest()
 
     def access_check(self) -> Callable[[], None]:
-        """A small function that raises on a worker which cannot read a sample of the files."""
-        containers = self.matrix.containers
-        stored = [one for one in containers if not isinstance(one, InMemory | DaskArray)]
-        sample = np.unique(np.linspace(0, len(stored) - 1, min(len(stored), 8)).astype(int))
-        return functools.partial(_check, [stored[i] for i in sample])
+        """A small function that raises on a worker which lacks a sample of the files."""
+        found = [one for one in self.matrix.containers if not isinstance(one, InMemory)]
+        places = np.unique(np.linspace(0, len(found) - 1, min(len(found), 8)).astype(int))
+        sample = [found[i] for i in places]
+        stored = [one for one in sample if not isinstance(one, DaskArray)]
+        return functools.partial(_check, sighting_of(sample), stored)
 
     def conformed(self, layout: Layout, compare: bool = True) -> "Snapshots":
         """These snapshots in the rows of ``layout``, or an error that says what does not fit."""
@@ -246,7 +246,12 @@ def _compare(layout: Layout, other: tuple[Layout, str]) -> None:
     layout.check_coordinates(other[0].coordinates, other[1])
 
 
-def _check(containers: Sequence[Container]) -> None:
+def _stamp(container: Container) -> bytes:
+    return hashlib.sha256(ascii(container.stamp()).encode()).digest()
+
+
+def _check(sighting: Sighting, containers: Sequence[Container]) -> None:
+    sighting.confirm()
     for container in containers:
         with reading(container):
             container.check()

@@ -4,7 +4,7 @@ import math
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from qmdask.base.location import Location
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import Timeline
-from qmdask.base.workers import check_shared
+from qmdask.base.workers import check_shared, shares
 from qmdask.errors import InputError, StoreError
 from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.matrix import copying
@@ -172,6 +172,7 @@ def row_blocked(
     scratch: Location | None,
     work: Location | None = None,
     wanted: Sequence[bool] = (),
+    beside: Sequence[Location | None] = (),
 ) -> Iterator[list[Snapshots]]:
     """The same snapshots, cheap to read in blocks of rows.
 
@@ -179,15 +180,15 @@ def row_blocked(
         scratch: the user's choice of a place for copies.
         work: the folder of a resumable job. Such a job's copies outlive a failure.
         wanted: which of the sets to copy; by default those whose chunks call for it.
+        beside: the job's models and outputs, whose folders may serve if there is no other place.
     """
     wanted = wanted or [needs_staging(part, block_rows) for part in sets]
     if not any(wanted):
         yield list(sets)
         return
     if work is None:
-        temporary = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-        scratch = scratch or Location.of(temporary)
-        folder = scratch / f"qmdask-{uuid.uuid4().hex}"
+        name = f"qmdask-{uuid.uuid4().hex}"
+        folder = scratch / name if scratch else _shared_folder(name, beside, sets)
     else:
         folder = scratch / f"qmdask-{digest(str(work))}" if scratch else work / "staged"
 
@@ -206,3 +207,21 @@ def row_blocked(
     finally:
         if not keep:
             folder.remove()
+
+
+def temporary_place() -> Location:
+    return Location.of(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+def _shared_folder(
+    name: str, beside: Sequence[Location | None], sets: Sequence[Snapshots]
+) -> Location:
+    """A new folder in the first likely place that all workers share, or else in the last."""
+    sources = (part.matrix.containers[0].location for part in sets)
+    known = [*beside, *(one for one in sources if one and one.is_local)]
+    for place in (temporary_place(), *(one.parent for one in known if one)):
+        if shares(place / name):
+            return place / name
+        with suppress(OSError):
+            (place / name).remove()
+    return Location.of(name)  # in the working folder

@@ -106,6 +106,10 @@ class _WholeFile(Container):
     def __str__(self) -> str:
         return str(self.source)
 
+    @property
+    def location(self) -> Location:
+        return self.source.collection.location if isinstance(self.source, Step) else self.source
+
     @contextmanager
     def open(self) -> Iterator[Any]:
         yield {"": _MatrixArray(self.template.read(self.source), self.template.shape)}
@@ -113,14 +117,14 @@ class _WholeFile(Container):
     def stamp(self) -> object:
         options, request = self.template.options, replace(self.template.request, like=None)
         how = replace(options, reader=None), self.template.reader_version, request
-        return str(self), how, [file.versions() for file in self._files()]
+        return str(self), how, [file.versions() for file in self.files()]
 
     def check(self) -> None:
-        for file in self._files():
+        for file in self.files():
             if not file.is_folder():
                 file.open().close()
 
-    def _files(self) -> list[Location]:
+    def files(self) -> list[Location]:
         source = self.source
         return source.collection.files(source.index) if isinstance(source, Step) else [source]
 

@@ -21,9 +21,12 @@ from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.display import without_credentials
+from qmdask.base.engine import is_worker
 from qmdask.base.location import Location
 from qmdask.base.raw_files import read_into
+from qmdask.base.remote import PREFIX, this_machine, where_seen
 from qmdask.errors import StoreError
+from qmdask.storage.outputs import require_arrived
 
 _ABSENT = 2**64 - 1  # in the index of a shard
 
@@ -41,11 +44,12 @@ class Spec:
     def by_rows(cls, shape: tuple[int, ...], dtype: str, rows: int) -> "Spec":
         return cls(shape, dtype, (rows, *(max(size, 1) for size in shape[1:])))
 
-    @classmethod
-    def stored_at(cls, location: Location) -> "Spec":
+    @staticmethod
+    @where_seen
+    def stored_at(location: Location) -> "Spec":
         array = zarr.open_array(location.store(read_only=True), mode="r", zarr_format=3)
         shard = array.shards and array.shards[-1] // array.chunks[-1]
-        return cls(array.shape, array.dtype.name, array.chunks, shard or None)
+        return Spec(array.shape, array.dtype.name, array.chunks, shard or None)
 
     @property
     def file(self) -> tuple[int, ...]:
@@ -88,9 +92,14 @@ class StoredArray:
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(self.spec.dtype).newbyteorder("<")
 
+    @property
+    def on_workers(self) -> bool:
+        return self.location.on_workers
+
     def __getstate__(self) -> Mapping[str, object]:
         return {"location": self.location, "spec": self.spec}
 
+    @where_seen
     def __getitem__(self, key: Box | slice | Array) -> Array:
         if isinstance(key, np.ndarray):
             return self._take(key)
@@ -107,13 +116,10 @@ class StoredArray:
     def __setitem__(self, key: Box | slice, values: Array) -> None:
         self.write(key, values)
 
+    @where_seen
     def write(self, key: Box | slice, values: Array, durable: bool = True) -> None:
         """Write a box that begins and ends where files do."""
-        if self.location.is_local and not self.location.exists():
-            raise StoreError(
-                f"{self.location} is not there. Every worker must see the same file system at that "
-                "path. Use shared storage, and run the same command again."
-            )
+        self.location.require_present()
         self.location.write_files(self.files(key, values), durable)
 
     def files(self, key: Box | slice, values: Array) -> Iterator[tuple[str, list[Any]]]:
@@ -129,6 +135,7 @@ class StoredArray:
                 chunks.append(table)
             yield _name(index), [b for one in chunks for b in (_bytes(one).data, _checksum(one))]
 
+    @where_seen
     def missing(self) -> list[Box]:
         """The boxes whose files are not there, from one listing."""
         present, files = set(self.location.names()), self._files_in(whole(self.shape))
@@ -142,6 +149,10 @@ class StoredArray:
             return False
         return True
 
+    def require_written(self) -> None:
+        """Refuse to publish an array that lacks some of what the workers wrote."""
+        require_arrived(len(self.missing()), self.location)
+
     def require_whole(self) -> None:
         with self._reading():
             if missing := self.missing():
@@ -151,6 +162,7 @@ class StoredArray:
             if not (self.location / "zarr.json").exists():
                 raise ValueError("zarr.json is missing")
 
+    @where_seen
     def remove_partial_files(self) -> None:
         """Remove the unfinished files that a killed writer left."""
         for name in self.location.names():
@@ -207,6 +219,13 @@ class StoredArray:
         try:
             yield
         except (OSError, EOFError, ValueError, TypeError, KeyError) as error:
+            if is_worker() and not self.location.parent.exists():
+                raise StoreError(
+                    f"{self.location.parent} is not there on {this_machine()}. A store must lie on "
+                    "storage that every worker sees: save a copy there, to a path such as "
+                    f"{PREFIX}/scratch/model.zarr, and load that. If the store was overwritten, "
+                    "open it again."
+                ) from error
             cause = without_credentials(str(error))
             if isinstance(error, FileNotFoundError):
                 cause = f"a file is missing ({cause})"

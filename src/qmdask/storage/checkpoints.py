@@ -3,10 +3,8 @@
 import io
 import json
 import zipfile
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -26,21 +24,16 @@ class Checkpoints:
     def names(self) -> set[str]:
         return {name[:-4] for name in self.location.names() if name.endswith(".npz")}
 
-    def intact(self, names: Collection[str]) -> set[str]:
-        """The names among these that are there and can be loaded. Damaged ones are removed."""
-
-        def loads(name: str) -> bool:
-            with suppress(StoreError):
-                return self.load(name) is not None
-            return False
-
-        present = sorted(self.names() & set(names))
-        return set(compress(present, self.location.each(loads, present)))
+    def get(self, name: str) -> Record | None:
+        """The record, or None if it is not there. A damaged one is removed."""
+        with suppress(StoreError):
+            return self.load(name)
+        return None
 
     def save(self, name: str, record: Record) -> None:
         buffer, attributes = io.BytesIO(), np.array(json.dumps(record.attributes))
         np.savez(buffer, attributes=attributes, **record.arrays)  # type: ignore[arg-type]
-        (self.location / f"{name}.npz").write(buffer.getbuffer())
+        (self.location / f"{name}.npz").write(buffer.getvalue())
 
     def load(self, name: str) -> Record:
         file = self.location / f"{name}.npz"
@@ -49,7 +42,8 @@ class Checkpoints:
                 arrays = dict(opened)
             return Record(json.loads(str(arrays.pop("attributes", "{}"))), arrays)
         except _DAMAGED as error:
-            file.remove()
+            if not isinstance(error, FileNotFoundError):
+                file.remove()
             raise StoreError(
                 f"The checkpoint {file} was damaged, or removed by another job. Run the same "
                 "command again to compute that part anew."

@@ -98,12 +98,7 @@ class Draft:
         """Make a whole subgroup current, and remove all else that qmdask wrote here."""
         self._require_unchanged(group)
         for array in tall:
-            if missing := array.missing():
-                raise StoreError(
-                    f"{len(missing)} chunks that workers wrote to {array.location} are not there. "
-                    "Every worker must see the same file system at that path, and so must this "
-                    "process. Use shared storage, and run the same command again."
-                )
+            array.require_written()
         (self.location / group).sync(files=False)  # their writers have synced the files
         with suppress(FileExistsError):
             _claim(self.location, self.root).write(group.encode(), exclusive=True)
@@ -163,4 +158,5 @@ def _claimed(location: Location, root: Root) -> str | None:
         name = _claim(location, root).read().decode(errors="replace")
     except FileNotFoundError:
         return None
-    return name if is_group(name) else None
+    # A claim that seemed to fail may arrive after its job has removed the subgroup.
+    return name if is_group(name) and (location / name / "zarr.json").exists() else None

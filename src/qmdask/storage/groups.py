@@ -9,6 +9,7 @@ from typing import Any
 from qmdask.base.arrays import Array, digest
 from qmdask.base.location import Location
 from qmdask.base.record import EXTENDED_FORMAT, FORMAT, PLAIN_FORMAT, Record
+from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 from qmdask.storage.arrays import Spec, StoredArray
 from qmdask.storage.outputs import group_attributes, write_group
@@ -71,7 +72,8 @@ def require_root(location: Location, kind: str) -> Root:
     root, wanted = read_root(location), _KINDS[kind][1]
     if root is None:
         problem = "is not a qmdask store" if location.exists() else "does not exist"
-        raise StoreError(f"{location} {problem}. Give the path that a {wanted} was written to.")
+        advice = f"Give the path that a {wanted} was written to.{location.prefix_advice()}"
+        raise StoreError(f"{location} {problem}. {advice}")
     if root.kind != kind:
         loader, found = _KINDS[root.kind]
         raise StoreError(f"{location} holds a {found}, not a {wanted}. Open it with {loader}.")
@@ -89,6 +91,7 @@ def current_group(location: Location, kind: str) -> Location:
     return location / root.current
 
 
+@where_seen
 def create_tall(group: Location, specs: Mapping[str, Spec]) -> dict[str, StoredArray]:
     """Declare the arrays with n rows. Chunks that an earlier attempt wrote are kept."""
     dims = {name: ("row", _COLUMN_NAMES.get(name, ""))[: len(specs[name].shape)] for name in specs}
@@ -96,6 +99,7 @@ def create_tall(group: Location, specs: Mapping[str, Spec]) -> dict[str, StoredA
     return {name: StoredArray(group / name, spec) for name, spec in specs.items()}
 
 
+@where_seen
 def write_arrays(group: Location, arrays: Mapping[str, Array]) -> dict[str, Spec]:
     """Write arrays that fit in memory, as one batch."""
     specs, files = {}, []
@@ -139,6 +143,7 @@ def read_attributes(group: Location) -> dict[str, Any]:
     return attributes
 
 
+@where_seen
 def read_record(group: Location) -> tuple[Record, dict[str, StoredArray]]:
     """Read the small arrays, and make sure that every chunk of the tall ones is there."""
     attributes = read_attributes(group)

@@ -3,15 +3,16 @@
 import json
 import os
 import tempfile
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qmdask.base import disk
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
+from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 
 
@@ -58,11 +59,8 @@ def replacing(location: Location) -> Iterator[Location]:
     """
     if not location.is_local and location.names():
         raise StoreError(f"{location} exists, and cannot be replaced safely. Remove it first.")
-    if location.is_local:  # a link keeps pointing at the output
-        location = Location.of(os.path.realpath(location.url))
-    stem = f"{location.url}.{uuid.uuid4().hex}"
-    draft, old = Location(f"{stem}.partial"), Location(f"{stem}.old")
-    draft = draft if location.is_local else location
+    location = _behind_links(location) if location.is_local else location
+    draft = location.sibling("partial") if location.is_local else location
     try:
         with draft.writing():
             yield draft
@@ -71,25 +69,52 @@ def replacing(location: Location) -> Iterator[Location]:
         draft.remove()
         raise
     if location.is_local:
-        with location.writing():
-            if location.is_folder():  # no system swaps two folders in one step
-                os.rename(location.url, old.url)
-            os.replace(draft.url, location.url)
-        location.sync(files=False)
-        old.remove()
+        _move(draft, location)
 
 
 @contextmanager
-def replacing_file(location: Location) -> Iterator[str]:
+def replacing_file(location: Location) -> Iterator[Location]:
     """`replacing` for a library that writes one file to a disk. For a URL it is then uploaded."""
     if location.is_local:
         with replacing(location) as draft:
-            disk.make_folder(Path(draft.url).parent)
-            yield draft.url
+            _make_folder(draft.parent)
+            yield draft
     else:
         with tempfile.TemporaryDirectory() as folder:
-            yield f"{folder}/output"
+            yield Location(f"{folder}/output")
             location.upload(f"{folder}/output")
+
+
+def require_arrived(missing: int, location: Location) -> None:
+    """Refuse to publish an output of which so many pieces are missing."""
+    if missing:
+        raise StoreError(
+            f"{missing} chunks that workers wrote to {location} are not there. Every worker must "
+            "see the same file system at that path, and so must this process. Use shared storage, "
+            "and run the same command again."
+        )
+
+
+@where_seen
+def _behind_links(location: Location) -> Location:
+    """Where to write so that a link keeps pointing at the output."""
+    return replace(location, url=Location.of(os.path.realpath(location.url)).url)
+
+
+@where_seen
+def _make_folder(location: Location) -> None:
+    disk.make_folder(Path(location.url or "/"))
+
+
+@where_seen
+def _move(draft: Location, location: Location) -> None:
+    old = location.sibling("old")
+    with location.writing():
+        if location.is_folder():  # no system swaps two folders in one step
+            os.rename(location.url, old.url)
+        os.replace(draft.url, location.url)
+    location.sync(files=False)
+    old.remove()
 
 
 def _is_vacant_folder(location: Location) -> bool:

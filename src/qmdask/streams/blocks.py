@@ -19,7 +19,7 @@ from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.errors import InputError
 from qmdask.snapshots import Snapshots
 from qmdask.storage.arrays import StoredArray
-from qmdask.streams.ledger import Lock
+from qmdask.streams.locks import Lock
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class StreamBlocks(CentredBlocks):
         return False
 
     def centrer(self) -> Callable[..., CentredBlock]:
-        return partial(_centre, self.train.stored, self.centring)
+        return partial(_centre, self.train.stored)
 
     def to_snapshots(self, rows: Array) -> Array:
         return rows @ self.mixing.T

@@ -52,7 +52,7 @@ def folded_in(state: State, folder: str, most: int) -> State:
     write = partial(_fold_block, kept=kept, cut=cut, gaussian=gaussian, tall=tall)
     matrix.map("fold", write).run(blocking.spans)
     for array in tall.values():
-        array.require_whole()
+        array.require_written()
     share = small["discarded"].sum() / max(values @ values + lost, TINY)
     record = Record({"qmdask_version": __version__, "discarded_energy": float(share)}) | small
     write_record(group, record, tall)

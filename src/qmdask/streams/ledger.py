@@ -1,17 +1,13 @@
 """The commits of a stream. Each is one small file, which names folders that never change.
 
 The commit with the highest number is current. It is created only if it does not exist, so of two
-writers one fails, even on storage without locks. Where there are locks, the second writer fails at
-once, and a reader keeps the commit that it reads from being swept away.
+writers one fails. Only what a later commit has made useless is ever removed. Locks add comfort
+where they work: the second writer fails at once, and a reader's commit is swept away later.
 """
 
-import errno
 import json
-import os
 import re
-import sys
 import uuid
-import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,32 +16,10 @@ from typing import Any
 from qmdask.base.arrays import digest
 from qmdask.base.location import Location
 from qmdask.errors import StoreError
+from qmdask.streams.locks import Lock
 
 _COMMIT = re.compile(r"commit-(\d+)\.json")
 _PART = re.compile(r"(?:setup|state|batch|commit)-(\d+)(?:-[0-9a-f]{12}|\.json\.\w+\.partial)")
-
-
-class Lock:
-    """An advisory lock on a file. It ends with this object, or with its process.
-
-    Attributes:
-        held, refused: whether this one has it, and whether another has. Without locks, neither.
-    """
-
-    def __init__(self, file: Location, exclusive: bool, wait: bool = False) -> None:
-        self.held, self.refused, self.release = False, False, lambda: None
-        if not file.is_local or sys.platform == "win32":
-            return
-        import fcntl
-
-        descriptor = os.open(file.url, os.O_RDWR if exclusive else os.O_RDONLY)
-        self.release = weakref.finalize(self, os.close, descriptor)
-        kind = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH
-        try:
-            fcntl.flock(descriptor, kind if wait else kind | fcntl.LOCK_NB)
-            self.held = True
-        except OSError as error:
-            self.refused = error.errno in (errno.EAGAIN, errno.EACCES)
 
 
 @dataclass(frozen=True)
@@ -79,12 +53,6 @@ class Ledger:
                 f"{self.location} has a writer already. Close that Stream or stop its process, or "
                 "give this one a path of its own. To read a stream, pass its path to fit."
             )
-        if lock.held:  # no other writer is alive, so what is unfinished only takes room
-            newest = max(self._numbers(), default=-1)
-            for name in self.location.names():
-                match = _PART.fullmatch(name) or _COMMIT.fullmatch(name)
-                if match and int(match[1]) > newest:
-                    (self.location / name).remove()
         return lock
 
     def new_folder(self, kind: str, number: int) -> str:
@@ -95,10 +63,15 @@ class Ledger:
     def commit(self, number: int, content: Mapping[str, Any]) -> None:
         document = json.dumps({**content, "checksum": digest(content)}, allow_nan=False)
         if max(self._numbers(), default=-1) == number - 1:
+            self._revoke_if_unfinished(number)
+            self.own.clear()  # a write that seems to fail may still arrive, and need its folders
             with suppress(FileExistsError):
-                return self._file(number).write(document.encode(), exclusive=True)
+                self._file(number).write(document.encode(), exclusive=True)
+                # The number may have been vacant only because others have gone on beyond it.
+                if self._numbers()[-1] == number:
+                    return
         raise StoreError(
-            f"Another writer has added to {self.location} meanwhile, so this batch was not added. "
+            f"Another writer has added to {self.location} meanwhile, so this batch may be missing. "
             "A stream takes one writer at a time: stop the other, and add the batch again."
         )
 
@@ -121,13 +94,23 @@ class Ledger:
         self.own.clear()
 
     def _numbers(self) -> list[int]:
-        """The commits' numbers. Without hard links, an unfinished commit is an empty file."""
         numbers = sorted(int(m[1]) for m in map(_COMMIT.fullmatch, self.location.names()) if m)
+        return numbers[:-1] if numbers and self._is_unfinished(numbers[-1]) else numbers
+
+    def _is_unfinished(self, number: int) -> bool:
+        """Without hard links, a commit is an empty file until its draft is renamed to it."""
         with suppress(FileNotFoundError):
-            last = self._file(numbers[-1]) if numbers and self.location.is_local else None
-            if last and not last.size():
-                return numbers[:-1]
-        return numbers
+            return self.location.is_local and not self._file(number).size()
+        return False
+
+    def _revoke_if_unfinished(self, number: int) -> None:
+        """Free a commit's number. Its writer may be alive, but cannot finish without its draft."""
+        if self._is_unfinished(number):
+            for name in self.location.names():
+                if name.startswith(f"{self._file(number).name}."):
+                    (self.location / name).remove()
+            if self._is_unfinished(number):
+                self._file(number).remove()
 
     def _file(self, number: int) -> Location:
         return self.location / f"commit-{number}.json"

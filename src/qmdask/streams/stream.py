@@ -19,7 +19,8 @@ from qmdask.snapshots.opening import Opening
 from qmdask.storage.groups import kind_at
 from qmdask.streams.adding import Batch, add_batch
 from qmdask.streams.blocks import StreamSnapshots
-from qmdask.streams.ledger import Ledger, Lock
+from qmdask.streams.ledger import Ledger
+from qmdask.streams.locks import Lock
 from qmdask.streams.state import Group, State, StreamOptions
 
 
@@ -71,7 +72,8 @@ class Stream(Tabular):
         if rank is not None:
             State.create(location, options)
         elif not location.names():
-            raise InputError(f"There is no stream at {location}. To start one, give its rank=.")
+            advice = f"To start one, give its rank=.{location.prefix_advice()}"
+            raise InputError(f"There is no stream at {location}. {advice}")
         state = state_of(self)
         own = vars(state.contents.options)
         differs = [name for name, one in vars(options).items() if one and one != own[name]]

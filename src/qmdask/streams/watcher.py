@@ -2,9 +2,10 @@
 
 import os
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -14,8 +15,9 @@ from qmdask.base.arrays import digest
 from qmdask.base.display import format_count
 from qmdask.base.location import Location
 from qmdask.base.progress import log
+from qmdask.base.remote import call_at
 from qmdask.errors import InputError, warn
-from qmdask.snapshots.finding import find_sources
+from qmdask.snapshots.finding import Access, find_sources, is_on_workers
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.opening import Opening
 from qmdask.streams.adding import Batch
@@ -57,13 +59,10 @@ class Watcher:
     _since: dict[int, float] = field(default_factory=dict)
 
     def unseen(self) -> list[_Source]:
-        state, found = state_of(self.stream), []
+        state = state_of(self.stream)
         request, seen = replace(self.opening.request, like=state.layout), set(state.files)
-        for item in find_sources(self.source, self.opening.access.wanting(request)):
-            if str(item).startswith(f"{state.location}/") or item == state.location:
-                continue
-            with suppress(FileNotFoundError):  # the user may delete what has been added
-                found.append(_Source.of(item, self.run))
+        access = self.opening.access.wanting(request)
+        found = self._at_files(_sources, self.source, access, self.run, state.location)
         return [source for source in found if source.mark not in seen]
 
     def add(self, sources: Sequence[_Source]) -> None:
@@ -100,8 +99,7 @@ class Watcher:
         now, before = time.monotonic(), self._since
         self._since = {one.mark: before.get(one.mark, now) for one in sources}
         quiet = list(takewhile(lambda one: now - self._since[one.mark] >= settle, sources))
-        busy = _open_for_writing() if quiet else set()
-        quiet = list(takewhile(lambda one: not _is_among(one, busy), quiet))
+        quiet = quiet[: self._at_files(_count_closed, quiet)] if quiet else []
         if quiet and quiet[-1] is sources[-1] and _stops_within_a_line(quiet[-1].files[0]):
             quiet.pop()
         # The first of several files sets the rows for good, so it must agree with a second.
@@ -110,16 +108,36 @@ class Watcher:
         return quiet if len(quiet) > 1 or alone or state_of(self.stream).layout else []
 
     def _add(self, group: Sequence[_Source]) -> None:
-        def confirm() -> None:
-            for one in group:
-                if _Source.of(one.item, self.run).mark != one.mark:
-                    raise InputError(f"{one.item} changed while it was read. Add it again later.")
-
+        confirm = partial(self._at_files, _require_unchanged, group, self.run)
         items, marks = [one.item for one in group], [one.mark for one in group]
         snapshots = self.opening.open_next(items, state_of(self.stream).layout)
         batch = Batch.of(snapshots, None, self.run)
         count = add_to(self.stream, replace(batch, files=marks, confirm=confirm))
         log.info("added %s, up to %s", format_count(count, "snapshot"), group[-1].item)
+
+    def _at_files(self, function: Callable[..., Any], *args: Any) -> Any:
+        return call_at(is_on_workers(self.source), partial(function, *args))
+
+
+def _sources(source: Any, access: Access, run: str | None, stream: Location) -> list[_Source]:
+    found = []
+    for item in find_sources(source, access):
+        if not f"{item}/".startswith(f"{stream}/"):
+            with suppress(FileNotFoundError):  # the user may delete what has been added
+                found.append(_Source.of(item, run))
+    return found
+
+
+def _require_unchanged(sources: Sequence[_Source], run: str | None) -> None:
+    for one in sources:
+        if _Source.of(one.item, run).mark != one.mark:
+            raise InputError(f"{one.item} changed while it was read. Add it again later.")
+
+
+def _count_closed(sources: Sequence[_Source]) -> int:
+    """How many of the first sources no process is known to be writing."""
+    busy = _open_for_writing()
+    return len(list(takewhile(lambda one: not _is_among(one, busy), sources)))
 
 
 def _open_for_writing() -> set[str]:

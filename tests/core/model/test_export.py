@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qmdask as qm
 from qmdask.cli import main
+from qmdask.core.passes.rows import ModelRows
 from tests import meshes
 from tests.meshes import box, flow, read, stacked, to_numpy, write_pvd
 
@@ -179,6 +180,21 @@ def test_a_mesh_can_be_given_when_writing(tmp_path, monkeypatch):
     assert time == 2.5
     assert cells(mesh) == cells(read("modes.vtu")) == cells(box())
     assert_allclose(to_numpy(mesh.GetCellData().GetArray(0)), model.decode(z[:, 3]))
+
+
+@pytest.mark.parametrize("name", ["out.pvd", "out.nc", "out.npy", "out.zarr"])
+def test_the_model_is_read_once_however_many_steps(tmp_path, small_blocks, monkeypatch, name):
+    rng, rows, read = np.random.default_rng(0), [], ModelRows.read
+    data = qm.open_snapshots(rng.random((300, 8)), mesh=rng.random((300, 3)))
+    model = qm.fit(data, r=2, gamma=1.0, store=tmp_path / "m")
+
+    def counting(self, array):
+        rows.append(len(self) * (array == "weights"))
+        return read(self, array)
+
+    monkeypatch.setattr(ModelRows, "read", counting)
+    model.write_fields(rng.random((2, 40)) / 10, tmp_path / name)
+    assert sum(rows) == 300
 
 
 @pytest.mark.parametrize("k", [20, 200])

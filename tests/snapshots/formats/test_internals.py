@@ -31,6 +31,23 @@ def test_what_lies_behind_lazy_objects(tmp_path):
     assert internals.is_loaded(lazy.load().variable)
 
 
+@pytest.mark.parametrize("engine", ["zarr", "netcdf4", "scipy"])
+def test_the_file_behind_a_lazy_object(tmp_path, engine):
+    if engine == "zarr":
+        dataset().to_zarr(path := tmp_path / "s", consolidated=False)
+    else:
+        pytest.importorskip("netCDF4")
+        dataset().to_netcdf(path := tmp_path / "s", engine=engine)
+    options = {"engine": engine} | ({"consolidated": False} if engine == "zarr" else {})
+    with xr.open_dataset(path, **options) as lazy:
+        chunked = lazy.u.chunk().data
+        [(key, original)] = internals.originals(chunked).items()
+        for array in (lazy.u.variable, original):
+            assert internals.file_behind(array) == str(path / "u" if engine == "zarr" else path)
+        assert (internals.with_originals(chunked, {key: np.ones(chunked.shape)}) == 1).all()
+        assert internals.file_behind(lazy.u.variable.load()) is None
+
+
 def test_the_lock_is_the_one_that_xarray_reads_under(tmp_path):
     pytest.importorskip("netCDF4")
     dataset().to_netcdf(tmp_path / "s.nc")

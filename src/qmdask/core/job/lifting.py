@@ -3,11 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
-from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
 from qmdask.base.progress import log
@@ -16,6 +14,7 @@ from qmdask.core.job.plan import require_memory_for_model
 from qmdask.core.job.solving import SmallModel
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.lift import Arrays, Factors, Lifted, lift
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.errors import InputError, warn
 from qmdask.storage.arrays import Spec, StoredArray
@@ -42,19 +41,19 @@ def lift_to_store(
     specs = _specs(matrix, factors)
     tall = create_tall(group, specs)
     spans = matrix.blocking.spans
-    marked, shared = done.intact([_mark(span) for span in spans]), engine.share(tall)
+    marked, verify = done.names(), partial(_sums_if_intact, tall, done)
     old = [span for span in spans if _mark(span) in marked]
-    checks = [engine.task("verify", _is_intact, shared, span) for span in old]
-    kept = {span.start for span in compress(old, engine.compute(checks, "verify") if old else [])}
-    todo = [span for span in spans if span.start not in kept]
+    found = BlockMap("verify", verify, [], matrix.blocking.batch).run(old) if old else []
+    sums = {span.start: block for span, block in zip(old, found, strict=True) if block}
+    todo = [span for span in spans if span.start not in sums]
     if len(todo) < len(spans):
         log.info("lift: resuming with %d of %d blocks", len(spans) - len(todo), len(spans))
     row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
     group.require_space(row_bytes * sum(span.stop - span.start for span in todo), "the model")
 
     fresh = lift(matrix, factors, todo, partial(_write, tall, done))
-    sums = {span.start: block for span, block in zip(todo, fresh, strict=True)}
-    return tall, _add([sums.get(span.start) or done.load(_mark(span)).arrays for span in spans])
+    sums |= {span.start: block for span, block in zip(todo, fresh, strict=True)}
+    return tall, _add([sums[span.start] for span in spans])
 
 
 def check_lift(
@@ -97,8 +96,9 @@ def _write(tall: _Tall, done: Checkpoints, block: Lifted) -> Arrays:
     return block.sums
 
 
-def _is_intact(tall: _Tall, span: slice) -> bool:
-    return all(array.is_intact(span) for array in tall.values())
+def _sums_if_intact(tall: _Tall, done: Checkpoints, span: slice) -> Arrays | None:
+    mark = done.get(_mark(span))
+    return mark.arrays if mark and all(array.is_intact(span) for array in tall.values()) else None
 
 
 def _mark(span: slice) -> str:

@@ -116,7 +116,7 @@ def evaluating(
         require_same_kind(snapshots, rows.dtype, "given")
         row_bytes = max(rows.dtype.itemsize * snapshots.shape[1], rows.row_bytes)
         blocking, _ = fitting_blocks(snapshots, row_bytes, Capacity.current())
-        with row_blocked([snapshots], blocking.rows, place) as (readable,):
+        with row_blocked([snapshots], blocking.rows, place, beside=[rows.store]) as (readable,):
             comparison = Comparison(readable, rows, info.weights, blocking)
             yield Evaluation(snapshots, comparison, info, single)
 

@@ -9,7 +9,7 @@ from qmdask.base.arrays import Array
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.location import Location
 from qmdask.base.record import Record
-from qmdask.base.workers import check_shared
+from qmdask.base.workers import all_pass, check_shared, shares
 from qmdask.core.model.info import ModelParts
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.rows import ModelRows
@@ -64,13 +64,14 @@ def _copy(
     rows: ModelRows, group: Location, specs: Mapping[str, Spec], writer: WeightWriter | None
 ) -> _Tall:
     tall, spans = create_tall(group, specs), rows.blocking().spans
-    if rows.in_memory:  # the arrays are here, so workers would only add a detour
-        with one_blas_thread():
-            for span in spans:
-                _write(tall, writer, span, rows.take(span).load())
+    if group.on_workers:
+        check_shared(group, "the path")
+    if not rows.in_memory and all_pass(rows.require_present) and shares(group):
+        BlockMap("save", partial(_write, tall, writer), [rows.blocks]).run(spans)
         return tall
-    check_shared(group, "the path")
-    BlockMap("save", partial(_write, tall, writer), [rows.blocks]).run(spans)
+    with one_blas_thread():  # one end of the copy is in this process, or on a disk of its own
+        for span in spans:
+            _write(tall, writer, span, rows.take(span).load())
     return tall
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from qmdask.base.display import format_size, format_values
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.solve.settings import OPTIONS
-from qmdask.storage.arrays import StoredArray
 
 _EXACT = 1e-12  # an error below this is round-off, and has nothing left to gain
 _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller factor is worth a remark
@@ -13,8 +12,7 @@ _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller facto
 
 def summary(model: ModelParts) -> dict[str, object]:
     """The table that a model shows of itself."""
-    info, rows, source = model.info, model.rows, model.rows.sources["mean"]
-    place = source.location.parent.parent if isinstance(source, StoredArray) else "memory"
+    info, rows = model.info, model.rows
     features = info.features.describe()
     if (errors := info.history.features_error) is not None:
         features += " (held-out errors: quadratic {:.3g}, kernel {:.3g})".format(*errors)
@@ -29,7 +27,7 @@ def summary(model: ModelParts) -> dict[str, object]:
         "gamma": f"{info.gamma:.3g}" + ", so W = 0 (a linear model)" * (info.gamma == np.inf),
         "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
         "singular values": format_values(info.singular_values),
-        "held in": f"{place} ({format_size(rows.nbytes)})",
+        "held in": f"{rows.store or 'memory'} ({format_size(rows.nbytes)})",
     }
 
 

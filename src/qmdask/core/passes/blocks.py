@@ -1,6 +1,7 @@
 """The training data as every pass sees it: centred blocks, to map a kernel over."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -9,10 +10,10 @@ from typing import Any
 from qmdask.base.arrays import Array
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.centring import CentredBlock, Centring
-from qmdask.core.passes.mapping import BlockMap
+from qmdask.core.passes.mapping import BlockMap, Spans
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.tree import Merge, Summary, reduce_rows
-from qmdask.snapshots import Snapshots
+from qmdask.snapshots import Snapshots, Tile
 from qmdask.storage.checkpoints import Checkpoints
 
 _Kernel = Callable[[CentredBlock], Any]
@@ -46,8 +47,8 @@ class CentredBlocks:
         return self.centring.center is True
 
     def centrer(self) -> Callable[..., CentredBlock]:
-        """The function that a task calls on a span and its blocks as they were read."""
-        return self.centring.centre
+        """What a task calls on a `Centring`, a span, and its blocks as they were read."""
+        return Centring.centre
 
     def to_snapshots(self, rows: Array) -> Array:
         """From rows with an entry for each training column, to one for each snapshot."""
@@ -74,8 +75,15 @@ class CentredBlocks:
         """The map that calls the kernel on each centred block."""
         parts = [self.train] if self.validation is None else [self.train, self.validation]
         centred = partial(_centre_and_call, self.centrer(), kernel)
-        return BlockMap(name, centred, [part.blocks for part in parts], self.blocking.batch)
+        sources = self._centrings, *(part.blocks for part in parts)
+        return BlockMap(name, centred, sources, self.blocking.batch)
+
+    def _centrings(self, spans: Spans) -> list[Tile]:
+        """Weights and reference states travel with each task, so that no worker has them whole."""
+        return [Tile(partial(copy, self.centring.within(span))) for span in spans]
 
 
-def _centre_and_call(centre: Callable[..., CentredBlock], kernel: _Kernel, *block: Any) -> Any:
-    return kernel(centre(*block))
+def _centre_and_call(
+    centre: Callable[..., CentredBlock], kernel: _Kernel, span: slice, centring: Any, *blocks: Array
+) -> Any:
+    return kernel(centre(centring, span, *blocks))

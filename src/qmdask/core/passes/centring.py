@@ -1,6 +1,6 @@
 """From a block as it was read to the centred, weighted, real block that the method works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -68,12 +68,20 @@ class Centring:
         center: True for the mean over time, False for none, or an (n,) reference state.
         inner_product: (n,) positive weights, or None.
         scales: what each variable is divided by, or None.
+        start: the row at which ``center`` and ``inner_product`` begin.
     """
 
     layout: Layout
     center: bool | Array = True
     inner_product: Array | None = None
     scales: Array | None = None
+    start: int = 0
+
+    def within(self, span: slice) -> "Centring":
+        """All that a task needs to centre these rows."""
+        arrays = {"center": self.center, "inner_product": self.inner_product}
+        own: Any = {name: one[span] for name, one in arrays.items() if isinstance(one, np.ndarray)}
+        return replace(self, start=span.start, **own) if own else self
 
     @property
     def divisors(self) -> Array:
@@ -87,7 +95,7 @@ class Centring:
         metric = np.ones(span.stop - span.start)
         if self.inner_product is not None:
             # Weights may be NaN where the data is masked. `centre` refuses them elsewhere.
-            metric *= np.nan_to_num(self.inner_product[span])
+            metric *= np.nan_to_num(self._rows_of(self.inner_product, span))
         if self.scales is not None:
             metric /= self.scales[self.variable_of(span)] ** 2
         return metric
@@ -127,12 +135,17 @@ class Centring:
         """What to subtract from rows with this mean over time, which may be overwritten."""
         origin = average
         if self.center is not True:
-            origin = np.zeros_like(average) + (0 if self.center is False else self.center[span])
+            reference = 0 if self.center is False else self._rows_of(self.center, span)
+            origin = np.zeros_like(average) + reference
             self._require_known("center", span, origin, masked)
         if self.inner_product is not None:
-            self._require_known("inner_product", span, self.inner_product[span], masked)
+            weights = self._rows_of(self.inner_product, span)
+            self._require_known("inner_product", span, weights, masked)
         origin[masked] = 0
         return origin
+
+    def _rows_of(self, array: Array, span: slice) -> Array:
+        return array[span.start - self.start : span.stop - self.start]
 
     def _masked_rows(self, span: slice, train: Array, average: Array) -> Array:
         masked = ~np.isfinite(average)

@@ -11,11 +11,13 @@ import numpy as np
 
 from qmdask.base import engine
 from qmdask.base.arrays import Array
+from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.base.raw_files import for_data_of
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.errors import InputError
 from qmdask.snapshots import Tile
+from qmdask.storage.arrays import StoredArray
 
 
 class RowSource(Protocol):
@@ -75,6 +77,18 @@ class ModelRows:
     @property
     def in_memory(self) -> bool:
         return all(isinstance(source, np.ndarray) for source in self.sources.values())
+
+    @property
+    def store(self) -> Location | None:
+        """The model's store, if it is in one."""
+        source = next(iter(self.sources.values()))
+        return source.location.parent.parent if isinstance(source, StoredArray) else None
+
+    def require_present(self) -> None:
+        """Raise unless this process sees the stored arrays."""
+        for source in self.sources.values():
+            if isinstance(source, StoredArray):
+                source.location.require_present()
 
     def only(self, *names: str) -> "ModelRows":
         sources = {name: source for name, source in self.sources.items() if name in names}

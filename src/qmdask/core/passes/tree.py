@@ -1,8 +1,9 @@
 """A binary reduction over row blocks that can pick up where a killed job stopped."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, compress
 from operator import itemgetter
 from typing import Any
 
@@ -11,21 +12,21 @@ from dask.delayed import Delayed
 
 from qmdask.base import engine
 from qmdask.base.arrays import Array
-from qmdask.base.progress import log
+from qmdask.base.progress import log, timed
 from qmdask.base.record import Record
 from qmdask.core.passes.mapping import BlockMap, Spans
 from qmdask.storage.checkpoints import Checkpoints
 
 # Blocks under one checkpoint, which bounds what a killed worker or job has to read again.
 GROUP = 16
+_LOADED_TOGETHER = 4  # checkpoints that one task merges
 
 
 def recalled(checkpoints: Checkpoints | None, name: str) -> Record | None:
     """The result of a step, if an earlier attempt at the job has `kept` it."""
-    if not (checkpoints and checkpoints.intact([name])):
-        return None
-    log.info("%s: resumed from its checkpoint", name.partition("-")[0])
-    return checkpoints.load(name)
+    if record := checkpoints and checkpoints.get(name):
+        log.info("%s: resumed from its checkpoint", name.partition("-")[0])
+    return record or None
 
 
 def kept(checkpoints: Checkpoints | None, name: str, record: Record) -> Record:
@@ -84,26 +85,28 @@ def reduce_rows(
         f"{prefix}-{group[0].start}-{group[-1].stop}": group
         for group in (spans[i : i + GROUP] for i in range(0, len(spans), GROUP))
     }
-    saved = checkpoints.intact(groups) if checkpoints else set()
+    checkpoints = checkpoints if len(groups) > 1 else None
+    saved = _intact(checkpoints, groups) if checkpoints else set()
     if saved:
         log.info("%s: resuming with %d of %d groups of blocks", label, len(saved), len(groups))
-    todo = [span for name, group in groups.items() if name not in saved for span in group]
-    most, batch_task = leaves.tasks(todo, partial(_merge_results, merge))
-    merge_task, steps, nodes = partial(engine.task, "merge", merge), [], []
+    todo = {name: group for name, group in groups.items() if name not in saved}
+    most, batch_task = leaves.tasks([*chain(*todo.values())], partial(_merge_results, merge))
+    merge_task, steps = partial(engine.task, "merge", merge), []
 
     def step(batch: Spans) -> Delayed:
         steps.append(batch_task(batch))
         return steps[-1]
 
-    for name, group in groups.items():
-        if name in saved:
-            node = engine.task("load-checkpoint", _load, checkpoints, name)
-        else:
-            node = _tree(group, step, merge_task, most)
-            if checkpoints and len(groups) > 1:
-                node = engine.task("save-checkpoint", _save, checkpoints, name, node)
-        nodes.append(node)
-    return engine.compute([_tree(nodes, itemgetter(0), merge_task)], label, steps)[0]
+    nodes = [_tree(group, step, merge_task, most) for group in todo.values()]
+    if not checkpoints:
+        return engine.compute([_tree(nodes, itemgetter(0), merge_task)], label, steps)[0]
+    with timed(label):
+        # The first graph ends at the checkpoints. In one graph, a worker that died while it held
+        # a merged result would have all blocks below that read again.
+        save = partial(engine.task, "save-checkpoint", _save, checkpoints)
+        engine.run(list(map(save, todo, nodes)), label, steps)
+        load = partial(engine.task, "load-checkpoints", _load, checkpoints, merge)
+        return engine.run([_tree(list(groups), load, merge_task, _LOADED_TOGETHER)], label, [])[0]
 
 
 def _tree(
@@ -116,15 +119,28 @@ def _tree(
     return merge(_tree(items[:half], leaf, merge, most), _tree(items[half:], leaf, merge, most))
 
 
-def _merge_results(merge: Merge, spans: Spans, results: Iterator[Summary]) -> Summary:
-    return _tree(spans, lambda _: next(results), merge)
+def _merge_results(merge: Merge, items: Sequence[Any], results: Iterator[Summary]) -> Summary:
+    return _tree(items, lambda _: next(results), merge)
 
 
-def _save(checkpoints: Checkpoints, name: str, part: Summary) -> Summary:
+def _intact(checkpoints: Checkpoints, names: Iterable[str]) -> set[str]:
+    """The checkpoints among these that can be loaded. The workers find that out."""
+    present = sorted(checkpoints.names().intersection(names))
+    checks = [engine.task("verify", _loads, checkpoints, name) for name in present]
+    return set(compress(present, engine.run(checks, "verify", checks)))
+
+
+def _loads(checkpoints: Checkpoints, name: str) -> bool:
+    checkpoints.location.require_present()
+    return checkpoints.get(name) is not None
+
+
+def _save(checkpoints: Checkpoints, name: str, part: Summary) -> None:
+    checkpoints.location.require_present()
     checkpoints.save(name, Record.of(factor=part.factor, **part.sums))
-    return part
 
 
-def _load(checkpoints: Checkpoints, name: str) -> Summary:
-    arrays = dict(checkpoints.load(name).arrays)
-    return Summary(arrays.pop("factor"), arrays)
+def _load(checkpoints: Checkpoints, merge: Merge, names: Sequence[str]) -> Summary:
+    checkpoints.location.require_present()
+    records = (dict(checkpoints.load(name).arrays) for name in names)
+    return _merge_results(merge, names, (Summary(one.pop("factor"), one) for one in records))

@@ -1,10 +1,11 @@
 """What a source holds, in the same terms for every format."""
 
+import functools
 import importlib
 import math
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -15,6 +16,7 @@ from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, whole
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
+from qmdask.base.remote import call_at, where_seen
 from qmdask.errors import InputError, QmdaskError, ResourceError, warn
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.stretches import Stretch
@@ -43,6 +45,19 @@ class Container(ABC):
 
     read_whole = False  # whether reading any of it costs as much as reading all of it
     gives_copies = False  # whether every read gives a new array, which its reader may overwrite
+
+    @property
+    def location(self) -> Location | None:
+        """The file, store or case that was opened, if any."""
+        return None
+
+    @property
+    def on_workers(self) -> bool:
+        return bool(self.location and self.location.on_workers)
+
+    def files(self) -> list[Location]:
+        """The files and folders that hold the values, which every worker must have alike."""
+        return []
 
     @abstractmethod
     def open(self) -> AbstractContextManager[Any]:
@@ -101,6 +116,10 @@ class Entry:
     def dtype(self) -> np.dtype[Any]:
         return self.unpacking.dtype(self.stored_dtype)
 
+    @property
+    def on_workers(self) -> bool:
+        return self.container.on_workers
+
     def verified(self) -> "Entry":
         with reading(self.container):
             return self.verify(self) if self.verify else self
@@ -112,6 +131,7 @@ class Entry:
             self.container.refuse(f"has shape {tuple(array.shape)} and not {self.shape}", self)
         return self.unpacking(np.asanyarray(array[box]))
 
+    @where_seen
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         with reading(self.container), self.container.open() as opened:
             return np.asarray(self.read(opened, whole(self.shape)), dtype)
@@ -185,9 +205,15 @@ class File(Container):
         scan: Callable[[Location], Catalog] | None = None,
         parts: Iterable[Location] = (),
     ) -> None:
-        self.location, self._opener, self._scan = location, opener, scan
-        self._parts = (location, *parts)
+        self._opener, self._scan, self._parts = opener, scan, (location, *parts)
         self._seen = self.stamp()
+
+    @property
+    def location(self) -> Location:
+        return self._parts[0]
+
+    def files(self) -> list[Location]:
+        return list(self._parts)
 
     def entry(
         self,
@@ -237,6 +263,24 @@ class File(Container):
             )
 
 
+def examined(containers: Sequence[Container], look: Callable[[Container], Any]) -> list[Any]:
+    """What ``look`` finds of each container, in a process that sees its files."""
+    found: dict[Container, Any] = {}
+    for on_workers in {one.on_workers for one in containers}:
+        group = [one for one in containers if one.on_workers == on_workers]
+        looks = call_at(on_workers, functools.partial(_examine, group, look))
+        found |= zip(group, looks, strict=True)
+    return [found[one] for one in containers]
+
+
+def _examine(containers: Sequence[Container], look: Callable[[Container], Any]) -> list[Any]:
+    found = []
+    for container in containers:
+        with reading(container):
+            found.append(look(container))
+    return found
+
+
 def _form(entry: Entry) -> object:
     return entry.shape, entry.stored_dtype, entry.dims, entry.unpacking
 
@@ -270,10 +314,13 @@ def reading(source: object) -> Iterator[None]:
         ) from error
     except Exception as error:
         cause = without_credentials(f"{type(error).__name__}: {error}").strip().rstrip(".")
+        advice = "Check that it is complete and readable from here."
+        if isinstance(error, FileNotFoundError) and isinstance(source, Location):
+            advice += source.prefix_advice()
         # A traceback would show the URL as the library saw it, credentials included.
-        raise InputError(
-            f"Cannot read {source} ({cause}). Check that it is complete and readable from here."
-        ) from (None if "://" in str(source) else error)
+        raise InputError(f"Cannot read {source} ({cause}). {advice}") from (
+            None if "://" in str(source) else error
+        )
 
 
 def require(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qmdask.base.location import Location, StorageOptions
+from qmdask.base.engine import is_worker
+from qmdask.base.location import Location, StorageOptions, has_prefix
+from qmdask.base.remote import call_at
 from qmdask.errors import InputError
 from qmdask.snapshots.formats import (
     amrex,
@@ -150,6 +153,8 @@ def _scan_object(source: Any, options: ReadOptions) -> Catalog:
 
 def mesh_from(source: Any, storage_options: StorageOptions) -> Mesh:
     """The mesh in a file, in an object of VTK or meshio, or of (N, 2) or (N, 3) points."""
+    if has_prefix(source) and not is_worker():
+        return call_at(True, partial(mesh_from, source, storage_options))
     given: object = type(source).__name__
     if isinstance(source, str | os.PathLike):
         given = location = Location.of(source, storage_options)

@@ -4,14 +4,20 @@ tests/snapshots/formats/test_internals.py fails if a release of theirs changes a
 """
 
 import dataclasses
+import os
+from collections.abc import Mapping
 from typing import Any
 
+import dask.array as da
 import xarray as xr
 import zarr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK as NETCDF_LOCK
+from dask.highlevelgraph import HighLevelGraph
+from fsspec.implementations.local import LocalFileSystem
+from xarray.backends import netCDF4_
 from zarr.core.sync import collect_aiterator
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-__all__ = ["NETCDF_LOCK", "is_loaded", "stored_keys", "with_fill_value", "zarr_arrays_behind"]
+NETCDF_LOCK = netCDF4_.NETCDF4_PYTHON_LOCK
 
 
 def stored_keys(array: Any) -> set[str]:
@@ -30,17 +36,47 @@ def is_loaded(variable: xr.Variable) -> bool:
     return variable._in_memory
 
 
+def originals(lazy: Any) -> dict[str, Any]:
+    """The objects that the chunks of a Dask collection are sliced from, by their keys."""
+    layers = getattr(lazy.__dask_graph__(), "layers", {})
+    found = (layer for name, layer in layers.items() if name.startswith("original-"))
+    return {key: one for layer in found for key, one in layer.items()}
+
+
+def with_originals(array: da.Array, others: Mapping[str, Any]) -> da.Array:
+    """The same Dask array, with other objects in place of some of its `originals`."""
+    graph: Any = array.dask
+    layers = {**graph.layers, **{key: {key: one} for key, one in others.items()}}
+    graph = HighLevelGraph(layers, graph.dependencies)
+    return da.Array(graph, array.name, array.chunks, dtype=array.dtype)
+
+
 def zarr_arrays_behind(lazy: Any) -> list[Any]:
     """The Zarr arrays that a Dask or xarray object reads from."""
-    layers = getattr(lazy.__dask_graph__(), "layers", {})
-    originals = (layer for name, layer in layers.items() if name.startswith("original-"))
-    roots = [one for layer in originals for one in layer.values()]
+    roots = list(originals(lazy).values())
     if isinstance(lazy, xr.Dataset | xr.DataArray):
         variables = lazy.data_vars.values() if isinstance(lazy, xr.Dataset) else [lazy]
-        roots += [one.variable._data for one in variables]
-    found = []
-    for root in roots:
-        for _ in range(20):  # through xarray's wrappers; bounded, should one wrap itself
-            root = getattr(root, "array", getattr(root, "_array", root))
-        found.append(root)
-    return [one for one in found if isinstance(one, zarr.Array)]
+        roots += [one.variable for one in variables]
+    return [one for one in map(_unwrapped, roots) if isinstance(one, zarr.Array)]
+
+
+def file_behind(array: Any) -> str | None:
+    """The file or folder on a disk that a Zarr array, or one of xarray's, reads from."""
+    array = _unwrapped(array)
+    if not isinstance(array, zarr.Array):
+        manager = getattr(getattr(array, "datastore", None), "_manager", None)
+        path = next(iter(getattr(manager, "_args", ())), None)
+        return path if isinstance(path, str) and os.path.exists(path) else None
+    if isinstance(store := array.store, LocalStore):
+        return str(store.root / array.path)
+    if isinstance(store, FsspecStore) and store.fs.protocol == LocalFileSystem.protocol:
+        return f"{store.path}/{array.path}"  # as `dask.array.from_zarr` opens a path
+    return str(store.path) if isinstance(store, ZipStore) else None
+
+
+def _unwrapped(array: Any) -> Any:
+    """What lies within xarray's wrappers."""
+    array = array._data if isinstance(array, xr.Variable) else array
+    for _ in range(20):  # bounded, should one wrap itself
+        array = getattr(array, "array", getattr(array, "_array", array))
+    return array

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -16,9 +17,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from qmdask.base.location import Location
+from qmdask.base.sighting import Sighting, looks_at
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Container, Entry, page
-from qmdask.snapshots.formats.internals import is_loaded
+from qmdask.snapshots.formats.internals import file_behind, is_loaded, originals, with_originals
 from qmdask.snapshots.formats.unpacking import Unpacking
 from qmdask.snapshots.formats.vocabulary import is_position, is_run, is_time
 
@@ -56,6 +58,29 @@ class DaskArray(_UserArray):
     def stamp(self) -> object:
         return self.array.name, self._source_stamp()
 
+    def files(self) -> list[Location]:
+        return _files_behind(*originals(self.array).values())
+
+    @cached_property
+    def guarded(self) -> da.Array:
+        """The array for a cluster, where a worker without its Zarr store would read zeros."""
+        files = {key: (one, _files_behind(one)) for key, one in originals(self.array).items()}
+        guards = {
+            key: _Guard(one, Sighting(looks_at(own))) for key, (one, own) in files.items() if own
+        }
+        return with_originals(self.array, guards) if guards else self.array
+
+
+class _Guard:
+    """An array that a worker can slice only if it has the right files."""
+
+    def __init__(self, array: Any, sighting: Sighting) -> None:
+        self._array, self._sighting = array, sighting
+
+    def __getitem__(self, key: Any) -> Any:
+        self._sighting.confirm()
+        return self._array[key]
+
 
 class _LazyVariable(_UserArray):
     """An xarray Variable that reads from its file when sliced, on any worker."""
@@ -65,6 +90,13 @@ class _LazyVariable(_UserArray):
 
     def check(self) -> None:
         np.asarray(self.array[(0,) * self.array.ndim])
+
+    def files(self) -> list[Location]:
+        return _files_behind(self.array)
+
+
+def _files_behind(*arrays: Any) -> list[Location]:
+    return [Location.of(path) for path in map(file_behind, arrays) if path]
 
 
 def entry_of(array: Any, name: str = "", source: str = "", key: str = "", **fields: Any) -> Entry:

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import BytesCodec
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from qmdask.base import buffers
 from qmdask.base.arrays import Array
@@ -33,10 +33,14 @@ class _ZarrArray(Container):
     """A Zarr array. With an ``unpacking``, every read looks for chunks that were never written.
 
     Only fields get one, when they are verified. A coordinate of zeros is common, and has no chunk.
+
+    Attributes:
+        root: where the store was opened, unless the user gave it open.
     """
 
     array: Any
     name: str
+    root: Location | None = None
     unpacking: Unpacking | None = None
     gives_copies = True
 
@@ -46,6 +50,13 @@ class _ZarrArray(Container):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.array.shape
+
+    @property
+    def location(self) -> Location | None:
+        return self.root
+
+    def files(self) -> list[Location]:
+        return [Location.of(path)] if (path := internals.file_behind(self.array)) else []
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -92,10 +103,9 @@ class _ZarrArray(Container):
         return replace(entry, container=self) if isinstance(entry.container, _ZarrArray) else entry
 
     def stamp(self) -> object:
-        store, path = self.array.store, self.array.path
-        if isinstance(store, LocalStore | ZipStore):
-            file = store.root / path if isinstance(store, LocalStore) else store.path
-            return self.name, Location.of(file).versions()
+        store = self.array.store
+        if files := self.files():
+            return self.name, files[0].versions()
         if not isinstance(store, FsspecStore):
             return InMemory(self.array, self.name).stamp()
         options = {k: v for k, v in store.fs.storage_options.items() if k != "asynchronous"}
@@ -121,7 +131,7 @@ def scan_zarr(location: Location, options: ReadOptions) -> Catalog:
     # Consolidated metadata goes stale, but is the only listing that a web server has.
     consolidated = None if location.is_on_web else False
     node = zarr.open(location.store(read_only=True), mode="r", use_consolidated=consolidated)
-    return _scan(node, str(location), options)
+    return _scan(node, str(location), options, location)
 
 
 def scan_open(source: Any, options: ReadOptions) -> Catalog | None:
@@ -147,9 +157,9 @@ def warn_of_gaps(lazy: Any) -> None:
             warn(str(gap))
 
 
-def _scan(node: Any, name: str, options: ReadOptions) -> Catalog:
+def _scan(node: Any, name: str, options: ReadOptions, root: Location | None = None) -> Catalog:
     arrays = {"": node} if isinstance(node, zarr.Array) else dict(_arrays(node, "", name))
-    entries = {key: _entry(array, key, name, options) for key, array in arrays.items()}
+    entries = {key: _entry(array, key, name, options, root) for key, array in arrays.items()}
     return Catalog.by_cf_rules(name, entries)
 
 
@@ -162,16 +172,19 @@ def _arrays(group: Any, path: str, source: str) -> Iterator[tuple[str, Any]]:
             yield from _arrays(member, f"{path}{name}/", source)
 
 
-def _entry(array: Any, key: str, name: str, options: ReadOptions) -> Entry:
+def _entry(
+    array: Any, key: str, name: str, options: ReadOptions, root: Location | None = None
+) -> Entry:
     attrs, dtype = dict(array.attrs), np.dtype(array.dtype)
     dims = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
     if dims and array.metadata.zarr_format == 2 and array.fill_value:  # xarray's place for it
         attrs["_FillValue"] = array.fill_value
     unpacking = Unpacking.of(attrs, dtype)
     strict = dtype.kind in "biufc" and not options.allow_missing_chunks
-    verify = _ZarrArray(array, name, unpacking).verify if strict else None
+    verify = _ZarrArray(array, name, root, unpacking).verify if strict else None
     # A MemoryStore would be pickled whole with every task.
-    container = (InMemory if isinstance(array.store, MemoryStore) else _ZarrArray)(array, name)
+    in_memory = isinstance(array.store, MemoryStore)
+    container = InMemory(array, name) if in_memory else _ZarrArray(array, name, root)
     dims = tuple(dims) if dims and all(dims) else None
     chunks = tuple(map(min, array.chunks, array.shape))
     return Entry(container, key, array.shape, dtype, chunks, dims, attrs, unpacking, verify=verify)

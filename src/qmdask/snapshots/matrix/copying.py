@@ -125,6 +125,7 @@ def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable
     writers = (functools.partial(_write, target, box, durable) for box in todo)
     writes = [task(label, write, read) for write, read in zip(writers, reads, strict=True)]
     compute(writes, label)
+    target.require_written()
 
 
 def stored_entry(place: Location) -> Entry:
@@ -143,6 +144,10 @@ class _CopiedArray(Container):
 
     def __str__(self) -> str:
         return str(self.array.location)
+
+    @property
+    def on_workers(self) -> bool:
+        return self.array.on_workers
 
     @contextmanager
     def open(self) -> Iterator[Any]:

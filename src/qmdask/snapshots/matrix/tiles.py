@@ -15,6 +15,9 @@ from dask.utils import ensure_dict
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, cuts, extent
 from qmdask.base.engine import current_client, share, task
+from qmdask.base.remote import where_seen
+from qmdask.base.sighting import Sighting, looks_at
+from qmdask.snapshots.formats.catalog import Container, examined
 from qmdask.snapshots.formats.objects import DaskArray, InMemory
 from qmdask.snapshots.formats.unpacking import Unpacking
 from qmdask.snapshots.matrix.patchwork import Patch, Patchwork, Read, fetch, fill_tile, read_only
@@ -46,19 +49,43 @@ class Tile:
         return task("read", Tile.read, self)
 
 
+class _Reader:
+    """Reads tiles of a matrix, in a process that has shown itself to have the right files."""
+
+    def __init__(self, matrix: Patchwork, sighting: Sighting) -> None:
+        self._matrix, self._sighting = matrix, sighting
+        self.on_workers = any(container.on_workers for container in matrix.containers)
+
+    @where_seen
+    def read(self, rows: slice, columns: slice) -> Array:
+        self._sighting.confirm()
+        return self._matrix.read(rows, columns)
+
+
 def tiles(matrix: Patchwork, spans: Sequence[tuple[slice, slice]]) -> list[Tile]:
     """A tile for each pair of a row range and a column range."""
+    on_cluster, containers = bool(current_client()), matrix.containers
     # Files are opened by the task. Dask chunks, and the client's memory, have to be brought to it.
-    brought = (DaskArray, InMemory) if current_client() else (DaskArray,)
-    if any(isinstance(container, brought) for container in matrix.containers):
-        cells = functools.cache(lambda container: container.array.to_delayed())
-        return [_gathering(matrix, *span, cells) for span in spans]
-    heavy = any(container.read_whole for container in matrix.containers)  # they hold coordinates
+    brought = (DaskArray, InMemory) if on_cluster else (DaskArray,)
+    sighting = sighting_of([one for one in containers if not isinstance(one, brought)])
+    if any(isinstance(container, brought) for container in containers):
+        cells = functools.cache(lambda one: (one.guarded if on_cluster else one.array).to_delayed())
+        return [_gathering(matrix, *span, cells, sighting) for span in spans]
+    reader = _Reader(matrix, sighting)
+    heavy = any(container.read_whole for container in containers)  # they hold coordinates
     if len(matrix.parts) <= _INLINE_PARTS and not heavy:
-        return [Tile(functools.partial(matrix.read, *span)) for span in spans]
-    shared = share(matrix)
-    reads = (functools.partial(Patchwork.read, rows=rows, columns=cols) for rows, cols in spans)
+        return [Tile(functools.partial(reader.read, *span)) for span in spans]
+    shared = share(reader)
+    reads = (functools.partial(_Reader.read, rows=rows, columns=cols) for rows, cols in spans)
     return [Tile(read, [shared]) for read in reads]
+
+
+def sighting_of(containers: Sequence[Container]) -> Sighting:
+    """The containers' files as they are now. Without a cluster, nobody could see others."""
+    if not (current_client() or any(one.on_workers for one in containers)):
+        return Sighting()
+    looks = examined(containers, lambda container: looks_at(container.files()))
+    return Sighting({path: look for own in looks for path, look in own.items()})
 
 
 def as_dask(matrix: Patchwork, height: int, width: int) -> da.Array:
@@ -73,7 +100,9 @@ def as_dask(matrix: Patchwork, height: int, width: int) -> da.Array:
     return da.Array(graph, name, chunks, dtype=matrix.dtype)
 
 
-def _gathering(matrix: Patchwork, rows: slice, columns: slice, cells: Callable[..., Any]) -> Tile:
+def _gathering(
+    matrix: Patchwork, rows: slice, columns: slice, cells: Callable[..., Any], sighting: Sighting
+) -> Tile:
     stored, plans, inputs = [], [], []
     for read in matrix.reads(rows, columns):
         container = read.entry.container
@@ -90,12 +119,12 @@ def _gathering(matrix: Patchwork, rows: slice, columns: slice, cells: Callable[.
         else:
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
-    return Tile(
-        functools.partial(_gather, stored, plans, shape, matrix.dtype), inputs, brought=True
-    )
+    gather = functools.partial(_gather, sighting, stored, plans, shape, matrix.dtype)
+    return Tile(gather, inputs, brought=True)
 
 
 def _gather(
+    sighting: Sighting,
     stored: Sequence[Read],
     plans: Sequence[tuple[Patch, tuple[int, ...], Unpacking, Sequence[tuple[Box, Box]]]],
     shape: tuple[int, int],
@@ -103,6 +132,7 @@ def _gather(
     *inputs: Array,
 ) -> Array:
     def patches() -> Iterator[tuple[Patch, Array]]:
+        sighting.confirm()
         yield from fetch(stored)
         remaining = iter(inputs)
         for patch, sides, unpacking, moves in plans:

@@ -1,19 +1,22 @@
 """What is to be written."""
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import dask
 import dask.array as da
 import xarray as xr
 
-from qmdask.base.arrays import Array, batches
+from qmdask.base.arrays import Array
+from qmdask.base.location import Location
 from qmdask.base.timeline import checked_times
-from qmdask.core.passes.blocking import block_bytes
+from qmdask.core.model.export.raw import RawMatrix
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
+from qmdask.snapshots.staging import temporary_place
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Fields:
             the variables' names, such as "_mean".
         count: k, or None for a single step without a time axis.
         original: snapshots that go beside the version "", with its error.
+        scratch: the user's choice of a place for copies.
+        store: that of the model, if it has one.
     """
 
     layout: Layout
@@ -32,6 +37,8 @@ class Fields:
     count: int | None
     times: Array | None = None
     original: Snapshots | None = None
+    scratch: Location | None = None
+    store: Location | None = None
 
     def with_times(self, times: Any) -> "Fields":
         """The same fields with ``times``, or else with those of the original, which is checked."""
@@ -70,11 +77,37 @@ class Fields:
             return out
         return out.assign_coords({time: self.times if self.count else self.times[0]})
 
-    def steps(self) -> Iterator[dict[str, Array]]:
-        """The (n,) versions of each step. Each batch of steps reads the model once."""
-        k = self.count or 1
-        for part in batches(k, self.nbytes // k, 2 * block_bytes()):
-            [batch] = dask.compute(self.matrices(part))
-            for i in range(part.stop - part.start):
-                yield {ending: matrix[:, i].copy() for ending, matrix in batch.items()}
-            del batch
+    @contextmanager
+    def by_step(self, output: Location) -> Iterator["Steps"]:
+        """Decode once, by rows, into files from which each step is one read."""
+        places = self.scratch, output.parent, temporary_place()
+        folder = next(one for one in places if one and one.is_local) / f"qmdask-{uuid.uuid4().hex}"
+        matrices = dict(self.versions(slice(None)))
+        if self.original:
+            matrices["_original"] = self.original.to_dask()
+        needed = sum(one.nbytes for one in matrices.values())
+        needed += self.nbytes * (folder.parent == output.parent)
+        folder.require_space(needed, "the fields in the order of their steps", "Give scratch=.")
+        try:
+            files = {}
+            for number, (ending, matrix) in enumerate(matrices.items()):
+                files[ending] = RawMatrix(folder / str(number), matrix.shape, matrix.dtype, "F")
+                files[ending].fill(matrix)
+            yield Steps(folder, files)
+        finally:
+            folder.remove()
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The versions of some fields, each in a file of the ``folder``."""
+
+    folder: Location
+    files: Mapping[str, RawMatrix]
+
+    def read(self, step: int) -> dict[str, Array]:
+        """The (n,) versions of one step."""
+        found = {ending: file.column(step) for ending, file in self.files.items()}
+        if "_original" in found:
+            found["_error"] = found[""] - found["_original"]
+        return found

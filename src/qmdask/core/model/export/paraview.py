@@ -5,22 +5,27 @@ import re
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from operator import call
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
+from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.display import printable
 from qmdask.base.location import Location
-from qmdask.core.model.export.fields import Fields
+from qmdask.base.workers import all_pass
+from qmdask.core.model.export.fields import Fields, Steps
+from qmdask.core.model.export.raw import workers_can_write
 from qmdask.errors import InputError, StoreError, warn
 from qmdask.snapshots import Layout
 from qmdask.snapshots.formats import vtk, vtk_objects
 from qmdask.snapshots.labels.geometry import Placement, placement
-from qmdask.storage.outputs import replacing_file
+from qmdask.storage.outputs import replacing_file, require_arrived
 
-_SUFFIXES = {"vtkRectilinearGrid": "vtr", "vtkStructuredGrid": "vts"}
+_Files = Sequence[tuple[Location, float | None]]  # each with the time of its step
 
 
 def write_vtu(fields: Fields, location: Location) -> None:
@@ -28,9 +33,8 @@ def write_vtu(fields: Fields, location: Location) -> None:
         raise InputError(
             f"A .vtu file holds one snapshot, and z has {fields.count}. Write a .pvd file."
         )
-    placements, [step] = _placements(fields.layout), fields.steps()
-    grid = vtk_objects.unstructured(_grid(placements, step))
-    _write(grid, None if fields.times is None else _times(fields)[0], location)
+    time = None if fields.times is None else _times(fields)[0]
+    _write_steps(fields, _placements(fields.layout), [(location, time)], location)
 
 
 def write_pvd(fields: Fields, location: Location) -> None:
@@ -45,13 +49,14 @@ def write_pvd(fields: Fields, location: Location) -> None:
     folder = f"{stem}-{uuid.uuid4().hex[:8]}"
     root = ElementTree.Element("VTKFile", type="Collection")
     listing = ElementTree.SubElement(root, "Collection")
+    mesh, files = placements[0].mesh, []
+    suffix = "vtr" if "points" not in mesh.arrays else "vts" if mesh.grid_shape else "vtu"
+    for i, time in enumerate(times):
+        name = f"{folder}/{stem}_{i:0{len(str(len(times)))}}.{suffix}"
+        files.append((location.beside(name), time))
+        ElementTree.SubElement(listing, "DataSet", timestep=repr(time), part="0", file=name)
     try:
-        for i, (time, step) in enumerate(zip(times, fields.steps(), strict=True)):
-            grid = _grid(placements, step)
-            suffix = _SUFFIXES.get(grid.GetClassName(), "vtu")
-            name = f"{folder}/{stem}_{i:0{len(str(len(times)))}}.{suffix}"
-            _write(grid, time, location.beside(name))
-            ElementTree.SubElement(listing, "DataSet", timestep=repr(time), part="0", file=name)
+        _write_steps(fields, placements, files, location)
     except BaseException:
         location.beside(folder).remove()
         raise
@@ -59,6 +64,32 @@ def write_pvd(fields: Fields, location: Location) -> None:
     location.write(ElementTree.tostring(root, "utf-8", xml_declaration=True))
     for name in old:
         location.beside(name).remove()
+
+
+def _write_steps(
+    fields: Fields, placements: Sequence[Placement], files: _Files, output: Location
+) -> None:
+    """Write a file for each step, on the workers if they have VTK and see the output."""
+    has_vtk = partial(vtk_objects.vtk_module, "vtkIOXML")
+    if not output.on_workers:
+        has_vtk()  # before the work
+    with fields.by_step(output) as steps:
+        write, numbers = partial(_write_step, placements, steps, files), range(len(files))
+        if workers_can_write(output, steps.folder) and (output.on_workers or all_pass(has_vtk)):
+            shared = engine.share(write)
+            engine.compute([engine.task("write", call, shared, i) for i in numbers], "write")
+        else:
+            for number in numbers:
+                write(number)
+    folder = files[0][0].parent
+    require_arrived(len({file.name for file, _ in files} - {*folder.names()}), folder)
+
+
+def _write_step(placements: Sequence[Placement], steps: Steps, files: _Files, number: int) -> None:
+    (file, time), grid = files[number], _grid(placements, steps.read(number))
+    if file.suffix == ".vtu" and not grid.IsA("vtkUnstructuredGrid"):
+        grid = vtk_objects.unstructured(grid)
+    _write(grid, time, file)
 
 
 def _own_folders(location: Location) -> set[str]:
@@ -116,8 +147,8 @@ def _write(grid: Any, time: float | None, location: Location) -> None:
         stamp.SetName("TimeValue")
         grid.GetFieldData().AddArray(stamp)
     writer = getattr(vtk_objects.vtk_module("vtkIOXML"), f"vtkXML{grid.GetClassName()[3:]}Writer")()
-    with replacing_file(location) as path:
-        writer.SetFileName(path)
+    with replacing_file(location) as draft:
+        writer.SetFileName(draft.url)
         writer.SetInputData(grid)
         writer.SetHeaderTypeToUInt64()
         writer.SetCompressorTypeToLZ4()  # it shrinks the mesh at the speed of the disk
