@@ -80,6 +80,15 @@ def test_kernel_models_give_the_numbers_that_they_gave(tmp_path, function):
     np.testing.assert_allclose(model.novelty(z), expected[f"{function}_novelty"], rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["model", "compact"])
+def test_sharded_models_give_the_numbers_that_they_gave(tmp_path, name):
+    shutil.unpack_archive(RELEASED / "format-3.zip", tmp_path)
+    expected, model = np.load(tmp_path / "expected.npz"), qm.load(tmp_path / name)
+    z = model.encode(fields())
+    np.testing.assert_allclose(z, expected[f"{name}_z"], atol=1e-10)
+    np.testing.assert_allclose(model.decode(z), expected[f"{name}_decoded"], atol=1e-9)
+
+
 @pytest.fixture
 def others(tmp_path):
     shutil.unpack_archive(RELEASED / "format-2-stream-rom-sensors.zip", tmp_path)

@@ -13,7 +13,7 @@ from qmdask.base.arrays import Array
 # The attribute that says which readers can open a store. A store has the oldest version that can
 # hold its content, so that older releases open all that they can.
 FORMAT = "qmdask_format"
-PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2
+PLAIN_FORMAT, EXTENDED_FORMAT, SHARDED_FORMAT = 1, 2, 3
 
 
 @dataclass(frozen=True)

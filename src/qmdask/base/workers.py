@@ -43,6 +43,10 @@ class Capacity:
         threads, memory = min(sizes, key=lambda size: size[1] / size[0])
         return cls(len(sizes), threads, memory)
 
+    @property
+    def all_threads(self) -> int:
+        return self.workers * self.threads
+
     def worker_bytes(self, task_bytes: float) -> int:
         """The memory limit that a worker needs to run such a task on each of its threads."""
         return int((_IDLE_BYTES + self.threads * task_bytes) / _USABLE)

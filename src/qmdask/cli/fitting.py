@@ -38,7 +38,7 @@ def fit(args: Namespace) -> None:
     inputs, _ = open_training(training_data(args), options, args.storage_options)
     job = Job.prepare(inputs, settings, output)
     if args.dry_run:
-        _print_plan(job.plan.summary(), job.plan.advice(), args.json)
+        _print_plan(job.plan.summary(), " ".join(job.plan.notes()), args.json)
         return
     with timed("fit"):
         model = run_fit(job, settings)

@@ -1,13 +1,13 @@
 """qmdask's own Zarr arrays, which never pass off a missing or damaged chunk as numbers.
 
 A chunk is its values in C order, little-endian and padded to full size, followed by their CRC32C.
-A shard holds several chunks side by side, and ends with an index that has a checksum too. Zarr
+A shard holds several chunks along one axis, and ends with an index that has a checksum too. Zarr
 writes the metadata. The chunks go without it, since its copies cost as much as the arithmetic.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, Any
@@ -23,38 +23,45 @@ from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.display import without_credentials
 from qmdask.base.engine import is_worker
 from qmdask.base.location import Location
-from qmdask.base.raw_files import read_into
+from qmdask.base.raw_files import read_into, write_through
 from qmdask.base.remote import PREFIX, this_machine, where_seen
 from qmdask.errors import StoreError
-from qmdask.storage.outputs import require_arrived
+from qmdask.storage.outputs import replacing_file, require_arrived
 
 _ABSENT = 2**64 - 1  # in the index of a shard
+_ALIGNED_FROM = 2**20  # bytes of a chunk
 
 
 @dataclass(frozen=True)
 class Spec:
-    """The form of an array. ``shard`` is how many chunks along the last axis share a file."""
+    """The form of an array. ``shard`` is the box of a file, if that has an index of chunks."""
 
     shape: tuple[int, ...]
     dtype: str
     chunk: tuple[int, ...]
-    shard: int | None = None
+    shard: tuple[int, ...] | None = None
 
     @classmethod
-    def by_rows(cls, shape: tuple[int, ...], dtype: str, rows: int) -> "Spec":
-        return cls(shape, dtype, (rows, *(max(size, 1) for size in shape[1:])))
+    def by_rows(
+        cls, shape: tuple[int, ...], dtype: str, rows: int, shard_rows: int | None = None
+    ) -> "Spec":
+        width = [max(size, 1) for size in shape[1:]]
+        return cls(shape, dtype, (rows, *width), (shard_rows, *width) if shard_rows else None)
 
     @staticmethod
     @where_seen
     def stored_at(location: Location) -> "Spec":
         array = zarr.open_array(location.store(read_only=True), mode="r", zarr_format=3)
-        shard = array.shards and array.shards[-1] // array.chunks[-1]
-        return Spec(array.shape, array.dtype.name, array.chunks, shard or None)
+        return Spec(array.shape, array.dtype.name, array.chunks, array.shards)
 
     @property
     def file(self) -> tuple[int, ...]:
         """The box that one file holds."""
-        return (*self.chunk[:-1], self.chunk[-1] * (self.shard or 1))
+        return self.shard or self.chunk
+
+    @property
+    def chunks_a_file(self) -> tuple[int, ...]:
+        return tuple(side // own for side, own in zip(self.file, self.chunk, strict=True))
 
     @property
     def nbytes(self) -> int:
@@ -68,7 +75,7 @@ class Spec:
             shape=self.shape,
             dtype=self.dtype,
             chunks=self.chunk,
-            shards=self.file if self.shard else None,
+            shards=self.shard,
             compressors=Crc32cCodec(),
             chunk_key_encoding={"name": "default", "separator": "."},
             fill_value=np.nan if np.dtype(self.dtype).kind in "fc" else 0,
@@ -126,14 +133,37 @@ class StoredArray:
         """The name and the buffers of each file of such a box, made one at a time."""
         for index, _, place in self._files_in(self._box(key)):
             inside = values[place]
-            pieces = cuts(even_edges(inside.shape, self.spec.chunk), whole(inside.shape))
-            chunks = [self._padded(inside[target]) for _, _, target in pieces]
-            if self.spec.shard:
-                size = chunks[0].nbytes + 4
-                table = np.full((self.spec.shard, 2), _ABSENT, "<u8")
-                table[: len(chunks)] = [(i * size, size) for i in range(len(chunks))]
-                chunks.append(table)
-            yield _name(index), [b for one in chunks for b in (_bytes(one).data, _checksum(one))]
+            count = len([*cuts(even_edges(inside.shape, self.spec.chunk), whole(inside.shape))])
+            yield _name(index), [*self._chunks(inside), *self._index(count)]
+
+    @contextmanager
+    def appending(self) -> Iterator[Callable[[slice, Array], None]]:
+        """Yields a `write` for ranges of rows that follow one another, and together fill files.
+
+        A shard that several ranges share is thus never in memory. It appears with the last of them.
+        """
+        height, shard = self.spec.file[0], ExitStack()
+        files: list[IO[bytes]] = []
+
+        def append(rows: slice, values: Array) -> None:
+            begins, ends = rows.start % height == 0, rows.stop % height == 0
+            ends |= rows.stop == self.shape[0]
+            if begins and ends:
+                return self.write(rows, values)
+            if begins:
+                self.location.require_present()
+                name = _name((rows.start // height, *[0] * (values.ndim - 1)))
+                draft = shard.enter_context(replacing_file(self.location / name))
+                files.append(shard.enter_context(open(draft.url, "wb")))  # noqa: SIM115
+            write_through(files[0], self._chunks(values))
+            if ends:
+                count = math.ceil(((rows.stop - 1) % height + 1) / self.spec.chunk[0])
+                write_through(files.pop(), self._index(count))
+                shard.close()
+
+        with self.location.writing(), shard:
+            yield append
+            assert not files, "the rows end within a file"
 
     @where_seen
     def missing(self) -> list[Box]:
@@ -193,16 +223,39 @@ class StoredArray:
     def _read(self, index: tuple[int, ...], source: Box, target: Array) -> None:
         direct = target.shape == self.spec.chunk and target.flags.c_contiguous
         chunk, start = target if direct else np.empty(self.spec.chunk, self.dtype), 0
-        number, place = divmod(index[-1], self.spec.shard or 1)
-        file = self.location / _name((*index[:-1], number))
+        number, place = zip(*map(divmod, index, self.spec.chunks_a_file), strict=True)
+        file = self.location / _name(number)
         if self.spec.shard:
-            table = np.empty((self.spec.shard, 2), "<u8")
+            table = np.empty((*self.spec.chunks_a_file, 2), "<u8")
             _fill(table, file.open_part(-table.nbytes - 4))
-            if (start := int(table[place, 0])) == _ABSENT:
+            if (start := int(table[place][0])) == _ABSENT:
                 raise ValueError(f"a chunk of {file} is missing")
         _fill(chunk, file.open_part(start, start + chunk.nbytes + 4))
         if not direct:
             target[...] = chunk[source]
+
+    @property
+    def _chunk_bytes(self) -> tuple[int, int]:
+        """The size of a chunk with its checksum, and that of the gap after it in a shard."""
+        size = math.prod(self.spec.chunk) * self.dtype.itemsize + 4
+        # Direct I/O takes only what begins where a page does.
+        return size, -size % buffers.PAGE if self.spec.shard and size > _ALIGNED_FROM else 0
+
+    def _chunks(self, values: Array) -> Iterator[Any]:
+        """The buffers that stand for some whole chunks in their file."""
+        for _, _, box in cuts(even_edges(values.shape, self.spec.chunk), whole(values.shape)):
+            chunk = self._padded(values[box])
+            yield _bytes(chunk).data
+            yield _checksum(chunk) + bytes(self._chunk_bytes[1])
+
+    def _index(self, count: int) -> list[Any]:
+        """The buffers that end a file of so many chunks."""
+        if not self.spec.shard:
+            return []
+        table = np.full((math.prod(self.spec.chunks_a_file), 2), _ABSENT, "<u8")
+        size, gap = self._chunk_bytes
+        table[:count] = [(i * (size + gap), size) for i in range(count)]
+        return [_bytes(table).data, _checksum(table)]
 
     def _padded(self, values: Array) -> Array:
         is_whole = values.shape == self.spec.chunk
@@ -233,6 +286,19 @@ class StoredArray:
                 f"{self.location} is damaged or was replaced: {cause}. Open the store again if it "
                 "was overwritten; otherwise restore it from a copy, or make it again."
             ) from error
+
+
+@contextmanager
+def appending(arrays: Mapping[str, StoredArray]) -> Iterator[Callable[..., None]]:
+    """`StoredArray.appending` for several arrays. It takes the rows of each by its name."""
+    with ExitStack() as stack:
+        appends = {name: stack.enter_context(one.appending()) for name, one in arrays.items()}
+
+        def append(rows: slice, values: Mapping[str, Array]) -> None:
+            for name, own in appends.items():
+                own(rows, values[name])
+
+        yield append
 
 
 def _name(index: tuple[int, ...]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from qmdask.base.arrays import Array, digest
 from qmdask.base.location import Location
-from qmdask.base.record import EXTENDED_FORMAT, FORMAT, PLAIN_FORMAT, Record
+from qmdask.base.record import EXTENDED_FORMAT, FORMAT, PLAIN_FORMAT, SHARDED_FORMAT, Record
 from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 from qmdask.storage.arrays import Spec, StoredArray
@@ -51,10 +51,10 @@ def read_root(location: Location) -> Root | None:
     attributes = group_attributes(location)
     if (version := attributes.get(FORMAT)) is None:
         return None
-    if version not in (PLAIN_FORMAT, EXTENDED_FORMAT):
+    if version not in (PLAIN_FORMAT, EXTENDED_FORMAT, SHARDED_FORMAT):
         raise StoreError(
             f"{location} has format version {version}, and this qmdask reads versions up to "
-            f"{EXTENDED_FORMAT}. Upgrade qmdask."
+            f"{SHARDED_FORMAT}. Upgrade qmdask."
         )
     kind, current = attributes.get("kind"), attributes.get("current")
     if kind not in tuple(_KINDS) or not (current is None or is_group(current)):
@@ -122,10 +122,13 @@ def write_record(group: Location, record: Record, tall: Mapping[str, StoredArray
             "dtype": spec.dtype,
             "chunk_rows": int(spec.chunk[0]),
             "tall": name in tall,
+            **({"shard_rows": int(spec.shard[0])} if spec.shard else {}),
         }
         for name, spec in specs.items()
     }
     attributes = {**record.attributes, "arrays": listing}
+    if any(spec.shard for spec in specs.values()):
+        attributes[FORMAT] = SHARDED_FORMAT
     attributes["checksum"] = digest(attributes)
     write_group(group, attributes)
 
@@ -149,7 +152,8 @@ def read_record(group: Location) -> tuple[Record, dict[str, StoredArray]]:
     attributes = read_attributes(group)
     small, tall = {}, {}
     for name, entry in attributes.pop("arrays").items():
-        spec = Spec.by_rows(tuple(entry["shape"]), entry["dtype"], entry["chunk_rows"])
+        heights = entry["chunk_rows"], entry.get("shard_rows")
+        spec = Spec.by_rows(tuple(entry["shape"]), entry["dtype"], *heights)
         array = StoredArray(group / name, spec)
         if entry["tall"]:
             array.require_whole()

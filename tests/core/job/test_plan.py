@@ -1,4 +1,6 @@
+import dask
 import dask.array as da
+import numpy as np
 import pytest
 
 import qmdask as qm
@@ -78,3 +80,13 @@ def test_the_plan_counts_passes_and_bytes():
     assert (found["shape"], found["passes"]) == ([300, 60], 3)
     assert found["read_bytes"] == 3 * data.nbytes + held.nbytes
     assert found["written_bytes"] == 300 * 8 * (3 + 6 + 2)
+
+
+@pytest.mark.parametrize(("count", "idle"), [(1, 0), (3, 2), (64, 246)])
+def test_the_plan_says_when_threads_will_be_idle(monkeypatch, caplog, count, idle):
+    monkeypatch.setattr(workers.Capacity, "current", lambda: workers.Capacity(count, 4, 10**10))
+    data = np.random.default_rng(0).random((1280, 8))
+    with dask.config.set({"qmdask.block-size": 128 * 8 * 8}), caplog.at_level("INFO", "qmdask"):
+        assert summary(data, r=1)["idle_threads"] == idle
+        qm.fit(data, r=1, gamma=1.0)
+    assert (f"{idle} of the {4 * count} threads will be idle" in caplog.text) == (count == 64)

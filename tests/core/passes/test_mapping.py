@@ -2,6 +2,8 @@
 
 import threading
 import time
+from contextlib import nullcontext
+from functools import partial
 
 import dask
 import dask.array as da
@@ -53,7 +55,7 @@ def test_the_next_block_is_read_and_the_last_written_while_one_is_computed():
         return result[0], result[1] and computed[min(result[0] + 1, 11)].wait(10)
 
     work = BlockMap("test", kernel, [source(lambda i: read[i].set() or i)], batch=12)
-    assert work.run(SPANS, sink) == [(i, True) for i in range(12)]
+    assert work.run(SPANS, partial(nullcontext, sink)) == [(i, True) for i in range(12)]
 
 
 def test_values_that_come_through_the_graph_are_not_batched():
@@ -75,7 +77,7 @@ def test_an_error_ends_every_batch_and_nothing_is_written_later(failing):
     reads = source(lambda i: step("read", i))
     work = BlockMap("test", lambda _, i: step("kernel", i), [reads], batch=100)
     with dask.config.set(num_workers=2), pytest.raises(qm.InputError, match=failing):
-        work.run([slice(i, i + 1) for i in range(200)], lambda i: step("sink", i))
+        work.run([slice(i, i + 1) for i in range(200)], partial(nullcontext, partial(step, "sink")))
     assert len(written) < 100
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("qmdask-io")]
 

@@ -1,7 +1,8 @@
 """The last step of a job: lifting into memory or into a store."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from qmdask.core.passes.lift import Arrays, Factors, Lifted, lift
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.errors import InputError, warn
-from qmdask.storage.arrays import Spec, StoredArray
+from qmdask.storage.arrays import Spec, StoredArray, appending
 from qmdask.storage.checkpoints import Checkpoints
 from qmdask.storage.groups import create_tall
 
@@ -29,9 +30,8 @@ def lift_to_memory(matrix: CentredBlocks, factors: Factors) -> tuple[dict[str, A
     """The model's tall arrays, and the sums over its blocks."""
     nbytes = sum(spec.nbytes for spec in _specs(matrix, factors).values())
     require_memory_for_model(nbytes, factors.r)
-    blocks = lift(matrix, factors, matrix.blocking.spans, lambda one: {**one.rows, **one.sums})
-    names = blocks[0].keys() - _SUMS
-    return {name: np.concatenate([block[name] for block in blocks]) for name in names}, _add(blocks)
+    _, rows, sums = zip(*lift(matrix, factors).run(matrix.blocking.spans), strict=True)
+    return {name: np.concatenate([block[name] for block in rows]) for name in rows[0]}, _add(sums)
 
 
 def lift_to_store(
@@ -45,13 +45,15 @@ def lift_to_store(
     old = [span for span in spans if _mark(span) in marked]
     found = BlockMap("verify", verify, [], matrix.blocking.batch).run(old) if old else []
     sums = {span.start: block for span, block in zip(old, found, strict=True) if block}
-    todo = [span for span in spans if span.start not in sums]
+    together = matrix.blocking.blocks_a_shard  # they share files, and are written as one
+    shards = (spans[i : i + together] for i in range(0, len(spans), together))
+    todo = [span for own in shards if not {one.start for one in own} <= sums.keys() for span in own]
     if len(todo) < len(spans):
         log.info("lift: resuming with %d of %d blocks", len(spans) - len(todo), len(spans))
     row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
     group.require_space(row_bytes * sum(span.stop - span.start for span in todo), "the model")
 
-    fresh = lift(matrix, factors, todo, partial(_write, tall, done))
+    fresh = lift(matrix, factors).run(todo, partial(_writing, tall, done), together)
     sums |= {span.start: block for span, block in zip(todo, fresh, strict=True)}
     return tall, _add([sums[span.start] for span in spans])
 
@@ -89,11 +91,15 @@ def check_lift(
         )
 
 
-def _write(tall: _Tall, done: Checkpoints, block: Lifted) -> Arrays:
-    for name, array in tall.items():
-        array[block.span] = block.rows[name]
-    done.save(_mark(block.span), Record.of(**block.sums))
-    return block.sums
+@contextmanager
+def _writing(tall: _Tall, done: Checkpoints) -> Iterator[Callable[[Lifted], Arrays]]:
+    def write(block: Lifted) -> Arrays:
+        append(block.span, block.rows)
+        done.save(_mark(block.span), Record.of(**block.sums))
+        return block.sums
+
+    with appending(tall) as append:
+        yield write
 
 
 def _sums_if_intact(tall: _Tall, done: Checkpoints, span: slice) -> Arrays | None:
@@ -115,4 +121,6 @@ def _specs(matrix: CentredBlocks, factors: Factors) -> dict[str, Spec]:
     none = factors.rows(np.zeros((0, len(factors.first)), dtype)) | {"mean": np.zeros(0, dtype)}
     if matrix.centring.metric(slice(0, 1)) is not None:
         none["metric"] = np.zeros(0)
-    return {name: matrix.blocking.spec(one.dtype, *one.shape[1:]) for name, one in none.items()}
+    return {
+        name: matrix.blocking.model_spec(one.dtype, *one.shape[1:]) for name, one in none.items()
+    }

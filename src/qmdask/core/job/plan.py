@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qmdask.base.display import format_size
+from qmdask.base.display import format_count, format_size
 from qmdask.base.memory import memory_limit, require_memory
 from qmdask.base.workers import Capacity
 from qmdask.core.job.inputs import DecompositionOptions, Inputs, Output
@@ -56,7 +56,21 @@ class Plan:
         r = (self.settings and self.settings.r) or 1
         return self.model_bytes(r) if self.output.whole_weights else self._basis_bytes(r)
 
-    def advice(self) -> str:
+    @property
+    def idle_threads(self) -> int:
+        return max(self.capacity.all_threads - len(self.blocking), 0)
+
+    def notes(self) -> list[str]:
+        """What a user should know before the job starts."""
+        idle = (
+            f"{self.idle_threads:,} of the {self.capacity.all_threads:,} threads will be idle in "
+            f"each pass, since the data makes only {format_count(len(self.blocking), 'block')}. "
+            "Fewer workers would be as fast."
+        )
+        wasteful = self.idle_threads >= self.capacity.threads  # as many as a whole worker has
+        return [note for note in (self.size_advice(), idle * wasteful) if note]
+
+    def size_advice(self) -> str:
         """What a user should know before a large model is written, if most of it is W."""
         r = self.settings.largest_r if self.settings else 0
         whole = self.model_bytes(r)
@@ -86,6 +100,7 @@ class Plan:
             "passes": decomposing + others + bool(staged),
             "workers": self.capacity.workers,
             "threads_per_worker": self.capacity.threads,
+            "idle_threads": self.idle_threads,
             "worker_memory_bytes": self.capacity.worker_bytes(self.task_bytes),
             "client_memory_bytes": self.solve_bytes,
             "staged_bytes": staged,

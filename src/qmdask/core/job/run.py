@@ -74,7 +74,7 @@ class Job:
         # A job that resumes has used part of its space. Each step checks what it still needs.
         if not (draft.finished or draft.work.exists()):
             staged = 0 if output.scratch else plan.summary()["staged_bytes"]
-            output.store.require_space(least + staged, "this fit", plan.advice())
+            output.store.require_space(least + staged, "this fit", plan.size_advice())
         return cls(plan, known, draft, token)
 
     def finished_before(self) -> Location | None:
@@ -88,8 +88,8 @@ class Job:
     def reading(self) -> Iterator[CentredBlocks]:
         """Mark the job as started in its store, and stage the data if its chunks call for that."""
         inputs, blocking, draft = self.plan.inputs, self.plan.blocking, self.draft
-        if advice := self.plan.advice():
-            log.info("%s", advice)
+        for note in self.plan.notes():
+            log.info("%s", note)
         if draft:
             resumed = draft.work.exists()
             draft.begin()

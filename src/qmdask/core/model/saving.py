@@ -1,9 +1,11 @@
 """Writing a finished model, spectrum or reduced model to a store of its own."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from qmdask.base.arrays import Array
 from qmdask.base.blas import one_blas_thread
@@ -11,10 +13,11 @@ from qmdask.base.location import Location
 from qmdask.base.record import Record
 from qmdask.base.workers import all_pass, check_shared, shares
 from qmdask.core.model.info import ModelParts
+from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.weights import WeightWriter
-from qmdask.storage.arrays import Spec, StoredArray
+from qmdask.storage.arrays import Spec, StoredArray, appending
 from qmdask.storage.draft import Draft
 from qmdask.storage.groups import create_tall, write_record
 
@@ -56,28 +59,34 @@ def save_model(
 
 
 def _specs(rows: ModelRows, writer: WeightWriter | None) -> dict[str, Spec]:
-    none = _stored(rows.take(slice(0)).load(), writer)
-    return {name: rows.blocking().spec(one.dtype, *one.shape[1:]) for name, one in none.items()}
+    none, spec = _stored(rows.take(slice(0)).load(), writer), rows.blocking().model_spec
+    return {name: spec(one.dtype, *one.shape[1:]) for name, one in none.items()}
 
 
 def _copy(
     rows: ModelRows, group: Location, specs: Mapping[str, Spec], writer: WeightWriter | None
 ) -> _Tall:
-    tall, spans = create_tall(group, specs), rows.blocking().spans
+    tall, blocking = create_tall(group, specs), rows.blocking()
     if group.on_workers:
         check_shared(group, "the path")
+    sink = partial(_writing, tall, writer)
     if not rows.in_memory and all_pass(rows.require_present) and shares(group):
-        BlockMap("save", partial(_write, tall, writer), [rows.blocks]).run(spans)
+        blocks = BlockMap("save", lambda *block: block, [rows.blocks])
+        blocks.run(blocking.spans, sink, blocking.blocks_a_shard)
         return tall
-    with one_blas_thread():  # one end of the copy is in this process, or on a disk of its own
-        for span in spans:
-            _write(tall, writer, span, rows.take(span).load())
+    # One end of the copy is in this process, or on a disk of its own.
+    if group.on_workers:  # a file goes there in one piece
+        blocking = Blocking(blocking.n, blocking.rows * blocking.blocks_a_shard)
+    with sink() as write:
+        for span in blocking.spans:
+            write((span, rows.take(span).load()))
     return tall
 
 
-def _write(tall: _Tall, writer: WeightWriter | None, span: slice, arrays: dict[str, Array]) -> None:
-    for name, values in _stored(arrays, writer).items():
-        tall[name][span] = values
+@contextmanager
+def _writing(tall: _Tall, writer: WeightWriter | None) -> Iterator[Callable[[Any], None]]:
+    with one_blas_thread(), appending(tall) as append:
+        yield lambda block: append(block[0], _stored(block[1], writer))
 
 
 def _stored(arrays: dict[str, Array], writer: WeightWriter | None) -> dict[str, Array]:

@@ -16,9 +16,10 @@ from qmdask.storage.arrays import Spec
 COPIES = 4
 _IN_FLIGHT = 2  # more in a batch of blocks: the next as it is read, and the last as it is written
 _LARGEST_BATCH = 8  # the read that nothing hides is then an eighth of all reads
-_TASKS_A_THREAD = 4  # or more, so that threads end at about the same time
+_TASKS_A_THREAD = 3  # or more, so that threads end at about the same time
 
 _CHUNK_BYTES = 4 * 2**20  # a few rows are then cheap to read, and a model's files not too many
+_MOST_FILES = 9000  # of one of a model's arrays with n rows, of which there are up to five
 _SMALLEST_BLOCK = 4 * 2**20  # below this, a task's overhead outweighs its work
 
 
@@ -67,6 +68,19 @@ class Blocking:
         rows = self.chunk_rows(dtype.itemsize * math.prod(width))
         return Spec.by_rows((self.n, *width), dtype.name, rows)
 
+    @property
+    def blocks_a_shard(self) -> int:
+        return math.ceil(len(self) / _MOST_FILES)
+
+    def model_spec(self, dtype: np.dtype[Any], *width: int) -> Spec:
+        """`spec`, in shards of `blocks_a_shard` if the chunks would be too many files."""
+        plain = self.spec(dtype, *width)
+        if math.ceil(self.n / plain.chunk[0]) <= _MOST_FILES:
+            return plain
+        return Spec.by_rows(
+            plain.shape, plain.dtype, plain.chunk[0], self.blocks_a_shard * self.rows
+        )
+
 
 def fitting_blocks(
     snapshots: Snapshots, row_bytes: int, capacity: Capacity, extra: int = 0, growth: float = 1
@@ -82,7 +96,8 @@ def fitting_blocks(
         if capacity.holds(task_bytes) or limit <= _SMALLEST_BLOCK:
             break
         limit //= 2
-    batch = len(blocking) // (_TASKS_A_THREAD * capacity.workers * capacity.threads)
+    batch = len(blocking) // (_TASKS_A_THREAD * capacity.all_threads)
     if batch > 1 and capacity.holds(more := task_bytes + _IN_FLIGHT * blocking.rows * row_bytes):
+        batch = 2 ** int(math.log2(batch))  # as the subtrees of a reduction have
         return replace(blocking, batch=min(batch, _LARGEST_BATCH)), more
     return blocking, task_bytes

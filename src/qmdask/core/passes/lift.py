@@ -11,7 +11,7 @@ from qmdask.base import buffers
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock, weighted
-from qmdask.core.passes.mapping import Spans
+from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.core.solve.problem import Decoder
@@ -86,12 +86,9 @@ class Lifted(NamedTuple):
     sums: Arrays
 
 
-def lift(
-    matrix: CentredBlocks, factors: Factors, spans: Spans, sink: Callable[[Lifted], Arrays]
-) -> list[Arrays]:
-    """Lift the spans, and return what the sink makes of each block where it is computed."""
-    kernel = partial(_lift_block, factors, matrix.picker(factors.samples))
-    return matrix.map("lift", kernel).run(spans, sink)
+def lift(matrix: CentredBlocks, factors: Factors) -> BlockMap:
+    """The map that makes each block `Lifted`."""
+    return matrix.map("lift", partial(_lift_block, factors, matrix.picker(factors.samples)))
 
 
 def _lift_block(factors: Factors, pick: _Picker, block: CentredBlock) -> Lifted:

@@ -1,6 +1,8 @@
 """A function mapped over row blocks. A task takes a few, so that the disk works as it computes."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, starmap
@@ -14,6 +16,7 @@ from qmdask.snapshots import Tile
 Spans = Sequence[slice]
 Source = Callable[[Spans], list[Tile]]
 Gather = Callable[[Spans, Iterator[Any]], Any]
+Sink = Callable[[], AbstractContextManager[Callable[[Any], Any]]]
 _Block = tuple[slice, Sequence[Tile]]
 
 
@@ -31,9 +34,16 @@ class BlockMap:
     sources: Sequence[Source]
     batch: int = 1
 
-    def run(self, spans: Spans, sink: Callable[[Any], Any] | None = None) -> list[Any]:
-        """The result for each span. A ``sink`` takes it first, while the next one is computed."""
+    def run(self, spans: Spans, sink: Sink | None = None, together: int = 1) -> list[Any]:
+        """The result for each span.
+
+        Args:
+            sink: each task enters it, and gets a function that takes its results in turn, each
+                while the next is computed. What that returns counts as the result.
+            together: a task takes a multiple of so many spans.
+        """
         most, task = self.tasks(spans, partial(_drain, sink))
+        most = math.ceil(most / together) * together
         tasks = [task(spans[i : i + most]) for i in range(0, len(spans), most)]
         return [*chain.from_iterable(engine.compute(tasks, self.name))]
 
@@ -67,8 +77,11 @@ def _read(block: _Block) -> tuple[Any, ...]:
     return block[0], *(tile.read() for tile in block[1])
 
 
-def _drain(sink: Callable[[Any], Any] | None, spans: Spans, results: Iterable[Any]) -> list[Any]:
-    if sink is None or len(spans) == 1:
-        return list(map(sink, results) if sink else results)
-    with engine.overlapped(sink, results) as done:
-        return list(done)
+def _drain(sink: Sink | None, spans: Spans, results: Iterable[Any]) -> list[Any]:
+    if sink is None:
+        return list(results)
+    with sink() as take:
+        if len(spans) == 1:
+            return list(map(take, results))
+        with engine.overlapped(take, results) as done:
+            return list(done)

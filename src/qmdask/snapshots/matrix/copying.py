@@ -103,7 +103,7 @@ def _divide(total: int, most: int) -> tuple[int, int]:
 def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable: bool) -> None:
     """Write the files that are not there and intact. Each appears whole, and has one writer."""
     shape, (width, height) = matrix.shape[::-1], tiling.file  # time first, so nothing is transposed
-    spec = Spec(shape, matrix.dtype.name, (width, tiling.block_rows), height // tiling.block_rows)
+    spec = Spec(shape, matrix.dtype.name, (width, tiling.block_rows), (width, height))
     target = StoredArray(place, spec)
     (place / "zarr.json").write(spec.metadata(("snapshot", "row")))
     target.remove_partial_files()
