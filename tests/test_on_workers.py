@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 
 import dask
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qmdask as qm
+from qmdask.base.remote import call_at, this_machine
 from qmdask.cli import main
 from tests import meshes
 from tests.literal import assert_same_model, pulse
@@ -48,6 +50,13 @@ def test_a_fit_resumes_under_either_spelling(hosts, monkeypatch, caplog):
         found = qm.fit(f"dask::{data}", store=f"dask::{hosts.shared}/m", **FIXED)
     assert "lift: resuming with 53 of 53 blocks" in caplog.text
     assert_same_model(found, qm.fit(data, **FIXED), 0)
+
+
+def test_one_worker_makes_all_calls_however_busy_it_is(client):
+    first = call_at(True, this_machine)
+    busy = client.submit(time.sleep, 0.3, workers=[first.removeprefix("worker ")], pure=False)
+    assert {call_at(True, this_machine) for _ in range(10)} == {first}
+    busy.result()
 
 
 def test_relative_paths_are_the_workers(hosts, model):

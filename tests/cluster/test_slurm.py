@@ -40,9 +40,9 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 SlurmdTimeout=10
 ReturnToService=2
-NodeName=DEFAULT NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
-NodeName=first Port=6821
-NodeName=second Port=6822
+NodeName=DEFAULT CPUs=4 RealMemory=16000
+NodeName=first NodeHostname=localhost NodeAddr=127.0.0.1 Port=6821
+NodeName=second NodeHostname=localhost NodeAddr=127.0.0.1 Port=6822
 PartitionName=main Nodes=first,second Default=YES State=UP
 """
 

@@ -79,10 +79,11 @@ def share(value: Any) -> Delayed:
     return _sent(client, value) if client else task("constant", _Constant(value))
 
 
-def call_on(client: "Client", function: Callable[[], Any]) -> Any:
-    """The result of one call on any worker."""
+def call_on(client: "Client", function: Callable[[], Any], worker: str | None) -> Any:
+    """The result of one call on this worker, or on any other if it is gone."""
     call = task("call", operator.call, _sent(client, function))
-    return _run_on_cluster(client, [call])[0]
+    place: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
+    return _run_on_cluster(client, [call], **place)[0]
 
 
 def compute(tasks: _Tasks, label: str, steps: _Tasks | None = None) -> list[Any]:
@@ -205,7 +206,11 @@ def _run_on_threads(tasks: _Tasks, steps: _Tasks, advance: _Advance, drain: bool
 
 
 def _run_on_cluster(
-    client: "Client", tasks: _Tasks, steps: _Tasks = (), advance: _Advance = lambda _: None
+    client: "Client",
+    tasks: _Tasks,
+    steps: _Tasks = (),
+    advance: _Advance = lambda _: None,
+    **place: Any,
 ) -> list[Any]:
     from distributed import KilledWorker, as_completed
 
@@ -215,7 +220,7 @@ def _run_on_cluster(
     waiting = {one.key for one in followers} | ({step.key for step in steps} & results.keys())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # it may carry a user's weights
-        futures = client.compute([*tasks, *followers], optimize_graph=False)
+        futures = client.compute([*tasks, *followers], optimize_graph=False, **place)
     try:
         # Each result is fetched and let go at once, so that no worker's loss has it made again.
         with stalls.reported(client):

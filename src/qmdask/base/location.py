@@ -272,7 +272,8 @@ class Location:
         if self.is_local and not self.exists():
             raise StoreError(
                 f"{self} is not there on {this_machine()}. Every worker must see the same file "
-                "system at that path. Use shared storage, and run the same command again."
+                "system at that path, and no other job may write there. Use shared storage, and "
+                "run the same command again."
             )
 
     def prefix_advice(self) -> str:

@@ -7,8 +7,9 @@ location has that attribute too, and its functions that touch files are marked `
 import copy
 import functools
 import sys
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -24,11 +25,15 @@ PREFIX = "dask::"
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+# One worker makes all of a client's calls while it lives. So each call sees what the last one
+# wrote, whatever other nodes have cached, and a worker that joins without the mount makes none.
+_deputies: "weakref.WeakKeyDictionary[Client, str]" = weakref.WeakKeyDictionary()
+
 
 def this_machine() -> str:
     """What an error calls the place where it arises."""
     if inside_task():
-        return f"worker {sys.modules['distributed'].get_worker().address}"
+        return f"worker {_address()}"
     return "that worker" if is_worker() else "this machine"
 
 
@@ -45,7 +50,7 @@ def where_seen(function: _Function) -> _Function:
 
 
 def call_at(on_workers: bool, function: Callable[[], Any], with_tasks: bool = False) -> Any:
-    """Call a function here or on any worker. Its result, warnings and error come back alike.
+    """Call a function here or on a worker. Its result, warnings and error come back alike.
 
     Args:
         with_tasks: the function runs tasks of its own, which are to spread over the cluster.
@@ -59,7 +64,8 @@ def call_at(on_workers: bool, function: Callable[[], Any], with_tasks: bool = Fa
             "connected. Make a distributed.Client first, give --scheduler on the command line, or "
             "leave out the prefix."
         )
-    result, messages = engine.call_on(client, functools.partial(_run, function, with_tasks))
+    call = functools.partial(_run, function, with_tasks)
+    result, messages, _deputies[client] = engine.call_on(client, call, _deputies.get(client))
     for message in messages:
         warn(message)
     return result
@@ -73,16 +79,16 @@ def computing_here() -> Iterator[None]:
         yield
 
 
-def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str]]:
-    with muted() as messages:
-        if not with_tasks:
-            return function(), messages
-        with _own_client() as client:
-            token = engine.lent_client.set(client)
-            try:
-                return function(), messages
-            finally:
-                engine.lent_client.reset(token)
+def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str], str]:
+    with muted() as messages, ExitStack() as stack:
+        if with_tasks:
+            token = engine.lent_client.set(stack.enter_context(_own_client()))
+            stack.callback(engine.lent_client.reset, token)
+        return function(), messages, _address()
+
+
+def _address() -> str:
+    return sys.modules["distributed"].get_worker().address
 
 
 def _own_client() -> "Client":

@@ -155,8 +155,9 @@ def test_real_plotfiles_agree_with_vtk_on_level_0(shared_data):
         reader.SetCellArrayStatus("salt", 1)
         reader.Update()
         theirs, grid = np.full((16, 15, 42), np.nan), reader.GetOutput()
-        for i in range(grid.GetNumberOfBlocks(0)):
-            block = grid.GetDataSetAsImageData(0, i)
+        count = getattr(grid, "GetNumberOfBlocks", None) or grid.GetNumberOfDataSets  # VTK 9.4
+        block_at = getattr(grid, "GetDataSetAsImageData", None) or grid.GetDataSet
+        for block in (block_at(0, i) for i in range(count(0))):
             ends = (np.reshape(block.GetBounds(), (3, 2)).T - [0, 0, -10]) / [200, 50, 0.625]
             target = theirs[*map(slice, *np.rint(ends[:, ::-1]).astype(int))]
             target[...] = vtk_to_numpy(block.GetCellData().GetArray("salt")).reshape(target.shape)

@@ -97,4 +97,6 @@ def _write_npy(fields: Fields, location: Location) -> None:
     form = {"descr": matrix.dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, form)
     with replacing_file(location) as draft:
-        RawMatrix(draft, matrix.shape, matrix.dtype, "C", header.getvalue()).fill(matrix)
+        RawMatrix(draft, matrix.shape, matrix.dtype, "C", header.getvalue(), durable=True).fill(
+            matrix
+        )

@@ -75,7 +75,8 @@ def _write_steps(
         has_vtk()  # before the work
     with fields.by_step(output) as steps:
         write, numbers = partial(_write_step, placements, steps, files), range(len(files))
-        if workers_can_write(output, steps.folder) and (output.on_workers or all_pass(has_vtk)):
+        worth_it = output.on_workers or (len(files) > 1 and all_pass(has_vtk))
+        if worth_it and workers_can_write(output, steps.folder):
             shared = engine.share(write)
             engine.compute([engine.task("write", call, shared, i) for i in numbers], "write")
         else:

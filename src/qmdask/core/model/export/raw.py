@@ -42,6 +42,7 @@ class RawMatrix:
     dtype: np.dtype[Any]
     order: Literal["C", "F"]
     header: bytes = b""
+    durable: bool = False
 
     @property
     def on_workers(self) -> bool:
@@ -83,15 +84,15 @@ class RawMatrix:
         # NFS would read and rewrite the pages that blocks share, if the file were open for reading.
         with self.file.writing(), open(self.file.url, "wb", opener=_for_writing_only) as file:
             for i, run in enumerate(runs):
-                data, start = (
-                    np.ascontiguousarray(run).reshape(-1).view("u1"),
-                    self._at(top, left + i),
-                )
-                file.seek(start)
+                data = np.ascontiguousarray(run).reshape(-1).view(np.uint8)
+                start = file.seek(self._at(top, left + i))
                 file.write(data.data)
                 if i in (0, len(runs) - 1):
                     for offset in (0, max(len(data) - _MARKED, 0)):
                         marks[start + offset] = data[offset:][:_MARKED].tobytes()
+            if self.durable:  # no other node can sync what this one has written
+                file.flush()
+                os.fsync(file.fileno())
         return marks
 
     @where_seen
