@@ -24,6 +24,7 @@ SUITES = (
     "streaming",
     "sensors",
     "scaling",
+    "width",
     "latency",
 )
 ON_PUBLIC_FILES = ("defaults", "kernel", "prediction")

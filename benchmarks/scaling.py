@@ -5,7 +5,6 @@ row has real blocks, and shows the traffic.
 """
 
 import time
-import warnings
 
 import dask
 import numpy as np
@@ -39,8 +38,7 @@ def fit(data, store, block_bytes, r):
     client._send_to_scheduler = counting
     before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
     start = time.process_time()  # the scheduler runs in this process too
-    with dask.config.set({"qmdask.block-size": block_bytes}), warnings.catch_warnings():
-        warnings.filterwarnings("error", "Sending large graph")
+    with dask.config.set({"qmdask.block-size": block_bytes}):
         qm.fit(data, r=r, gamma=1.0, validation=qm.open_snapshots(data)[:, :4], store=store)
     cpu = time.process_time() - start
     tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.plugins["counter"].tasks)

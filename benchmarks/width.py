@@ -1,0 +1,199 @@
+"""A simulation of wide clusters: the real fit and scheduler, with sleeps in place of the kernels.
+
+Each kernel sleeps for the time that it takes on one core here, and returns a real result of its
+size. The client's own work is real. Storage and the network are taken to be as fast for every
+thread as for one here, but the scheduler, the client and all workers' upkeep share this machine.
+"""
+
+import pickle
+import shutil
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import dask
+import numpy as np
+from distributed import Client
+
+import qmdask as qm
+from benchmarks.harness import Table, evict, release_source, run_script
+from qmdask.base.location import Location
+from qmdask.core.job import run as job
+from qmdask.core.job import solving
+from qmdask.core.passes import blocks, lift, tsqr
+from qmdask.core.passes.blocking import Blocking, block_bytes
+from qmdask.core.passes.tree import Summary
+from qmdask.core.solve import methods, tuning
+from qmdask.core.solve.problem import Runner
+from qmdask.snapshots.matrix.patchwork import Patchwork
+from qmdask.storage.arrays import StoredArray
+from qmdask.storage.checkpoints import Checkpoints
+
+R, K, CHANNEL, BEFORE = 30, 600, 2_359_296, "0206d41"
+WORKERS, THREADS = 32, 8
+JOB = "import sys; from benchmarks.width import simulate; print(*simulate(*sys.argv[1:]))"
+
+
+@dataclass
+class Costs:
+    """What the kernels take and give.
+
+    Attributes:
+        a_row: seconds for each row, to "read", "factor", "lift" and "write" it.
+        solves: the seconds and the result of each selection, by its function's name and its γ.
+    """
+
+    a_row: dict
+    merge: float
+    summary: Summary
+    lifted: dict
+    solves: dict
+
+
+def calibrate(data, store):
+    """The `Costs` of a real fit on one thread, which also tries every γ of the grid."""
+    calls = {}
+
+    def recorded(owner, name):
+        def call(*args, **options):
+            start, result = time.perf_counter(), function(*args, **options)
+            calls.setdefault(name, []).append((time.perf_counter() - start, args, result))
+            if name in ("_centre_and_call", "write", "read"):  # their blocks must not pile up
+                small = getattr(result, "sums", None)
+                calls[name][-1] = calls[name][-1][0], type(result).__name__, small
+            return result
+
+        function = getattr(owner, name)
+        return mock.patch.object(owner, name, call)
+
+    spied = [(Patchwork, "read"), (blocks, "_centre_and_call"), (StoredArray, "write")]
+    spied += [(tsqr, "merge"), (tuning, "try_selection"), (methods, "_select")]
+    evict(data)
+    with ExitStack() as stack:
+        for place in spied:
+            stack.enter_context(recorded(*place))
+        stack.enter_context(mock.patch.object(solving, "Runner", return_value=Runner(width=10**3)))
+        stack.enter_context(dask.config.set(num_workers=1))
+        n = qm.fit(data, r=R, store=store).basis.shape[0]
+
+    def total(name, kind=None):
+        return sum(seconds for seconds, own, _ in calls[name] if kind in (None, own)) / n
+
+    a_row = {"read": total("read") / 2, "write": total("write")}
+    a_row |= {"factor": total("_centre_and_call", "Summary")}
+    a_row |= {"lift": total("_centre_and_call", "Lifted")}
+    names = "try_selection", "_select"
+    solves = {
+        name: {args[-1]: (seconds, result) for seconds, args, result in calls[name]}
+        for name in names
+    }
+    merge = np.median([seconds for seconds, *_ in calls["merge"]])
+    return Costs(a_row, merge, calls["merge"][-1][2], calls["_centre_and_call"][-1][2], solves)
+
+
+def replace_kernels(costs):
+    """Runs on every worker."""
+
+    def sleep(name, span):
+        time.sleep(costs.a_row[name] * (span.stop - span.start))
+
+    def centre_and_call(centre, kernel, span, *_):
+        is_lift = kernel.func is lift._lift_block
+        sleep("lift" if is_lift else "factor", span)
+        return lift.Lifted(span, defaultdict(int), costs.lifted) if is_lift else costs.summary
+
+    def replay(name, *args, **_):
+        seconds, result = min(costs.solves[name].items(), key=lambda one: _apart(one[0], args[-1]))[
+            1
+        ]
+        time.sleep(seconds)
+        return result
+
+    @contextmanager
+    def appending(array):
+        yield partial(write, array)
+
+    def write(array, span, _):
+        if array.location.name == "weights":
+            sleep("write", span)
+
+    save = Checkpoints.save
+    Checkpoints.save = lambda own, name, record: (
+        "factor" in record.arrays and save(own, name, record)
+    )
+    Patchwork.read = lambda _, rows, columns: sleep("read", rows)
+    StoredArray.write, StoredArray.appending = write, appending
+    blocks._centre_and_call = centre_and_call
+    tsqr.merge = lambda first, _: time.sleep(costs.merge) or first
+    tuning.try_selection = partial(replay, "try_selection")
+    methods._select = partial(replay, "_select")
+
+
+def _apart(first, second):
+    return 0 if first == second else abs(np.log(first) - np.log(second))
+
+
+def simulate(folder, workers, threads, *sizes):
+    """The seconds of a default fit, and this process's CPU seconds, for each number of rows."""
+    costs, results = pickle.loads(Path(folder, "costs").read_bytes()), []
+    job.check_lift = Location.require_space = lambda *_: None
+    StoredArray.missing = lambda _: []
+    with _cluster(workers, threads) as client:
+        client.run(replace_kernels, costs)
+        for n in map(int, sizes):
+            with tempfile.TemporaryDirectory(dir=folder) as own:
+                # A sparse file. Opening would search all of it if its last snapshot began with 0.
+                np.lib.format.open_memmap(f"{own}/s.npy", "w+", float, (n, K))[0] = 1
+                results += _timed(f"{own}/s.npy", f"{own}/model.zarr")
+    return results
+
+
+def _cluster(workers, threads):
+    dask.config.set({"distributed.worker.profile.enabled": False})
+    sizes = {"n_workers": int(workers), "threads_per_worker": int(threads), "memory_limit": "16GiB"}
+    return Client(**sizes, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
+
+
+def _timed(data, store):
+    snapshots = qm.open_snapshots(data)
+    start = time.perf_counter(), time.process_time()
+    qm.fit(snapshots, r=R, store=store)
+    return time.perf_counter() - start[0], time.process_time() - start[1]
+
+
+def run(bench):
+    bench.require_disk(8e9)
+    folder, planes = bench.folder, 64 if bench.full else 16
+    qm.datasets.synthetic_channel(shape=(planes, 192, 32)).write(folder / "data", splits="train")
+    data, n, store = folder / "data/train", planes * 192 * 32, folder / "model.zarr"
+    costs = calibrate(data, store)
+    (folder / "costs").write_bytes(pickle.dumps(costs))
+    print(*(f"{name} {1e6 * one:.1f} µs a row," for name, one in costs.a_row.items()))
+
+    table = Table(f"{n:,} × {K}, the default call", "real", "simulated", "simulated ÷ real")
+    for workers in (1, 2):
+        shutil.rmtree(store)
+        with _cluster(workers, 1):
+            evict(data)
+            real, _ = _timed(data, store)
+        simulated, _ = run_script(None, JOB, folder, workers, 1, n)
+        table.row(workers, f"{real:.1f} s", f"{simulated:.1f} s", f"{simulated / real:.2f}")
+
+    sizes = (CHANNEL, 10**8) if bench.full else (CHANNEL, 10**7)
+    threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a block")
+    table = Table(f"simulated on {threads} threads", *header)
+    versions = {"": None}
+    if before := release_source(bench, BEFORE):
+        versions[f", at {BEFORE}"] = before
+    for label, source in versions.items():
+        found = run_script(source, JOB, folder, WORKERS, THREADS, *sizes)
+        for rows, seconds, cpu in zip(sizes, found[::2], found[1::2], strict=True):
+            work = rows * (costs.a_row["factor"] + costs.a_row["lift"]) / threads
+            count = len(Blocking.choose(rows, 8 * K, block_bytes()))
+            cells = f"{seconds:.1f} s", f"{work / seconds:.0%}", f"{1e3 * cpu / count:.1f} ms"
+            table.row(f"{rows:,} × {K}{label}", *cells)
