@@ -211,11 +211,12 @@ def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path
         return leaf(block, **options)
 
     _leaf.__module__, _leaf.__qualname__ = tsqr.__name__, "_leaf"
+    options = {"inner_product": np.linspace(1, 2, len(data)), **FIXED}
     with dask.config.set({"qmdask.block-size": 32 * 16 * 8}):
         with dask.config.set(scheduler="threads"):
-            expected = qm.fit(data, **FIXED)
+            expected = qm.fit(data, **options)
         monkeypatch.setattr(tsqr, "_leaf", _leaf)
-        assert_same_model(qm.fit(tmp_path / "s.npy", store=tmp_path / "m", **FIXED), expected, 0)
+        assert_same_model(qm.fit(tmp_path / "s.npy", store=tmp_path / "m", **options), expected, 0)
     assert lost[0]
     assert not [start for start in reads[64:] if start // 512 * 512 in lost[0]]
 

@@ -1,3 +1,4 @@
+import pickle
 import sys
 import threading
 import time
@@ -9,6 +10,7 @@ import pytest
 import qmdask as qm
 from qmdask.base import engine
 from qmdask.base.progress import showing
+from qmdask.snapshots import Tile
 from tests.literal import pulse
 
 
@@ -59,3 +61,15 @@ def test_bars_show_when_asked_and_not_in_a_log(capsys, small_blocks, monkeypatch
     qm.fit(pulse(), r=2, gamma=1.0, progress=progress)
     shown = capsys.readouterr().err
     assert ("decompose" in shown and "lift" in shown) if progress else shown == ""
+
+
+def test_a_worker_drops_a_parcel_with_its_task_and_gets_it_again_for_a_repeat(client):
+    def held(dask_worker):
+        return len(pickle.dumps([one.run_spec for one in dask_worker.state.tasks.values()]))
+
+    opened = engine.task("open", Tile.read, Tile(engine.Parcel(np.ones(100_000))))
+    total = client.compute(engine.task("add", np.sum, opened))
+    assert total.result() == 100_000
+    assert max(client.run(held).values()) < 100_000
+    client.restart_workers(list(client.who_has(total)[total.key]))
+    assert total.result() == 100_000

@@ -59,6 +59,11 @@ def is_worker() -> bool:
     return beside_tasks.get() or inside_task()
 
 
+def worker_address() -> str:
+    """The address of the worker that runs this task."""
+    return sys.modules["distributed"].get_worker().address
+
+
 def local_threads() -> int:
     return 1 if is_worker() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
@@ -261,6 +266,21 @@ class _Kernel:
             if inside_task():
                 error.__cause__ = error.__context__ = None
             raise
+
+
+class Parcel:
+    """A function that gives one task a value, which travels within that task and ends with it.
+
+    A worker keeps a finished task, with its arguments, while it has any result that came of it.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self._held = [value]
+
+    def __call__(self) -> Any:
+        # The scheduler sends a new copy for each attempt, unless it shares the worker's memory.
+        is_copy = inside_task() and not worker_address().startswith("inproc")
+        return self._held.pop() if is_copy else self._held[0]
 
 
 class _Constant:

@@ -73,7 +73,7 @@ class Location:
         return replace(Location.of(self.url, self.options), on_workers=True)
 
     def __str__(self) -> str:
-        """As this process must spell it. Fingerprints are made where the prefix is not needed."""
+        """The path as this process must spell it. A worker, and so a fingerprint, has no prefix."""
         return PREFIX * (self.on_workers and not is_worker()) + without_credentials(self.url)
 
     def __repr__(self) -> str:

@@ -6,7 +6,6 @@ location has that attribute too, and its functions that touch files are marked `
 
 import copy
 import functools
-import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -33,7 +32,7 @@ _deputies: "weakref.WeakKeyDictionary[Client, str]" = weakref.WeakKeyDictionary(
 def this_machine() -> str:
     """What an error calls the place where it arises."""
     if inside_task():
-        return f"worker {_address()}"
+        return f"worker {engine.worker_address()}"
     return "that worker" if is_worker() else "this machine"
 
 
@@ -84,11 +83,7 @@ def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str],
         if with_tasks:
             token = engine.lent_client.set(stack.enter_context(_own_client()))
             stack.callback(engine.lent_client.reset, token)
-        return function(), messages, _address()
-
-
-def _address() -> str:
-    return sys.modules["distributed"].get_worker().address
+        return function(), messages, engine.worker_address()
 
 
 def _own_client() -> "Client":

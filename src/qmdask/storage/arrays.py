@@ -133,7 +133,7 @@ class StoredArray:
         """The name and the buffers of each file of such a box, made one at a time."""
         for index, _, place in self._files_in(self._box(key)):
             inside = values[place]
-            count = len([*cuts(even_edges(inside.shape, self.spec.chunk), whole(inside.shape))])
+            count = np.ceil(np.divide(inside.shape, self.spec.chunk)).prod().astype(int)
             yield _name(index), [*self._chunks(inside), *self._index(count)]
 
     @contextmanager

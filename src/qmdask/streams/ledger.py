@@ -98,7 +98,7 @@ class Ledger:
         return numbers[:-1] if numbers and self._is_unfinished(numbers[-1]) else numbers
 
     def _is_unfinished(self, number: int) -> bool:
-        """Without hard links, a commit is an empty file until its draft is renamed to it."""
+        """Whether a commit is still an empty file, as it briefly is without hard links."""
         with suppress(FileNotFoundError):
             return self.location.is_local and not self._file(number).size()
         return False

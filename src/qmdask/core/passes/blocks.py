@@ -1,13 +1,13 @@
 """The training data as every pass sees it: centred blocks, to map a kernel over."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
 from typing import Any
 
 from qmdask.base.arrays import Array
+from qmdask.base.engine import Parcel
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.centring import CentredBlock, Centring
 from qmdask.core.passes.mapping import BlockMap, Spans
@@ -80,7 +80,7 @@ class CentredBlocks:
 
     def _centrings(self, spans: Spans) -> list[Tile]:
         """Weights and reference states travel with each task, so that no worker has them whole."""
-        return [Tile(partial(copy, self.centring.within(span))) for span in spans]
+        return [Tile(Parcel(self.centring.within(span))) for span in spans]
 
 
 def _centre_and_call(
