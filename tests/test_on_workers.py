@@ -59,6 +59,17 @@ def test_one_worker_makes_all_calls_however_busy_it_is(client):
     busy.result()
 
 
+def test_a_fit_leaves_no_errors_in_the_workers_logs(hosts):
+    def failures():
+        return str(hosts.client.get_worker_logs()).count("Compute Failed")
+
+    before = failures()
+    qm.fit(S, store=f"{hosts.far}/m.zarr", **FIXED)
+    with pytest.raises(qm.InputError, match="does not exist"):
+        qm.open_snapshots(f"{hosts.far}/nowhere.npy")
+    assert failures() == before
+
+
 def test_relative_paths_are_the_workers(hosts, model):
     assert qm.open_snapshots("dask::s.npy").to_dask()[0, 0] == S[0, 0]
 

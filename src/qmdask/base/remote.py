@@ -15,7 +15,7 @@ import dask
 
 from qmdask.base import engine
 from qmdask.base.engine import is_worker
-from qmdask.errors import ResourceError, inside_task, muted, warn
+from qmdask.errors import QmdaskError, ResourceError, inside_task, muted, warn
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -67,6 +67,8 @@ def call_at(on_workers: bool, function: Callable[[], Any], with_tasks: bool = Fa
     result, messages, _deputies[client] = engine.call_on(client, call, _deputies.get(client))
     for message in messages:
         warn(message)
+    if isinstance(result, Exception):
+        raise result
     return result
 
 
@@ -83,7 +85,12 @@ def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str],
         if with_tasks:
             token = engine.lent_client.set(stack.enter_context(_own_client()))
             stack.callback(engine.lent_client.reset, token)
-        return function(), messages, engine.worker_address()
+        try:
+            result = function()
+        except (OSError, QmdaskError) as error:  # mostly an answer, which Dask would log as a fault
+            error.__cause__ = error.__context__ = None  # they may not unpickle
+            result = error.with_traceback(None)
+        return result, messages, engine.worker_address()
 
 
 def _own_client() -> "Client":
