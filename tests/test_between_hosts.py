@@ -165,9 +165,12 @@ def test_a_late_worker_without_the_mount_publishes_nothing(hosts, model, monkeyp
     ],
 )
 @pytest.mark.filterwarnings("ignore:The model has no mesh")
-def test_an_output_with_lost_writes_does_not_appear(tmp_path, monkeypatch, name, writer):
+def test_an_output_with_lost_writes_does_not_appear(
+    tmp_path, tmp_path_factory, monkeypatch, name, writer
+):
     pytest.importorskip("vtkmodules")
-    monkeypatch.setattr(writer, lambda *_: os.open(os.devnull, os.O_WRONLY) if "npy" in name else 0)
+    (elsewhere := tmp_path_factory.mktemp("another disk") / "file").touch()
+    monkeypatch.setattr(writer, lambda *_: os.open(elsewhere, os.O_WRONLY) if "npy" in name else 0)
     with pytest.raises(qm.StoreError, match=r"that workers wrote .* are not there"):
         qm.fit(S, **FIXED).write_fields(np.ones((3, 4)), tmp_path / name)
     assert not os.listdir(tmp_path)

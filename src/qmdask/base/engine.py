@@ -74,14 +74,14 @@ def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
     return delayed(_Kernel(function), name=name, traverse=False)(*args, dask_key_name=key)
 
 
-def share(value: Any) -> Delayed:
+def share(value: Any, name: str = "constant") -> Delayed:
     """A constant that many tasks use, sent once.
 
     Scattered data dies with its worker. A large value therefore travels as the arguments of
     small tasks, which the scheduler keeps and can run again.
     """
     client = current_client()
-    return _sent(client, value) if client else task("constant", _Constant(value))
+    return _sent(client, value, name) if client else task(name, _Constant(value))
 
 
 def call_on(client: "Client", function: Callable[[], Any], worker: str | None) -> Any:
@@ -122,8 +122,9 @@ def spread(function: Callable[[Any], Any], items: Sequence[Any], name: str = "so
         shared = _sent(client, function)
         calls = [task(name, operator.call, shared, _sent(client, item)) for item in items]
         return _run_on_cluster(client, calls)
-    shared = share(function)
-    calls = [task(name, operator.call, shared, share(item)) for item in items]
+    # Dask holds a pass's tasks back for late workers only while few tasks have its constants' name.
+    shared = share(function, "operand")
+    calls = [task(name, operator.call, shared, share(item, "operand")) for item in items]
     return run(calls, name, calls if len(calls) > 1 else [], drain=False)
 
 
@@ -188,13 +189,13 @@ def require_version(place: str, found: str, expected: str) -> None:
         )
 
 
-def _sent(client: "Client", value: Any) -> Delayed:
+def _sent(client: "Client", value: Any, name: str = "operand") -> Delayed:
     data = cloudpickle.dumps(value)
     if len(data) <= _INLINE_BYTES:
-        return task("constant", _Constant(value))
+        return task(name, _Constant(value))
     parts = (data[i : i + _PIECE_BYTES] for i in range(0, len(data), _PIECE_BYTES))
     pieces = [client.submit(bytes, one, key=f"piece-{uuid.uuid4().hex}") for one in parts]
-    return task("constant", _join, pieces)
+    return task(name, _join, pieces)
 
 
 def _run_on_threads(tasks: _Tasks, steps: _Tasks, advance: _Advance, drain: bool) -> list[Any]:
