@@ -5,10 +5,12 @@ size. The client's own work is real. Storage and the network are taken to be as 
 thread as for one here, but the scheduler, the client and all workers' upkeep share this machine.
 """
 
+import gc
 import pickle
 import shutil
 import tempfile
 import time
+import timeit
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -19,10 +21,13 @@ from unittest import mock
 import dask
 import numpy as np
 from distributed import Client
+from distributed.utils import get_mp_context
 
 import qmdask as qm
 from benchmarks.harness import Table, evict, release_source, run_script
+from qmdask import fit
 from qmdask.base.location import Location
+from qmdask.base.record import Record
 from qmdask.core.job import run as job
 from qmdask.core.job import solving
 from qmdask.core.passes import blocks, lift, tsqr
@@ -38,6 +43,15 @@ R, K, CHANNEL, BEFORE = 30, 600, 2_359_296, "0206d41"
 WORKERS, THREADS = 32, 8
 JOB = "import sys; from benchmarks.width import simulate; print(*simulate(*sys.argv[1:]))"
 
+# On a cluster each node watches itself. Here the watching of 32 idle workers would take a core.
+_WITHOUT_UPKEEP = {
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.memory.monitor-interval": "1h",
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.multiprocessing-method": "forkserver",
+}
+
 
 @dataclass
 class Costs:
@@ -45,11 +59,12 @@ class Costs:
 
     Attributes:
         a_row: seconds for each row, to "read", "factor", "lift" and "write" it.
-        solves: the seconds and the result of each selection, by its function's name and its γ.
+        seconds: to "merge" two factors, and to "save" and to "load" one as a checkpoint.
+        solves: the median seconds and the result of a selection, by its function's name and its γ.
     """
 
     a_row: dict
-    merge: float
+    seconds: dict
     summary: Summary
     lifted: dict
     solves: dict
@@ -79,7 +94,7 @@ def calibrate(data, store):
             stack.enter_context(recorded(*place))
         stack.enter_context(mock.patch.object(solving, "Runner", return_value=Runner(width=10**3)))
         stack.enter_context(dask.config.set(num_workers=1))
-        n = qm.fit(data, r=R, store=store).basis.shape[0]
+        n = fit(data, r=R, store=store).basis.shape[0]
 
     def total(name, kind=None):
         return sum(seconds for seconds, own, _ in calls[name] if kind in (None, own)) / n
@@ -87,13 +102,23 @@ def calibrate(data, store):
     a_row = {"read": total("read") / 2, "write": total("write")}
     a_row |= {"factor": total("_centre_and_call", "Summary")}
     a_row |= {"lift": total("_centre_and_call", "Lifted")}
-    names = "try_selection", "_select"
-    solves = {
-        name: {args[-1]: (seconds, result) for seconds, args, result in calls[name]}
-        for name in names
-    }
-    merge = np.median([seconds for seconds, *_ in calls["merge"]])
-    return Costs(a_row, merge, calls["merge"][-1][2], calls["_centre_and_call"][-1][2], solves)
+    solves = {}
+    for name in ("try_selection", "_select"):
+        usual = np.median([seconds for seconds, *_ in calls[name]])
+        solves[name] = {
+            gamma: (usual if gamma < np.inf else seconds, result)  # ∞ takes the leading modes
+            for seconds, (*_, gamma), result in calls[name]
+        }
+    summary, checkpoints = calls["merge"][-1][2], Checkpoints(Location.of(store.parent / "marks"))
+    steps = {"save": partial(checkpoints.save, "one", _record(summary))}
+    steps |= {"load": partial(checkpoints.load, "one")}
+    seconds = {name: np.median(timeit.repeat(step, number=1)) for name, step in steps.items()}
+    seconds["merge"] = np.median([one for one, *_ in calls["merge"]])
+    return Costs(a_row, seconds, summary, calls["_centre_and_call"][-1][2], solves)
+
+
+def _record(summary):
+    return Record.of(factor=summary.factor, **summary.sums)
 
 
 def replace_kernels(costs):
@@ -108,9 +133,8 @@ def replace_kernels(costs):
         return lift.Lifted(span, defaultdict(int), costs.lifted) if is_lift else costs.summary
 
     def replay(name, *args, **_):
-        seconds, result = min(costs.solves[name].items(), key=lambda one: _apart(one[0], args[-1]))[
-            1
-        ]
+        nearest = min(costs.solves[name], key=partial(_apart, args[-1]))
+        seconds, result = costs.solves[name][nearest]
         time.sleep(seconds)
         return result
 
@@ -122,16 +146,18 @@ def replace_kernels(costs):
         if array.location.name == "weights":
             sleep("write", span)
 
-    save = Checkpoints.save
-    Checkpoints.save = lambda own, name, record: (
-        "factor" in record.arrays and save(own, name, record)
-    )
+    def save(_, name, record, durable=True):
+        time.sleep(costs.seconds["save"] * ("factor" in record.arrays))  # a lift's marks are tiny
+
+    Checkpoints.save = save
+    Checkpoints.load = lambda *_: time.sleep(costs.seconds["load"]) or _record(costs.summary)
     Patchwork.read = lambda _, rows, columns: sleep("read", rows)
     StoredArray.write, StoredArray.appending = write, appending
     blocks._centre_and_call = centre_and_call
-    tsqr.merge = lambda first, _: time.sleep(costs.merge) or first
+    tsqr.merge = lambda first, _: time.sleep(costs.seconds["merge"]) or first
     tuning.try_selection = partial(replay, "try_selection")
     methods._select = partial(replay, "_select")
+    gc.freeze()  # all workers would otherwise search their libraries for garbage at once
 
 
 def _apart(first, second):
@@ -145,16 +171,17 @@ def simulate(folder, workers, threads, *sizes):
     StoredArray.missing = lambda _: []
     with _cluster(workers, threads) as client:
         client.run(replace_kernels, costs)
-        for n in map(int, sizes):
+        for n in map(int, [sizes[0], *sizes]):  # the first opens the workers' connections
             with tempfile.TemporaryDirectory(dir=folder) as own:
                 # A sparse file. Opening would search all of it if its last snapshot began with 0.
                 np.lib.format.open_memmap(f"{own}/s.npy", "w+", float, (n, K))[0] = 1
                 results += _timed(f"{own}/s.npy", f"{own}/model.zarr")
-    return results
+    return results[2:]
 
 
 def _cluster(workers, threads):
-    dask.config.set({"distributed.worker.profile.enabled": False})
+    dask.config.set(_WITHOUT_UPKEEP)
+    get_mp_context().set_forkserver_preload([__name__])  # or each worker would import everything
     sizes = {"n_workers": int(workers), "threads_per_worker": int(threads), "memory_limit": "16GiB"}
     return Client(**sizes, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
 
@@ -162,7 +189,7 @@ def _cluster(workers, threads):
 def _timed(data, store):
     snapshots = qm.open_snapshots(data)
     start = time.perf_counter(), time.process_time()
-    qm.fit(snapshots, r=R, store=store)
+    fit(snapshots, r=R, store=store)
     return time.perf_counter() - start[0], time.process_time() - start[1]
 
 

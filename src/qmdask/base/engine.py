@@ -3,13 +3,13 @@
 import operator
 import pickle
 import sys
-import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from contextvars import ContextVar, copy_context
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -17,12 +17,12 @@ import dask
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
-from dask.system import CPU_COUNT
 
 from qmdask import version
 from qmdask.base import stalls
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.progress import Bars, bars_wanted, timed
+from qmdask.base.threads import is_worker, own_pool
 from qmdask.errors import QmdaskError, ResourceError, inside_task
 
 if TYPE_CHECKING:
@@ -32,10 +32,6 @@ if TYPE_CHECKING:
 _INLINE_BYTES = 20_000
 _PIECE_BYTES = 8_000_000
 
-_pool_thread = threading.local()  # in `own_pool`, it holds the event that says to stop
-
-# Set where a worker runs code outside the thread of a task.
-beside_tasks = ContextVar("beside_tasks", default=False)
 # Set by a task that has given up its thread, so that `spread` may wait for further tasks.
 lent_client: "ContextVar[Client | None]" = ContextVar("lent_client", default=None)
 
@@ -54,39 +50,39 @@ def current_client() -> "Client | None":
     return owner if isinstance(owner, Client) else None
 
 
-def is_worker() -> bool:
-    """Whether a cluster's worker is making this call."""
-    return beside_tasks.get() or inside_task()
-
-
 def worker_address() -> str:
     """The address of the worker that runs this task."""
     return sys.modules["distributed"].get_worker().address
 
 
-def local_threads() -> int:
-    return 1 if is_worker() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+def task(name: str, function: Callable[..., Any], *args: Any, anywhere: bool = False) -> Delayed:
+    """A task that the dashboard lists under ``name``, and that runs on one BLAS thread.
+
+    Args:
+        anywhere: it needs only constants, and is to wait for the first free thread. Otherwise Dask
+            gives all such tasks to the worker that has the constants, and moves them slowly.
+    """
+    options = {"dask_key_name": f"{name}-{uuid.uuid4().hex}", "_data_producer": anywhere}
+    return delayed(_Kernel(function), name=name, traverse=False)(*args, **options)
 
 
-def task(name: str, function: Callable[..., Any], *args: Any) -> Delayed:
-    """A task that the dashboard lists under ``name``, and that runs on one BLAS thread."""
-    key = f"{name}-{uuid.uuid4().hex}"
-    return delayed(_Kernel(function), name=name, traverse=False)(*args, dask_key_name=key)
-
-
-def share(value: Any, name: str = "constant") -> Delayed:
+def share(value: Any) -> Delayed:
     """A constant that many tasks use, sent once.
 
     Scattered data dies with its worker. A large value therefore travels as the arguments of
     small tasks, which the scheduler keeps and can run again.
     """
-    client = current_client()
-    return _sent(client, value, name) if client else task(name, _Constant(value))
+    return _sent(current_client(), value)
+
+
+def argument(value: Any) -> Any:
+    """A constant to give to `task` itself. A small one travels within each task that takes it."""
+    return _sent(current_client(), value, inline=True)
 
 
 def call_on(client: "Client", function: Callable[[], Any], worker: str | None) -> Any:
     """The result of one call on this worker, or on any other if it is gone."""
-    call = task("call", operator.call, _sent(client, function))
+    call = task("call", operator.call, _sent(client, function, inline=True))
     place: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
     return _run_on_cluster(client, [call], **place)[0]
 
@@ -118,67 +114,13 @@ def run(tasks: _Tasks, label: str, steps: _Tasks, drain: bool = True) -> list[An
 
 def spread(function: Callable[[Any], Any], items: Sequence[Any], name: str = "solve") -> list[Any]:
     """Map a pure function over items, one task each."""
-    if client := lent_client.get():
-        shared = _sent(client, function)
-        calls = [task(name, operator.call, shared, _sent(client, item)) for item in items]
-        return _run_on_cluster(client, calls)
-    # Dask holds a pass's tasks back for late workers only while few tasks have its constants' name.
-    shared = share(function, "operand")
-    calls = [task(name, operator.call, shared, share(item, "operand")) for item in items]
+    lent = lent_client.get()
+    send = partial(_sent, lent or current_client(), inline=True)
+    shared = send(function)
+    calls = [task(name, operator.call, shared, send(item), anywhere=True) for item in items]
+    if lent:
+        return _run_on_cluster(lent, calls)
     return run(calls, name, calls if len(calls) > 1 else [], drain=False)
-
-
-@contextmanager
-def own_pool(drain: bool = True) -> Iterator[ThreadPoolExecutor]:
-    """Threads for Dask. Draining them means that no task still writes after an error or Ctrl-C."""
-    stop, on_a_worker = threading.Event(), is_worker()
-
-    def begin() -> None:
-        _pool_thread.stop = stop
-        beside_tasks.set(on_a_worker)
-
-    pool = ThreadPoolExecutor(local_threads(), "qmdask", begin)
-    try:
-        yield pool
-    finally:
-        stop.set()
-        pool.shutdown(wait=drain, cancel_futures=True)
-
-
-@contextmanager
-def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Iterator[Any]]:
-    """Within a task, map a function that waits for storage, on a thread of its own.
-
-    It works on one item while the caller makes the next item or uses the previous result. It has
-    ended when the ``with`` block does.
-    """
-    stop = getattr(_pool_thread, "stop", threading.Event())
-
-    def results() -> Iterator[Any]:
-        running: list[Future[Any]] = []
-        for item in items:
-            if stop.is_set():
-                raise CancelledError
-            done = [running.pop().result()] if running else []
-            running.append(submit(function, item))
-            del item  # neither it nor a result may stay in memory for longer than it is needed
-            while done:
-                yield done.pop()
-        if running:
-            yield running.pop().result()
-
-    with helpers(1) as submit:
-        yield results()
-
-
-@contextmanager
-def helpers(count: int) -> Iterator[Callable[..., Future[Any]]]:
-    """The ``submit`` of threads that count as part of this one's task, as for their warnings."""
-    # Dask knows a task's thread by its context, or in older versions by this state.
-    state = sys.modules["distributed.utils"].thread_state if inside_task() else threading.local()
-    own, context = dict(vars(state)), copy_context()
-    with ThreadPoolExecutor(count, "qmdask-io", lambda: vars(state).update(own)) as pool:
-        yield lambda function, item: pool.submit(context.copy().run, function, item)
 
 
 def require_version(place: str, found: str, expected: str) -> None:
@@ -189,13 +131,12 @@ def require_version(place: str, found: str, expected: str) -> None:
         )
 
 
-def _sent(client: "Client", value: Any, name: str = "operand") -> Delayed:
-    data = cloudpickle.dumps(value)
-    if len(data) <= _INLINE_BYTES:
-        return task(name, _Constant(value))
+def _sent(client: "Client | None", value: Any, inline: bool = False) -> Any:
+    if not client or len(data := cloudpickle.dumps(value)) <= _INLINE_BYTES:
+        return _Constant(value) if inline else task("constant", _Constant(value))
     parts = (data[i : i + _PIECE_BYTES] for i in range(0, len(data), _PIECE_BYTES))
     pieces = [client.submit(bytes, one, key=f"piece-{uuid.uuid4().hex}") for one in parts]
-    return task(name, _join, pieces)
+    return task("constant", _join, pieces)
 
 
 def _run_on_threads(tasks: _Tasks, steps: _Tasks, advance: _Advance, drain: bool) -> list[Any]:
@@ -257,11 +198,11 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.version = function, version.__version__
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any, **_: Any) -> Any:  # Dask passes on options that it does not know
         require_version("a worker", version.__version__, self.version)  # it may have joined late
         try:
             with one_blas_thread():
-                return self.function(*args)
+                return self.function(*(one() if type(one) is _Constant else one for one in args))
         except QmdaskError as error:
             # Dask sends a bare Exception instead if a cause will not unpickle, as Zarr's will not.
             if inside_task():

@@ -21,8 +21,8 @@ from zarr.storage import FsspecStore, LocalStore
 
 from qmdask.base import disk, engine
 from qmdask.base.display import format_size, without_credentials
-from qmdask.base.engine import is_worker
 from qmdask.base.remote import PREFIX, this_machine, where_seen
+from qmdask.base.threads import helpers, is_worker
 from qmdask.errors import InputError, ResourceError, StoreError
 
 PathLike = str | os.PathLike[str]
@@ -227,7 +227,7 @@ class Location:
         """Map a function that accesses this storage; several at a time if that takes requests."""
         if self.is_local:
             return [function(item) for item in items]
-        with engine.helpers(_REQUESTS) as submit:
+        with helpers(_REQUESTS) as submit:
             return [call.result() for call in [submit(function, item) for item in items]]
 
     @where_seen

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import dask
 
 from qmdask.base import engine
-from qmdask.base.engine import is_worker
+from qmdask.base.threads import is_worker
 from qmdask.errors import QmdaskError, ResourceError, inside_task, muted, warn
 
 if TYPE_CHECKING:

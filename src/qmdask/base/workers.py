@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from qmdask.base import engine
+from qmdask.base import engine, threads
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.memory import memory_limit
@@ -37,11 +37,10 @@ class Capacity:
     def current(cls) -> "Capacity":
         client = engine.current_client()
         if client is None:
-            return cls(1, engine.local_threads(), memory_limit())
+            return cls(1, threads.local_threads(), memory_limit())
         workers = _workers(client).values()
         sizes = [(w["nthreads"], w["memory_limit"] or memory_limit()) for w in workers]
-        threads, memory = min(sizes, key=lambda size: size[1] / size[0])
-        return cls(len(sizes), threads, memory)
+        return cls(len(sizes), *min(sizes, key=lambda size: size[1] / size[0]))
 
     @property
     def all_threads(self) -> int:
@@ -124,7 +123,7 @@ def _require(check: Callable[[], Any], problem: str, advice: str) -> None:
     """On a cluster, run a check on each worker, and name the first on which it raises."""
 
     async def beside_the_event_loop() -> None:
-        engine.beside_tasks.set(True)  # for this coroutine, and the thread that it starts
+        threads.beside_tasks.set(True)  # for this coroutine, and the thread that it starts
         await asyncio.to_thread(check)
 
     client = engine.current_client()

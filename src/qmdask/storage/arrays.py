@@ -21,10 +21,10 @@ from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.display import without_credentials
-from qmdask.base.engine import is_worker
 from qmdask.base.location import Location
 from qmdask.base.raw_files import read_into, write_through
 from qmdask.base.remote import PREFIX, this_machine, where_seen
+from qmdask.base.threads import is_worker
 from qmdask.errors import StoreError
 from qmdask.storage.outputs import replacing_file, require_arrived
 

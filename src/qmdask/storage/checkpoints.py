@@ -30,10 +30,11 @@ class Checkpoints:
             return self.load(name)
         return None
 
-    def save(self, name: str, record: Record) -> None:
+    def save(self, name: str, record: Record, durable: bool = True) -> None:
+        """Unless it is ``durable``, a power cut may leave the record damaged."""
         buffer, attributes = io.BytesIO(), np.array(json.dumps(record.attributes))
         np.savez(buffer, attributes=attributes, **record.arrays)  # type: ignore[arg-type]
-        (self.location / f"{name}.npz").write(buffer.getvalue())
+        self.location.write_files([(f"{name}.npz", [buffer.getvalue()])], durable)
 
     def load(self, name: str) -> Record:
         file = self.location / f"{name}.npz"

@@ -35,7 +35,7 @@ def memory(monkeypatch):
     def limit(nbytes):
         for module in (plan, workers):
             monkeypatch.setattr(module, "memory_limit", lambda: int(nbytes))
-        monkeypatch.setattr("qmdask.base.engine.local_threads", lambda: 2)
+        monkeypatch.setattr("qmdask.base.threads.local_threads", lambda: 2)
 
     return limit
 
@@ -53,14 +53,13 @@ def test_what_cannot_fit_is_refused_before_any_work(tmp_path, memory):
     assert not (tmp_path / "m.zarr").exists()
 
 
-def test_blocks_shrink_to_fit_and_then_the_job_is_refused(memory):
+def test_bands_shrink_to_fit_and_then_the_job_is_refused(memory):
     data = unreadable(100_000, 600)
     memory(8e9)
     roomy = summary(data)
     memory(7e8)
     tight = summary(data)
-    assert tight["block_rows"] < roomy["block_rows"]
-    assert tight["worker_memory_bytes"] <= 7e8
+    assert tight["worker_memory_bytes"] <= 7e8 < roomy["worker_memory_bytes"]
     memory(3e8)
     with pytest.raises(qm.ResourceError, match="more memory or fewer threads"):
         summary(data)
@@ -82,7 +81,7 @@ def test_the_plan_counts_passes_and_bytes():
     assert found["written_bytes"] == 300 * 8 * (3 + 6 + 2)
 
 
-@pytest.mark.parametrize(("count", "idle"), [(1, 0), (3, 2), (64, 246)])
+@pytest.mark.parametrize(("count", "idle"), [(1, 1), (3, 2), (64, 246)])
 def test_the_plan_says_when_threads_will_be_idle(monkeypatch, caplog, count, idle):
     monkeypatch.setattr(workers.Capacity, "current", lambda: workers.Capacity(count, 4, 10**10))
     data = np.random.default_rng(0).random((1280, 8))

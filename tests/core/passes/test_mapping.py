@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import dask
@@ -25,20 +26,66 @@ def source(read):
     return lambda spans: [Tile(read, [span.start]) for span in spans]
 
 
-@pytest.mark.parametrize("most", [3, 5, 8])
-def test_batches_change_no_bit_of_a_model(tmp_path, monkeypatch, most):
-    data, sizes = pulse(n=1100, k=12), set()
-    tasks = BlockMap.tasks
-    monkeypatch.setattr(BlockMap, "tasks", lambda *args: sizes.add(args[0].batch) or tasks(*args))
-    with dask.config.set({"qmdask.block-size": 16 * 12 * 8, "num_workers": 1}):
-        monkeypatch.setattr(blocking, "_LARGEST_BATCH", 1)
-        expected = qm.fit(data, r=3, gamma=1e-3)
-        error = expected.relative_error(data)
-        monkeypatch.setattr(blocking, "_LARGEST_BATCH", most)
-        found = qm.fit(data, r=3, gamma=1e-3, store=tmp_path / "m")
-        assert expected.relative_error(data) == error
-    assert sizes == {1, most}
-    assert_same_model(found, expected, tolerance=0)
+def as_series(data, folder):
+    for i, column in enumerate(data.T):
+        np.save(folder / f"s_{i}.npy", column)
+    return open_snapshots(folder / "s_*.npy")
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda data, _: data,
+        lambda data, _: np.asfortranarray(data),
+        lambda data, _: np.asfortranarray(data * np.exp(1j * data)),
+        lambda data, _: da.from_array(data.astype("f4"), chunks=(64, 5)),
+        as_series,
+    ],
+)
+def test_batches_change_no_bit_of_a_model(tmp_path, monkeypatch, form):
+    data, results = pulse(n=6100, k=12), []
+    data[::97] = np.nan
+    options = {"r": 3, "gamma": 1e-3, "inner_product": np.linspace(1, 2, len(data))}
+    data = form(data, tmp_path)
+    monkeypatch.setattr(blocking, "_SMALLEST_BLOCK", 0)
+    monkeypatch.setattr("qmdask.snapshots.matrix.copying.PAGE_BYTES", 0)
+    for batch in (1, 2, 4, 8, 64):
+
+        def batched(found, *_, batch=batch):
+            assert found.band > 1
+            return replace(found, batch=batch)
+
+        monkeypatch.setattr(blocking, "_batched", batched)
+        with dask.config.set({"qmdask.block-size": 384 * 12 * 8 * (1 + (data.dtype.kind == "c"))}):
+            model = qm.fit(data, **options, store=tmp_path / f"m{batch}")
+            results.append((model, model.relative_error(data), model.encode(data)))
+    for model, error, z in results[1:]:
+        assert_same_model(model, results[0][0], tolerance=0)
+        assert error == results[0][1]
+        assert np.array_equal(z, results[0][2])
+
+
+@pytest.mark.parametrize(("batch", "reads"), [(6, [5, 5, 2]), (3, [3, 2, 3, 2, 2]), (1, [1] * 12)])
+def test_a_task_reads_its_blocks_of_a_band_in_one_piece(batch, reads):
+    asked = []
+
+    def rows(spans):
+        asked.extend(span.stop - span.start for span in spans)
+        return [Tile(partial(np.arange, span.start, span.stop)) for span in spans]
+
+    work = BlockMap("test", lambda span, values: (span, *values), [rows], batch, band=5)
+    assert work.run(SPANS) == [(span, span.start) for span in SPANS]
+    assert asked == reads
+
+
+def test_a_few_tasks_with_a_large_constant_go_straight_to_all_workers(client):
+    kernel = partial(lambda *_: time.sleep(0.2) or engine.worker_address(), np.zeros(10**5))
+    stealing = client.cluster.scheduler.extensions["stealing"]
+    client.sync(stealing.stop)
+    try:
+        assert len(set(BlockMap("test", kernel, []).run(SPANS[:4]))) == 2
+    finally:
+        client.sync(stealing.start)
 
 
 def test_the_next_block_is_read_and_the_last_written_while_one_is_computed():

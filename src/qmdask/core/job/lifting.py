@@ -14,6 +14,7 @@ from qmdask.base.record import Record
 from qmdask.core.job.plan import require_memory_for_model
 from qmdask.core.job.solving import SmallModel
 from qmdask.core.passes.blocks import CentredBlocks
+from qmdask.core.passes.halving import subtrees
 from qmdask.core.passes.lift import Arrays, Factors, Lifted, lift
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
@@ -46,8 +47,9 @@ def lift_to_store(
     found = BlockMap("verify", verify, [], matrix.blocking.batch).run(old) if old else []
     sums = {span.start: block for span, block in zip(old, found, strict=True) if block}
     together = matrix.blocking.blocks_a_shard  # they share files, and are written as one
-    shards = (spans[i : i + together] for i in range(0, len(spans), together))
-    todo = [span for own in shards if not {one.start for one in own} <= sums.keys() for span in own]
+    size = together * matrix.blocking.band
+    runs = subtrees(spans, size, size)
+    todo = [span for own in runs if not {one.start for one in own} <= sums.keys() for span in own]
     if len(todo) < len(spans):
         log.info("lift: resuming with %d of %d blocks", len(spans) - len(todo), len(spans))
     row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
@@ -95,7 +97,7 @@ def check_lift(
 def _writing(tall: _Tall, done: Checkpoints) -> Iterator[Callable[[Lifted], Arrays]]:
     def write(block: Lifted) -> Arrays:
         append(block.span, block.rows)
-        done.save(_mark(block.span), Record.of(**block.sums))
+        done.save(_mark(block.span), Record.of(**block.sums), durable=False)
         return block.sums
 
     with appending(tall) as append:

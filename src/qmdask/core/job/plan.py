@@ -58,13 +58,13 @@ class Plan:
 
     @property
     def idle_threads(self) -> int:
-        return max(self.capacity.all_threads - len(self.blocking), 0)
+        return max(self.capacity.all_threads - self.blocking.tasks, 0)
 
     def notes(self) -> list[str]:
         """What a user should know before the job starts."""
         idle = (
             f"{self.idle_threads:,} of the {self.capacity.all_threads:,} threads will be idle in "
-            f"each pass, since the data makes only {format_count(len(self.blocking), 'block')}. "
+            f"each pass, since the data makes only {format_count(self.blocking.tasks, 'task')}. "
             "Fewer workers would be as fast."
         )
         wasteful = self.idle_threads >= self.capacity.threads  # as many as a whole worker has
@@ -89,7 +89,7 @@ class Plan:
         if self.sketch and not self.is_exact:
             decomposing += self.sketch.power_iterations
         others = inputs.scaled + (self.settings is not None)
-        staged = sum(compress(sizes, inputs.staged(self.blocking.rows)))
+        staged = sum(compress(sizes, inputs.staged(self.blocking.band_rows)))
         model = self.model_bytes(self.settings.largest_r) if self.settings else 0
         return {
             "shape": [self.blocking.n, len(inputs.train.timeline)],

@@ -101,8 +101,8 @@ class Job:
                 raise
         work, scratch = draft.work if draft else None, self.plan.output.scratch
         try:
-            wanted = inputs.staged(blocking.rows)
-            with row_blocked(inputs.sets, blocking.rows, scratch, work, wanted) as sets:
+            wanted = inputs.staged(blocking.band_rows)
+            with row_blocked(inputs.sets, blocking.band_rows, scratch, work, wanted) as sets:
                 checkpoints = draft.checkpoints if draft else None
                 yield replace(inputs.blocks(sets, blocking), checkpoints=checkpoints)
         except InputError:

@@ -116,8 +116,8 @@ def evaluating(
         require_same_kind(snapshots, rows.dtype, "given")
         row_bytes = max(rows.dtype.itemsize * snapshots.shape[1], rows.row_bytes)
         blocking, _ = fitting_blocks(snapshots, row_bytes, Capacity.current())
-        with row_blocked([snapshots], blocking.rows, place, beside=[rows.store]) as (readable,):
-            comparison = Comparison(readable, rows, info.weights, blocking)
+        with row_blocked([snapshots], blocking.band_rows, place, beside=[rows.store]) as sets:
+            comparison = Comparison(sets[0], rows, info.weights, blocking)
             yield Evaluation(snapshots, comparison, info, single)
 
 

@@ -1,4 +1,4 @@
-"""How the rows are cut into blocks."""
+"""How the rows are cut into blocks for arithmetic, bands for reading, and batches for tasks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,44 +9,50 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from qmdask.base.workers import Capacity
+from qmdask.core.passes.halving import subtrees
 from qmdask.snapshots import Snapshots
+from qmdask.snapshots.staging import needs_staging
 from qmdask.storage.arrays import Spec
 
-# A task holds the block as read, its decoding buffers, the centred copy, and a result.
+# A task holds the band as read, its decoding buffers, the centred copy, and a result.
 COPIES = 4
-_IN_FLIGHT = 2  # more in a batch of blocks: the next as it is read, and the last as it is written
-_LARGEST_BATCH = 8  # the read that nothing hides is then an eighth of all reads
-_TASKS_A_THREAD = 3  # or more, so that threads end at about the same time
+_IN_FLIGHT = 2  # more in a batch of bands: the next as it is read, and the last as it is written
+_MOST_BANDS = 16  # in a task, which is lost with its worker
+_TASK_COST = 0.25  # of starting a task and of moving its result, in blocks of arithmetic
+_READERS_A_CHUNK = 4  # tasks that may share a storage chunk, although each then reads all of it
+
+_WIDE = 256  # blocks that a matrix should have, to keep a wide cluster busy
+_ROWS_A_COLUMN = 8  # in a block, below which the work on its k × k factor outweighs that on rows
+_SMALLEST_BLOCK = 1_500_000  # bytes, below which its calls and its files do
+_SMALLEST_BAND = 4 * 2**20  # to which a lack of memory may cut a band
 
 _CHUNK_BYTES = 4 * 2**20  # a few rows are then cheap to read, and a model's files not too many
 _MOST_FILES = 9000  # of one of a model's arrays with n rows, of which there are up to five
-_SMALLEST_BLOCK = 4 * 2**20  # below this, a task's overhead outweighs its work
 
 
 def block_bytes() -> int:
-    """The preferred size of a block in float64: Dask's setting ``qmdask.block-size``."""
+    """The preferred size of a band in float64: Dask's setting ``qmdask.block-size``."""
     return parse_bytes(dask.config.get("qmdask.block-size", "128MiB"))
 
 
 @dataclass(frozen=True)
 class Blocking:
-    """``n`` rows in blocks of ``rows``; the last may be shorter. A task may take ``batch``."""
+    """``n`` rows in blocks of ``rows``; the last may be shorter.
+
+    Attributes:
+        batch: the most blocks that a task takes.
+        band: so many blocks are read in one piece, if one task has them all.
+    """
 
     n: int
     rows: int
     batch: int = 1
+    band: int = 1
 
     @classmethod
     def choose(cls, n: int, row_bytes: int, limit: int, align: int = 1) -> "Blocking":
         """Blocks of about ``limit`` bytes, made of whole storage chunks of ``align`` rows."""
-        rows = max(1, limit // row_bytes)
-        if 1 < align <= 2 * rows:
-            rows = max(1, rows // align) * align
-        else:
-            # A multiple of a power of two has divisors to serve as the model's chunks.
-            step = 2 ** max(0, rows.bit_length() - 4)
-            rows -= rows % step
-        return cls(n, min(rows, n))
+        return cls(n, min(_rows_within(limit, row_bytes, align), n))
 
     def __len__(self) -> int:
         return math.ceil(self.n / self.rows)
@@ -54,6 +60,17 @@ class Blocking:
     @property
     def spans(self) -> list[slice]:
         return [slice(i, min(i + self.rows, self.n)) for i in range(0, self.n, self.rows)]
+
+    @property
+    def band_rows(self) -> int:
+        return min(self.band * self.rows, self.n)
+
+    @property
+    def tasks(self) -> int:
+        size = max(self.batch, self.band)
+        runs, rest = divmod(len(self), size)
+        each, last = (len(subtrees(range(i), self.batch, self.band)) for i in (size, rest))
+        return runs * each + last
 
     def chunk_rows(self, row_bytes: int) -> int:
         """Rows in a stored chunk: a few MB, and never shared between two blocks' writers."""
@@ -85,19 +102,57 @@ class Blocking:
 def fitting_blocks(
     snapshots: Snapshots, row_bytes: int, capacity: Capacity, extra: int = 0, growth: float = 1
 ) -> tuple[Blocking, int]:
-    """The preferred blocks, halved until a task fits, and the memory that a task then needs.
+    """Blocks in bands that are halved until a task fits, and the memory that a task then needs.
 
     The number of workers decides only the batches, so it cannot change the round-off of a result.
     """
-    limit = int(growth * block_bytes())
+    n, limit = snapshots.shape[0], int(growth * block_bytes())
     while True:
-        blocking = Blocking.choose(snapshots.shape[0], row_bytes, limit, snapshots.chunk_rows)
-        task_bytes = COPIES * blocking.rows * row_bytes + extra
-        if capacity.holds(task_bytes) or limit <= _SMALLEST_BLOCK:
+        rows = _rows_within(limit, row_bytes, snapshots.chunk_rows)
+        band_bytes = min(rows, n) * row_bytes
+        if capacity.holds(COPIES * band_bytes + extra) or limit <= _SMALLEST_BAND:
             break
         limit //= 2
-    batch = len(blocking) // (_TASKS_A_THREAD * capacity.all_threads)
-    if batch > 1 and capacity.holds(more := task_bytes + _IN_FLIGHT * blocking.rows * row_bytes):
-        batch = 2 ** int(math.log2(batch))  # as the subtrees of a reduction have
-        return replace(blocking, batch=min(batch, _LARGEST_BATCH)), more
-    return blocking, task_bytes
+    blocking = _split(n, rows, row_bytes)
+    chunk = rows if needs_staging(snapshots, rows) else min(snapshots.chunk_rows, rows)
+    overlapping = (COPIES + _IN_FLIGHT) * band_bytes + extra
+    most = _MOST_BANDS if capacity.holds(overlapping) else 1
+    blocking = _batched(blocking, capacity.all_threads, chunk / blocking.rows, most)
+    return blocking, overlapping if blocking.batch > blocking.band else COPIES * band_bytes + extra
+
+
+def _rows_within(limit: int, row_bytes: int, align: int) -> int:
+    """The rows of about ``limit`` bytes, in whole storage chunks of ``align`` rows."""
+    rows = max(1, limit // row_bytes)
+    if 1 < align <= 2 * rows:
+        return max(1, rows // align) * align
+    # A multiple of a power of two has divisors to serve as blocks, and as the model's chunks.
+    return rows - rows % 2 ** max(0, rows.bit_length() - 4)
+
+
+def _split(n: int, band_rows: int, row_bytes: int) -> Blocking:
+    """The tallest blocks that divide a band and are `_WIDE` in number, or else the lowest."""
+    lowest = max(_ROWS_A_COLUMN * row_bytes // 8, _SMALLEST_BLOCK // row_bytes, 1)
+    divisors = [1, *(i for i in range(2, band_rows // lowest + 1) if band_rows % i == 0)]
+    band = next((i for i in divisors if n * i >= _WIDE * band_rows), divisors[-1])
+    rows = min(band_rows // band, n)
+    return Blocking(n, rows, band=min(band, math.ceil(n / rows)))
+
+
+def _batched(blocking: Blocking, threads: int, chunk: float, most: int) -> Blocking:
+    """With the batch that ends a pass soonest, of ``most`` bands, half as many, and so on.
+
+    Args:
+        chunk: the blocks in a storage chunk, all of which a task reads if it needs one.
+    """
+
+    def duration(option: Blocking) -> float:
+        """The longest thread's time, as blocks of arithmetic. A read takes about half of one."""
+        in_turn = 1 if option.tasks <= threads else option.tasks / threads + 1
+        first_read = max(min(option.batch, option.band), chunk)  # nothing hides that one
+        return in_turn * (option.batch + first_read / 2 + _TASK_COST)
+
+    largest = most * blocking.band
+    batches = (math.ceil(largest / 2**i) for i in range(largest.bit_length() + 1))
+    sharing = (batch for batch in batches if batch * _READERS_A_CHUNK >= chunk)
+    return min((replace(blocking, batch=batch) for batch in sharing), key=duration)

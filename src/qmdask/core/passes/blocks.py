@@ -76,7 +76,7 @@ class CentredBlocks:
         parts = [self.train] if self.validation is None else [self.train, self.validation]
         centred = partial(_centre_and_call, self.centrer(), kernel)
         sources = self._centrings, *(part.blocks for part in parts)
-        return BlockMap(name, centred, sources, self.blocking.batch)
+        return BlockMap(name, centred, sources, self.blocking.batch, self.blocking.band)
 
     def _centrings(self, spans: Spans) -> list[Tile]:
         """Weights and reference states travel with each task, so that no worker has them whole."""

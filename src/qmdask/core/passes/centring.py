@@ -177,7 +177,7 @@ class Centring:
 
 def is_spare(block: Array, dtype: np.dtype[Any]) -> bool:
     """Whether a block as read can be centred in place. New memory costs more than the sums do."""
-    return block.flags.writeable and block.flags.forc and block.dtype == dtype
+    return block.flags.writeable and block.dtype == dtype and block.itemsize in block.strides
 
 
 def refuse(

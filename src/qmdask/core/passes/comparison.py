@@ -79,9 +79,9 @@ class Comparison:
         self, label: str, rows: ModelRows, kernel: _Kernel, merge: Merge, *constants: Any
     ) -> Summary:
         call = partial(_centre_and_call, self.snapshots.layout.bare(), kernel, constants)
-        sources = rows.blocks, self.snapshots.blocks
-        leaves = BlockMap(label.replace(" ", "-"), call, sources, self.blocking.batch)
-        return reduce_rows(label, self.blocking.spans, leaves, merge)
+        sources, blocking = (rows.blocks, self.snapshots.blocks), self.blocking
+        leaves = BlockMap(label.replace(" ", "-"), call, sources, blocking.batch, blocking.band)
+        return reduce_rows(label, blocking.spans, leaves, merge)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.base.arrays import Array, batches, squares
+from qmdask.base.arrays import Array, batches, is_above, squares
 from qmdask.core.passes import lapack
 
 # Floors for the eigenvalues of a Gram matrix that is scaled to a unit diagonal. There ‖E‖ is a few
@@ -64,7 +64,7 @@ def measured_factor(
         if gram is None:
             continue
         triangle, amiss = np.linalg.cholesky(gram).T, np.zeros((k, PROBES))
-        if single or not _is_above(_SAFE, gram):
+        if single or not is_above(_SAFE, gram):
             amiss = _amiss(triangle, span, centred)
             relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
             if not np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
@@ -86,10 +86,10 @@ def _gram_above(floor: float, block: Array, centred: bool) -> Array | None:
 
     sample = np.ascontiguousarray(block[::_SAMPLED, : k // 4])  # if it passes, all rows should
     for size in (k // 16, k // 4):
-        trials = (_is_above(floor, corner(rows, size)) for rows in (sample, block))
+        trials = (is_above(floor, corner(rows, size)) for rows in (sample, block))
         if size >= _FIRST_PANEL and not any(trials):
             return None
-    return gram if _is_above(floor, gram := corner(block, k)) else None
+    return gram if is_above(floor, gram := corner(block, k)) else None
 
 
 def _single_gram(block: Array, centred: bool) -> Array | None:
@@ -105,19 +105,7 @@ def _single_gram(block: Array, centred: bool) -> Array | None:
             np.multiply(block[rows], size**-0.5, out=panel)
             gram += panel.T @ panel
         gram = size * (gram + centred * gram.diagonal().mean() / k)
-    return gram if _is_above(_SAFE, gram) else None
-
-
-def _is_above(floor: float, gram: Array) -> bool:
-    """Whether the scaled matrix is still positive definite with the floor taken off."""
-    diagonal = gram.diagonal()
-    if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
-        return False
-    try:
-        np.linalg.cholesky(gram - np.diag(floor * diagonal))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return gram if is_above(_SAFE, gram) else None
 
 
 def _amiss(triangle: Array, block: Array, centred: bool) -> Array:

@@ -1,23 +1,24 @@
 """A function mapped over row blocks. A task takes a few, so that the disk works as it computes."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, starmap
+from itertools import chain, islice, starmap
 from typing import Any
 
+import numpy as np
 from dask.delayed import Delayed
 
-from qmdask.base import buffers, engine
+from qmdask.base import buffers, engine, threads
+from qmdask.core.passes.halving import subtrees
 from qmdask.snapshots import Tile
 
 Spans = Sequence[slice]
 Source = Callable[[Spans], list[Tile]]
 Gather = Callable[[Spans, Iterator[Any]], Any]
 Sink = Callable[[], AbstractContextManager[Callable[[Any], Any]]]
-_Block = tuple[slice, Sequence[Tile]]
+_Reader = tuple[Callable[..., Any], int]  # a tile's function, and the number of its inputs
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,14 @@ class BlockMap:
     Attributes:
         name: of its tasks, on the dashboard.
         batch: the most blocks that a task takes. It changes no result.
+        band: the most blocks that are read in one piece. The spans must come in such bands.
     """
 
     name: str
     kernel: Callable[..., Any]
     sources: Sequence[Source]
     batch: int = 1
+    band: int = 1
 
     def run(self, spans: Spans, sink: Sink | None = None, together: int = 1) -> list[Any]:
         """The result for each span.
@@ -40,41 +43,62 @@ class BlockMap:
         Args:
             sink: each task enters it, and gets a function that takes its results in turn, each
                 while the next is computed. What that returns counts as the result.
-            together: a task takes a multiple of so many spans.
+            together: one task takes each run of so many spans.
         """
         most, task = self.tasks(spans, partial(_drain, sink))
-        most = math.ceil(most / together) * together
-        tasks = [task(spans[i : i + most]) for i in range(0, len(spans), most)]
-        return [*chain.from_iterable(engine.compute(tasks, self.name))]
+        batches = subtrees(spans, max(most, together), together * self.band)
+        return [*chain.from_iterable(engine.compute([*map(task, batches)], self.name))]
 
     def tasks(self, spans: Spans, gather: Gather) -> tuple[int, Callable[[Spans], Delayed]]:
-        """The most spans that a task may take, and the function that makes the task of some.
+        """The most spans that a task may take, and the function that makes the task of a subtree.
 
         Args:
             gather: makes a task's result from its spans, and from their results as they come.
         """
-        read = [source(spans) if spans else [] for source in self.sources]
-        tiles = {span.start: own for span, *own in zip(spans, *read, strict=True)}
-        shared = engine.share((self.kernel, gather))
+        at_once = min(self.batch, self.band)
+        rows = [slice(one[0].start, one[-1].stop) for one in subtrees(spans, at_once, self.band)]
+        read = [source(rows) if rows else [] for source in self.sources]
+        tiles = {span.start: own for span, *own in zip(rows, *read, strict=True)}
+        shared = engine.argument((self.kernel, gather))
+        brought = any(tile.brought for tile in chain(*read))
 
         def task(batch: Spans) -> Delayed:
-            blocks = [(span, tiles[span.start]) for span in batch]
-            return engine.task(self.name, _work_through, shared, blocks)
+            bands = subtrees(batch, at_once, self.band)
+            own = [tile for band in bands for tile in tiles[band[0].start]]
+            # Dask would search nested arguments, which costs more than scheduling the task.
+            work = partial(_work_through, bands, [(one.function, len(one.inputs)) for one in own])
+            inputs = chain(*(one.inputs for one in own))
+            return engine.task(self.name, work, shared, *inputs, anywhere=not brought)
 
         # Values that come through the graph would wait in memory for the whole batch.
-        return 1 if any(tile.brought for tile in chain(*read)) else self.batch, task
+        return at_once if brought else self.batch, task
 
 
-def _work_through(shared: tuple[Callable[..., Any], Gather], blocks: Sequence[_Block]) -> Any:
-    kernel, gather = shared
-    if len(blocks) == 1:
-        return gather([blocks[0][0]], iter([kernel(*_read(blocks[0]))]))
-    with buffers.recycling(), engine.overlapped(_read, blocks) as values:
-        return gather([span for span, _ in blocks], starmap(kernel, values))
+def _work_through(
+    bands: Sequence[Spans], readers: Sequence[_Reader], shared: tuple[Any, Gather], *inputs: Any
+) -> Any:
+    """One task. Each band has a reader for each source, and the readers share out the inputs."""
+    (kernel, gather), remaining = shared, iter(inputs)
+    tiles = iter([Tile(function, [*islice(remaining, count)]) for function, count in readers])
+
+    def read(spans: Spans) -> Iterator[tuple[Any, ...]]:
+        values = [tile.read() for tile in islice(tiles, len(readers) // len(bands))]
+        parts = (slice(span.start - spans[0].start, span.stop - spans[0].start) for span in spans)
+        blocks = [(span, *_rows(values, part)) for span, part in zip(spans, parts, strict=True)]
+        return (blocks.pop(0) for _ in spans)  # each can be freed once it has been used
+
+    reading = threads.overlapped(read, bands) if bands[1:] else nullcontext(map(read, bands))
+    with buffers.recycling(), reading as blocks:
+        return gather([*chain(*bands)], starmap(kernel, chain.from_iterable(blocks)))
 
 
-def _read(block: _Block) -> tuple[Any, ...]:
-    return block[0], *(tile.read() for tile in block[1])
+def _rows(value: Any, part: slice) -> Any:
+    """Some rows of each array in a value. Anything else holds for the whole band."""
+    if isinstance(value, dict):
+        return {name: _rows(one, part) for name, one in value.items()}
+    if isinstance(value, list):
+        return [_rows(one, part) for one in value]
+    return value[part] if isinstance(value, np.ndarray) else value
 
 
 def _drain(sink: Sink | None, spans: Spans, results: Iterable[Any]) -> list[Any]:
@@ -83,5 +107,5 @@ def _drain(sink: Sink | None, spans: Spans, results: Iterable[Any]) -> list[Any]
     with sink() as take:
         if len(spans) == 1:
             return list(map(take, results))
-        with engine.overlapped(take, results) as done:
+        with threads.overlapped(take, results) as done:
             return list(done)

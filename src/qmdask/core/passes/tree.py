@@ -14,10 +14,11 @@ from qmdask.base import engine
 from qmdask.base.arrays import Array
 from qmdask.base.progress import log, timed
 from qmdask.base.record import Record
+from qmdask.core.passes.halving import halved, subtrees
 from qmdask.core.passes.mapping import BlockMap, Spans
 from qmdask.storage.checkpoints import Checkpoints
 
-# Blocks under one checkpoint, which bounds what a killed worker or job has to read again.
+# Bands under one checkpoint, which bounds what a killed worker or job has to read again.
 GROUP = 16
 _LOADED_TOGETHER = 4  # checkpoints that one task merges
 
@@ -81,46 +82,37 @@ def reduce_rows(
     The tree depends on the spans alone, so the result is the same to the bit whichever workers
     take part, whatever subtrees a task takes, and whether or not the job was resumed.
     """
-    groups = {
-        f"{prefix}-{group[0].start}-{group[-1].stop}": group
-        for group in (spans[i : i + GROUP] for i in range(0, len(spans), GROUP))
-    }
+    band, size = leaves.band, GROUP * leaves.band
+    groups = {f"{prefix}-{one[0].start}-{one[-1].stop}": one for one in subtrees(spans, size, size)}
     checkpoints = checkpoints if len(groups) > 1 else None
     saved = _intact(checkpoints, groups) if checkpoints else set()
     if saved:
         log.info("%s: resuming with %d of %d groups of blocks", label, len(saved), len(groups))
     todo = {name: group for name, group in groups.items() if name not in saved}
-    most, batch_task = leaves.tasks([*chain(*todo.values())], partial(_merge_results, merge))
+    gather = partial(_merge_results, merge, band=band)
+    most, batch_task = leaves.tasks([*chain(*todo.values())], gather)
     merge_task, steps = partial(engine.task, "merge", merge), []
 
     def step(batch: Spans) -> Delayed:
         steps.append(batch_task(batch))
         return steps[-1]
 
-    nodes = [_tree(group, step, merge_task, most) for group in todo.values()]
+    nodes = [halved(group, step, merge_task, most, band) for group in todo.values()]
     if not checkpoints:
-        return engine.compute([_tree(nodes, itemgetter(0), merge_task)], label, steps)[0]
+        return engine.compute([halved(nodes, itemgetter(0), merge_task)], label, steps)[0]
     with timed(label):
         # The first graph ends at the checkpoints. In one graph, a worker that died while it held
         # a merged result would have all blocks below that read again.
         save = partial(engine.task, "save-checkpoint", _save, checkpoints)
         engine.run(list(map(save, todo, nodes)), label, steps)
         load = partial(engine.task, "load-checkpoints", _load, checkpoints, merge)
-        return engine.run([_tree(list(groups), load, merge_task, _LOADED_TOGETHER)], label, [])[0]
+        return engine.run([halved(list(groups), load, merge_task, _LOADED_TOGETHER)], label, [])[0]
 
 
-def _tree(
-    items: Sequence[Any], leaf: Callable[..., Any], merge: Callable[..., Any], most: int = 1
-) -> Any:
-    """Halve the items until ``leaf`` can take them, ``most`` at a time, and merge what it gives."""
-    if len(items) <= most:
-        return leaf(items)
-    half = (len(items) + 1) // 2
-    return merge(_tree(items[:half], leaf, merge, most), _tree(items[half:], leaf, merge, most))
-
-
-def _merge_results(merge: Merge, items: Sequence[Any], results: Iterator[Summary]) -> Summary:
-    return _tree(items, lambda _: next(results), merge)
+def _merge_results(
+    merge: Merge, items: Sequence[Any], results: Iterator[Summary], band: int = 1
+) -> Summary:
+    return halved(items, lambda _: next(results), merge, band=band)
 
 
 def _intact(checkpoints: Checkpoints, names: Iterable[str]) -> set[str]:

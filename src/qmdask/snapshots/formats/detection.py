@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qmdask.base.engine import is_worker
 from qmdask.base.location import Location, StorageOptions, has_prefix
 from qmdask.base.remote import call_at
+from qmdask.base.threads import is_worker
 from qmdask.errors import InputError
 from qmdask.snapshots.formats import (
     amrex,

@@ -78,7 +78,8 @@ def _write_steps(
         worth_it = output.on_workers or (len(files) > 1 and all_pass(has_vtk))
         if worth_it and workers_can_write(output, steps.folder):
             shared = engine.share(write)
-            engine.compute([engine.task("write", call, shared, i) for i in numbers], "write")
+            tasks = [engine.task("write", call, shared, i, anywhere=True) for i in numbers]
+            engine.compute(tasks, "write")
         else:
             for number in numbers:
                 write(number)
