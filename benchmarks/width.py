@@ -139,7 +139,7 @@ def replace_kernels(costs):
         return result
 
     @contextmanager
-    def appending(array):
+    def appending(array, *_):
         yield partial(write, array)
 
     def write(array, span, _):

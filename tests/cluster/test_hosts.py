@@ -34,8 +34,8 @@ def test_a_worker_that_is_cut_off_changes_nothing(hosts, gate, fit, store, expec
     workers = [hosts.add_worker() for _ in range(3)]
     gate.close(PASS_2)
     job = fit(store, *hosts.flags, "--workers", 3)
-    wait_until_held(gate, workers[0])
-    hosts.cut_off(workers[0])
+    held = wait_until(gate.held, "a worker to be at work")
+    hosts.cut_off(next(worker for worker in workers if worker.pid in held))
     gate.open()  # it still has the disk, and writes a block that another will write too
 
     job.finish()

@@ -3,8 +3,8 @@
 import errno
 import os
 import uuid
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,37 @@ from qmdask.base.raw_files import write_through
 def write_files(
     files: Iterable[tuple[str, Iterable[Any]]], exclusive: bool = False, durable: bool = True
 ) -> None:
-    """Write each path's buffers. The disk works on one file while the next is being made.
+    """Write each path's buffers, in one `batch`."""
+    with batch(exclusive, durable) as write:
+        for path, buffers in files:
+            write(path, buffers)
+
+
+@contextmanager
+def batch(
+    exclusive: bool = False, durable: bool = True
+) -> Iterator[Callable[[str, Iterable[Any]], None]]:
+    """Yields a function that writes buffers to a path. The files appear at the end.
+
+    The disk works on one file while the next is being made, and one wait then serves them all.
 
     Args:
         exclusive: an existing file is a FileExistsError.
-        durable: return only when the files and their names are on the disk.
+        durable: end only when the files and their names are on the disk.
     """
     drafts: dict[Path, Path] = {}
+
+    def write(path: str, buffers: Iterable[Any]) -> None:
+        make_folder(Path(path).parent)
+        draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
+        with draft.open("wb") as file:
+            write_through(file, buffers, read_soon=not durable)
+            if durable:
+                file.flush()
+                _release(file.fileno())
+
     try:
-        for path, buffers in files:
-            make_folder(Path(path).parent)
-            draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
-            with draft.open("wb") as file:
-                write_through(file, buffers, read_soon=not durable)
-                if durable:
-                    file.flush()
-                    _release(file.fileno())
+        yield write
         for draft in drafts.values() if durable else ():
             sync(draft)
         for target, draft in drafts.items():

@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from qmdask.base import buffers
+from qmdask.base import buffers, disk
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, cuts, even_edges, extent, whole
 from qmdask.base.display import without_credentials
@@ -137,31 +137,46 @@ class StoredArray:
             yield _name(index), [*self._chunks(inside), *self._index(count)]
 
     @contextmanager
-    def appending(self) -> Iterator[Callable[[slice, Array], None]]:
+    def appending(self, band_rows: int = 1) -> Iterator[Callable[[slice, Array], None]]:
         """Yields a `write` for ranges of rows that follow one another, and together fill files.
 
         A shard that several ranges share is thus never in memory. It appears with the last of them.
+
+        Args:
+            band_rows: on a disk, the files of so many rows are synced together, and appear then.
         """
-        height, shard = self.spec.file[0], ExitStack()
+        height, pending = self.spec.file[0], ExitStack()
         files: list[IO[bytes]] = []
+        writers: list[Callable[..., None]] = []
+
+        def add_files(rows: slice, values: Array) -> None:
+            if not writers:
+                self.location.require_present()
+                writers.append(pending.enter_context(disk.batch()))
+            for name, contents in self.files(rows, values):
+                writers[0]((self.location / name).url, contents)
+            if rows.stop % band_rows == 0:
+                writers.pop()
+                pending.close()
 
         def append(rows: slice, values: Array) -> None:
             begins, ends = rows.start % height == 0, rows.stop % height == 0
             ends |= rows.stop == self.shape[0]
             if begins and ends:
-                return self.write(rows, values)
+                is_here = self.location.is_local and (is_worker() or not self.on_workers)
+                return (add_files if is_here else self.write)(rows, values)
             if begins:
                 self.location.require_present()
                 name = _name((rows.start // height, *[0] * (values.ndim - 1)))
-                draft = shard.enter_context(replacing_file(self.location / name))
-                files.append(shard.enter_context(open(draft.url, "wb")))  # noqa: SIM115
+                draft = pending.enter_context(replacing_file(self.location / name))
+                files.append(pending.enter_context(open(draft.url, "wb")))  # noqa: SIM115
             write_through(files[0], self._chunks(values))
             if ends:
                 count = math.ceil(((rows.stop - 1) % height + 1) / self.spec.chunk[0])
                 write_through(files.pop(), self._index(count))
-                shard.close()
+                pending.close()
 
-        with self.location.writing(), shard:
+        with self.location.writing(), pending:
             yield append
             assert not files, "the rows end within a file"
 
@@ -289,10 +304,14 @@ class StoredArray:
 
 
 @contextmanager
-def appending(arrays: Mapping[str, StoredArray]) -> Iterator[Callable[..., None]]:
+def appending(
+    arrays: Mapping[str, StoredArray], band_rows: int = 1
+) -> Iterator[Callable[..., None]]:
     """`StoredArray.appending` for several arrays. It takes the rows of each by its name."""
     with ExitStack() as stack:
-        appends = {name: stack.enter_context(one.appending()) for name, one in arrays.items()}
+        appends = {
+            name: stack.enter_context(one.appending(band_rows)) for name, one in arrays.items()
+        }
 
         def append(rows: slice, values: Mapping[str, Array]) -> None:
             for name, own in appends.items():

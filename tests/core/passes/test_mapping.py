@@ -43,20 +43,21 @@ def as_series(data, folder):
     ],
 )
 def test_batches_change_no_bit_of_a_model(tmp_path, monkeypatch, form):
-    data, results = pulse(n=6100, k=12), []
+    data, results = pulse(n=7000, k=12), []
     data[::97] = np.nan
     options = {"r": 3, "gamma": 1e-3, "inner_product": np.linspace(1, 2, len(data))}
     data = form(data, tmp_path)
+    scale = 1 + (data.dtype.kind == "c")
     monkeypatch.setattr(blocking, "_SMALLEST_BLOCK", 0)
     monkeypatch.setattr("qmdask.snapshots.matrix.copying.PAGE_BYTES", 0)
-    for batch in (1, 2, 4, 8, 64):
+    for batch in (1, 2, 3, 24):
 
         def batched(found, *_, batch=batch):
             assert found.band > 1
             return replace(found, batch=batch)
 
         monkeypatch.setattr(blocking, "_batched", batched)
-        with dask.config.set({"qmdask.block-size": 384 * 12 * 8 * (1 + (data.dtype.kind == "c"))}):
+        with dask.config.set({"qmdask.block-size": 864 * 12 * 8 * scale**2}):
             model = qm.fit(data, **options, store=tmp_path / f"m{batch}")
             results.append((model, model.relative_error(data), model.encode(data)))
     for model, error, z in results[1:]:

@@ -55,7 +55,8 @@ def lift_to_store(
     row_bytes = sum(spec.nbytes for spec in specs.values()) / matrix.blocking.n
     group.require_space(row_bytes * sum(span.stop - span.start for span in todo), "the model")
 
-    fresh = lift(matrix, factors).run(todo, partial(_writing, tall, done), together)
+    sink = partial(_writing, tall, done, matrix.blocking.band_rows)
+    fresh = lift(matrix, factors).run(todo, sink, together)
     sums |= {span.start: block for span, block in zip(todo, fresh, strict=True)}
     return tall, _add([sums[span.start] for span in spans])
 
@@ -94,13 +95,15 @@ def check_lift(
 
 
 @contextmanager
-def _writing(tall: _Tall, done: Checkpoints) -> Iterator[Callable[[Lifted], Arrays]]:
+def _writing(
+    tall: _Tall, done: Checkpoints, band_rows: int
+) -> Iterator[Callable[[Lifted], Arrays]]:
     def write(block: Lifted) -> Arrays:
         append(block.span, block.rows)
         done.save(_mark(block.span), Record.of(**block.sums), durable=False)
         return block.sums
 
-    with appending(tall) as append:
+    with appending(tall, band_rows) as append:
         yield write
 
 

@@ -108,12 +108,11 @@ def fitting_blocks(
     """
     n, limit = snapshots.shape[0], int(growth * block_bytes())
     while True:
-        rows = _rows_within(limit, row_bytes, snapshots.chunk_rows)
-        band_bytes = min(rows, n) * row_bytes
+        blocking = _split(n, limit, row_bytes, snapshots.chunk_rows)
+        band_bytes = (rows := blocking.band_rows) * row_bytes
         if capacity.holds(COPIES * band_bytes + extra) or limit <= _SMALLEST_BAND:
             break
         limit //= 2
-    blocking = _split(n, rows, row_bytes)
     chunk = rows if needs_staging(snapshots, rows) else min(snapshots.chunk_rows, rows)
     overlapping = (COPIES + _IN_FLIGHT) * band_bytes + extra
     most = _MOST_BANDS if capacity.holds(overlapping) else 1
@@ -130,13 +129,22 @@ def _rows_within(limit: int, row_bytes: int, align: int) -> int:
     return rows - rows % 2 ** max(0, rows.bit_length() - 4)
 
 
-def _split(n: int, band_rows: int, row_bytes: int) -> Blocking:
-    """The tallest blocks that divide a band and are `_WIDE` in number, or else the lowest."""
+def _split(n: int, limit: int, row_bytes: int, align: int) -> Blocking:
+    """Bands of about ``limit`` bytes, in as few blocks as make `_WIDE` in all."""
     lowest = max(_ROWS_A_COLUMN * row_bytes // 8, _SMALLEST_BLOCK // row_bytes, 1)
-    divisors = [1, *(i for i in range(2, band_rows // lowest + 1) if band_rows % i == 0)]
-    band = next((i for i in divisors if n * i >= _WIDE * band_rows), divisors[-1])
-    rows = min(band_rows // band, n)
-    return Blocking(n, rows, band=min(band, math.ceil(n / rows)))
+    wanted = n // _WIDE if n >= _WIDE * lowest else 3 * lowest  # small data needs few threads
+    rows = _rows_within(limit, row_bytes, align)
+    if rows <= wanted:
+        band = 1
+    elif align <= wanted:
+        rows = _rows_within(wanted * row_bytes, row_bytes, align)
+        rows = max(rows, math.ceil(lowest / align) * align)
+        band = max(limit // row_bytes // rows, 1)
+    else:  # a band is whole chunks, and its blocks are parts of them
+        divisors = [1, *(i for i in range(2, rows // lowest + 1) if rows % i == 0)]
+        band = next((i for i in divisors if rows <= i * wanted), divisors[-1])
+        rows //= band
+    return Blocking(n, min(rows, n), band=min(band, math.ceil(n / rows)))
 
 
 def _batched(blocking: Blocking, threads: int, chunk: float, most: int) -> Blocking:
