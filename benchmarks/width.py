@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import dask
@@ -25,11 +26,11 @@ from distributed.utils import get_mp_context
 
 import qmdask as qm
 from benchmarks.harness import Table, evict, release_source, run_script
-from qmdask import fit
+from qmdask import fit, fitting
 from qmdask.base.location import Location
 from qmdask.base.record import Record
+from qmdask.core.job import lifting, solving
 from qmdask.core.job import run as job
-from qmdask.core.job import solving
 from qmdask.core.passes import blocks, lift, tsqr
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.core.passes.tree import Summary
@@ -60,6 +61,7 @@ class Costs:
     Attributes:
         a_row: seconds for each row, to "read", "factor", "lift" and "write" it.
         seconds: to "merge" two factors, and to "save" and to "load" one as a checkpoint.
+            "serial" is the solve with only one of the selections that it can make at once.
         solves: the median seconds and the result of a selection, by its function's name and its γ.
     """
 
@@ -86,12 +88,21 @@ def calibrate(data, store):
         function = getattr(owner, name)
         return mock.patch.object(owner, name, call)
 
-    spied = [(Patchwork, "read"), (blocks, "_centre_and_call"), (StoredArray, "write")]
+    @contextmanager
+    def writing(*args, own=lifting._writing):
+        with own(*args) as write:
+            sink = SimpleNamespace(write=write)
+            with recorded(sink, "write"):
+                yield sink.write
+
+    spied = [(Patchwork, "read"), (blocks, "_centre_and_call")]
     spied += [(tsqr, "merge"), (tuning, "try_selection"), (methods, "_select")]
+    spied += [(fitting, "run_solve")]
     evict(data)
     with ExitStack() as stack:
         for place in spied:
             stack.enter_context(recorded(*place))
+        stack.enter_context(mock.patch.object(lifting, "_writing", writing))
         stack.enter_context(mock.patch.object(solving, "Runner", return_value=Runner(width=10**3)))
         stack.enter_context(dask.config.set(num_workers=1))
         n = fit(data, r=R, store=store).basis.shape[0]
@@ -113,6 +124,9 @@ def calibrate(data, store):
     steps = {"save": partial(checkpoints.save, "one", _record(summary))}
     steps |= {"load": partial(checkpoints.load, "one")}
     seconds = {name: np.median(timeit.repeat(step, number=1)) for name, step in steps.items()}
+    spread = sum(one for name in solves for one, *_ in calls[name])
+    longest = max(one for own in solves.values() for one, _ in own.values())
+    seconds["serial"] = calls["run_solve"][0][0] - spread + longest
     seconds["merge"] = np.median([one for one, *_ in calls["merge"]])
     return Costs(a_row, seconds, summary, calls["_centre_and_call"][-1][2], solves)
 
@@ -201,6 +215,10 @@ def run(bench):
     costs = calibrate(data, store)
     (folder / "costs").write_bytes(pickle.dumps(costs))
     print(*(f"{name} {1e6 * one:.1f} µs a row," for name, one in costs.a_row.items()))
+
+    print(
+        f"Of a solve, {costs.seconds['serial']:.1f} s are serial on a cluster that tries every γ."
+    )
 
     table = Table(f"{n:,} × {K}, the default call", "real", "simulated", "simulated ÷ real")
     for workers in (1, 2):

@@ -54,15 +54,3 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails to converge on rare inputs
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-
-
-def is_above(floor: float, gram: Array) -> bool:
-    """Whether all eigenvalues of a Gram matrix, scaled to a unit diagonal, are above the floor."""
-    diagonal = gram.diagonal()
-    if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
-        return False
-    try:
-        np.linalg.cholesky(gram - np.diag(floor * diagonal))
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -156,7 +156,8 @@ def _batched(blocking: Blocking, threads: int, chunk: float, most: int) -> Block
 
     def duration(option: Blocking) -> float:
         """The longest thread's time, as blocks of arithmetic. A read takes about half of one."""
-        in_turn = 1 if option.tasks <= threads else option.tasks / threads + 1
+        share = option.tasks / threads  # with several each, the threads do not end together
+        in_turn = 1 if share <= 1 else max(math.ceil(share), share + 1 / 2)
         first_read = max(min(option.batch, option.band), chunk)  # nothing hides that one
         return in_turn * (option.batch + first_read / 2 + _TASK_COST)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmdask.base.arrays import Array, batches, is_above, squares
+from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.passes import lapack
 
 # Floors for the eigenvalues of a Gram matrix that is scaled to a unit diagonal. There ‖E‖ is a few
@@ -40,14 +40,13 @@ def cholesky_factor(block: Array, k: int, centred: bool = False) -> Array | None
         centred: the first k columns sum to zero. Their null vector would rule out Cholesky, so a
             row along it is added. Centring the same columns of the final factor removes such rows.
     """
-    gram = _gram_above(_SAFE, block[:, :k], centred)
-    return None if gram is None else _widened(np.linalg.cholesky(gram).T, block)
+    triangle = _factor_above(_SAFE, _gram(_SAFE, block[:, :k], centred))
+    return None if triangle is None else _widened(triangle, block)
 
 
 def rough_factor(block: Array) -> Array | None:
     """A triangle that makes a block well-conditioned, or None if Cholesky cannot find one."""
-    gram = _gram_above(_HOPELESS, block, centred=False)
-    return None if gram is None else np.linalg.cholesky(gram).T
+    return _factor_above(_HOPELESS, _gram(_HOPELESS, block, centred=False))
 
 
 def measured_factor(
@@ -60,11 +59,12 @@ def measured_factor(
     """
     span = block[:, :k]
     for single in (True, False) if allowance.single and k == block.shape[1] else (False,):
-        gram = _single_gram(span, centred) if single else _gram_above(_HOPELESS, span, centred)
-        if gram is None:
+        gram = _single_gram(span, centred) if single else _gram(_HOPELESS, span, centred)
+        is_safe, amiss = _is_above(_SAFE, gram), np.zeros((k, PROBES))
+        floor = 0.0 if is_safe else _HOPELESS
+        if (single and not is_safe) or (triangle := _factor_above(floor, gram)) is None:
             continue
-        triangle, amiss = np.linalg.cholesky(gram).T, np.zeros((k, PROBES))
-        if single or not is_above(_SAFE, gram):
+        if single or not is_safe:
             amiss = _amiss(triangle, span, centred)
             relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
             if not np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
@@ -73,8 +73,8 @@ def measured_factor(
     return None
 
 
-def _gram_above(floor: float, block: Array, centred: bool) -> Array | None:
-    """The Gram matrix, or None if it is not above the floor. A corner of it can tell early."""
+def _gram(floor: float, block: Array, centred: bool) -> Array | None:
+    """The Gram matrix, or None if a corner of it shows early that it is not above the floor."""
     k = block.shape[1]
 
     def corner(rows: Array, size: int) -> Array:
@@ -86,17 +86,17 @@ def _gram_above(floor: float, block: Array, centred: bool) -> Array | None:
 
     sample = np.ascontiguousarray(block[::_SAMPLED, : k // 4])  # if it passes, all rows should
     for size in (k // 16, k // 4):
-        trials = (is_above(floor, corner(rows, size)) for rows in (sample, block))
+        trials = (_is_above(floor, corner(rows, size)) for rows in (sample, block))
         if size >= _FIRST_PANEL and not any(trials):
             return None
-    return gram if is_above(floor, gram := corner(block, k)) else None
+    return corner(block, k)
 
 
 def _single_gram(block: Array, centred: bool) -> Array | None:
-    """The Gram matrix from panels in single precision, added up in double. None if it is unsafe."""
+    """The Gram matrix from panels in single precision, added up in double, if a corner is safe."""
     k = block.shape[1]
-    corner = _gram_above(_SAFE, block[:, : min(_FIRST_PANEL, k - 1)], centred=False)
-    if corner is None:
+    corner = _gram(_SAFE, block[:, : min(_FIRST_PANEL, k - 1)], centred=False)
+    if corner is None or not _is_above(_SAFE, corner):
         return None
     gram, size = np.zeros((k, k)), corner.diagonal().mean()
     with np.errstate(over="ignore", invalid="ignore"):
@@ -104,8 +104,16 @@ def _single_gram(block: Array, centred: bool) -> Array | None:
             panel = np.empty_like(block[rows], np.float32)
             np.multiply(block[rows], size**-0.5, out=panel)
             gram += panel.T @ panel
-        gram = size * (gram + centred * gram.diagonal().mean() / k)
-    return gram if is_above(_SAFE, gram) else None
+        return size * (gram + centred * gram.diagonal().mean() / k)
+
+
+def _is_above(floor: float, gram: Array | None) -> bool:
+    """Whether the scaled matrix is still positive definite with the floor taken off."""
+    return gram is not None and lapack.cholesky(gram, floor) is not None
+
+
+def _factor_above(floor: float, gram: Array | None) -> Array | None:
+    return None if gram is None or (floor and not _is_above(floor, gram)) else lapack.cholesky(gram)
 
 
 def _amiss(triangle: Array, block: Array, centred: bool) -> Array:

@@ -1,4 +1,4 @@
-"""QR routines and the triangular solve of LAPACK and BLAS, called without the GIL.
+"""Factorisations and the triangular solve of LAPACK and BLAS, called without the GIL.
 
 SciPy's Python wrappers of these routines hold the GIL, which serialises threads and stalls a
 worker's heartbeat. A ctypes call to the same compiled routines releases it.
@@ -45,6 +45,15 @@ def geqp3(matrix: Array) -> tuple[Array, Array]:
     return np.triu(matrix), order - 1
 
 
+def cholesky(gram: Array, floor: float = 0.0) -> Array | None:
+    """The upper factor of a Gram matrix less a share of its diagonal, or None if there is none."""
+    k, diagonal, triangle = len(gram), gram.diagonal(), np.tril(gram).T
+    if not np.all((diagonal > 1e-280) & (diagonal < 1e280)):  # squares under- or overflowed
+        return None
+    np.fill_diagonal(triangle, (1 - floor) * diagonal)
+    return None if _call("dpotrf", b"U", k, triangle, k) else triangle
+
+
 def trsm(triangle: Array, columns: Array, transposed: bool = False) -> Array:
     """Solve with a (k, k) upper triangle for Fortran-ordered (k, m) columns, in their place."""
     k, m = columns.shape
@@ -53,13 +62,14 @@ def trsm(triangle: Array, columns: Array, transposed: bool = False) -> Array:
     return columns
 
 
-def _call(name: str, *args: int | bytes | Array) -> None:
+def _call(name: str, *args: int | bytes | Array) -> int:
     routine, integer = _routine(name)
     info = integer()
     status = [ctypes.byref(info)] if name in cython_lapack.__pyx_capi__ else []  # BLAS has none
     routine(*(_pointer(value, integer) for value in args), *status)
-    if info.value:
+    if info.value < 0:
         raise ValueError(f"{name} refused argument {-info.value}")
+    return info.value
 
 
 def _pointer(value: int | bytes | Array, integer: Any) -> object:

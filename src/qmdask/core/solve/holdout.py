@@ -1,13 +1,14 @@
 """The snapshots that judge a fit, and how their errors decide between candidates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from qmdask.base.arrays import EPS, TINY, Array, batches, evenly, is_above, squares, thin_svd
+from qmdask.base.arrays import EPS, TINY, Array, batches, evenly, squares, thin_svd
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.core.solve.ridge import without
@@ -211,7 +212,8 @@ def _triangle(values: Array) -> Array:
     rank, k = values.shape
     if k >= 8 * rank:  # most of many snapshots leave the rows of coordinates almost orthogonal
         gram = values @ values.T
-        if is_above(_INDEPENDENT, gram):
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(gram - np.diag(_INDEPENDENT * gram.diagonal()))
             return np.linalg.cholesky(gram)
     triangle: Any = np.zeros((0, rank))
     for part in batches(k, rank, max(2**21, 4 * rank**2)):
