@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 import shutil
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import zarr
 
 import qmdask as qm
+from qmdask.base import disk
 from qmdask.base.location import Location
 from qmdask.core.job import run
 from qmdask.core.passes import tree
@@ -42,10 +44,10 @@ def stopped_fit(store, step, **options):
     counter = itertools.count()
 
     def guarded(function):
-        def call(self, *args, **kwargs):
+        def call(*args, **kwargs):
             if next(counter) >= step:
                 raise Killed
-            return function(self, *args, **kwargs)
+            return function(*args, **kwargs)
 
         return call
 
@@ -56,6 +58,7 @@ def stopped_fit(store, step, **options):
             (Location, "remove"),
         ):
             patch.setattr(owner, name, guarded(getattr(owner, name)))
+        patch.setattr("qmdask.storage.arrays.disk", SimpleNamespace(batch=guarded(disk.batch)))
         try:
             qm.fit(DATA, store=store, **(NEW | options))
         except Killed:
