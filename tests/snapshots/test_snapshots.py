@@ -134,7 +134,7 @@ def test_nothing_is_computed_until_asked_and_a_slice_computes_little():
 
 def test_to_xarray_gives_the_dataset_back():
     original = dataset().transpose("x", "time", "y")
-    xr.testing.assert_identical(open_snapshots(original).to_xarray(), original.drop_vars("time"))
+    xr.testing.assert_identical(open_snapshots(original).to_xarray(), original)
 
 
 def test_chunk_rows(tmp_path):

@@ -153,7 +153,7 @@ def test_an_ingested_copy_stands_alone(tmp_path):
     ingest(open_snapshots(path, **options), tmp_path / "copy.zarr")
     shutil.rmtree(path)
     copy = open_snapshots(tmp_path / "copy.zarr")
-    xr.testing.assert_identical(copy.to_xarray(), dataset().drop_vars("time"))
+    xr.testing.assert_identical(copy.to_xarray(), dataset())
     assert_array_equal(values(open_snapshots(tmp_path / "copy.zarr", variables="p")), MATRIX[35:])
     other = open_snapshots(dataset()[["p", "u"]].transpose())
     assert_array_equal(values(open_like(tmp_path / "copy.zarr", other.layout)[0]), values(other))

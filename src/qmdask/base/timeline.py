@@ -10,6 +10,8 @@ from qmdask.base.arrays import Array
 from qmdask.base.record import Record
 from qmdask.errors import InputError
 
+DAYS = "days since 1970-01-01"
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
@@ -19,11 +21,13 @@ class Timeline:
         pieces: (k,) numbers the files, objects or trajectories that the snapshots came in.
         batched: (k,) whether the piece lies along a batch axis, and so is a run of its own.
         times: (k,) numbers, datetime64 or timedelta64. None unless every snapshot has one.
+        calendar: if there is one, the times are `DAYS` in this calendar, which NumPy lacks.
     """
 
     pieces: Array
     batched: Array
     times: Array | None = None
+    calendar: str | None = None
 
     @classmethod
     def of(cls, steps: int, trajectories: int = 1, times: Array | None = None) -> "Timeline":
@@ -40,6 +44,7 @@ class Timeline:
             np.concatenate([one.pieces + i for one, i in zip(timelines, offsets, strict=False)]),
             np.concatenate([one.batched for one in timelines]),
             np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
+            calendars.pop() if len(calendars := {one.calendar for one in timelines}) == 1 else None,
         )
 
     @property
@@ -52,10 +57,27 @@ class Timeline:
 
     def __getitem__(self, columns: Array) -> "Timeline":
         times = None if self.times is None else self.times[columns]
-        return Timeline(self.pieces[columns], self.batched[columns], times)
+        return Timeline(self.pieces[columns], self.batched[columns], times, self.calendar)
 
     def elapsed(self) -> Array | None:
         return None if self.times is None else elapsed(self.times)
+
+    def dates(self) -> Any:
+        """The times as xarray has them, which in a calendar of their own are cftime's dates."""
+        if self.calendar is None or self.times is None:
+            return self.times
+        import cftime
+
+        return cftime.num2date(self.times, DAYS, self.calendar)
+
+    def run_starts(self) -> Array:
+        """Where a batch axis moves on, or time falls back by half of its way or more."""
+        starts = self.changes_batch()
+        if (t := self.elapsed()) is not None:
+            steps = np.diff(t)
+            if np.sum(steps > 0) >= 2 * np.sum(steps < 0):  # or the snapshots are in no order
+                starts |= (steps < 0) & (t[1:] <= t[:-1] / 2)
+        return 1 + np.flatnonzero(starts)
 
     def changes_batch(self) -> Array:
         """(k − 1,) whether a step leaves one trajectory of a batch axis, or enters one."""
@@ -68,11 +90,14 @@ class Timeline:
 
     def to_record(self) -> Record:
         """The labels as arrays. Dates are kept as microseconds, under the name of their type."""
-        name, times = "times", self.times
+        name, times, rest = "times", self.times, None
         if times is not None and times.dtype.kind in _DATES:
             name = _DATES[times.dtype.kind]
-            times = times.astype(f"{name}[us]").view(np.int64)
-        labels = Record.of(pieces=self.pieces, batched=self.batched, **{name: times})
+            rest = (times - times.astype(f"{name}[us]")).astype("timedelta64[ns]").view(np.int64)
+            times, rest = times.astype(f"{name}[us]").view(np.int64), rest if rest.any() else None
+        labels = Record.of(
+            pieces=self.pieces, batched=self.batched, nanoseconds=rest, **{name: times}
+        )
         return labels.prefixed("timeline_")
 
     @classmethod
@@ -81,6 +106,8 @@ class Timeline:
         found = record.under("timeline_")
         for name in _DATES.values() & found.keys():
             found["times"] = found.pop(name).view(f"{name}[us]")
+        if "nanoseconds" in found:
+            found["times"] = found["times"] + found.pop("nanoseconds").view("timedelta64[ns]")
         return cls(**found) if found else None
 
 

@@ -17,7 +17,7 @@ from qmdask.snapshots.labels.geometry import with_mesh
 from qmdask.storage.groups import kind_at
 from qmdask.wiring import with_features
 
-_READ = ("time_axis", "batch_axis", "header_rows", "label_columns")
+_READ = ("time_axis", "batch_axis", "header_rows", "label_columns", "gaps")
 _READ_FLAGS = ("keep_order", "allow_missing_chunks")
 
 
@@ -56,10 +56,11 @@ def validation_data(args: Namespace) -> snapshots.Snapshots | None:
 
 def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
     """Snapshots for a model, whose variables and time axis serve unless flags name others."""
-    if args.variable or reading_of(args):
+    if args.variable or reading_of(args).keys() - {"gaps"}:
         return open_input(paths, args)
     layout = parts_of(model).info.layout
-    return snapshots.open_like(source_of(paths), layout, storage_options=args.storage_options)[0]
+    data, _ = snapshots.open_like(source_of(paths), layout, storage_options=args.storage_options)
+    return snapshots.open_snapshots(data, gaps=args.gaps)
 
 
 def pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:

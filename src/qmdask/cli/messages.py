@@ -15,7 +15,7 @@ _RENAMED = {"store": "--output", "variables": "--variable"}
 _KEYWORDS = (
     "allow_missing_chunks|batch_axis|candidates|centered|centered_tol|compact|gamma|header_rows|"
     "holdout|inner_product|iterations|keep_order|label_columns|mesh|original|times|"
-    "dt|features|kernel|max_r|method|overwrite|oversampling|power_iterations|rank|run|scale|"
+    "dt|features|gaps|kernel|max_r|method|overwrite|oversampling|power_iterations|rank|run|scale|"
     "allowed|noise|scratch|seed|storage_options|store|svd|time_axis|tol|validation|variables"
 )
 _KEYWORD = re.compile(

@@ -24,6 +24,11 @@ def stream(args: Namespace) -> None:
             "--steps cannot pick from files that keep coming. Use a pattern, or in Python "
             "stream.add(snapshots[:, columns])."
         )
+    if args.gaps:
+        raise InputError(
+            "--gaps needs all snapshots at once, and a stream sees each batch alone. Fit the files "
+            "themselves, or in Python add what open_snapshots gives."
+        )
     if args.settle is not None and not args.watch:
         raise InputError("--settle has no use without --watch. Leave it out.")
     check("--settle", args.settle, _Seconds | None)

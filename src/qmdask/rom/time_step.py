@@ -196,6 +196,8 @@ def _even_step(timeline: Timeline, dt: float | None) -> tuple[float, Array]:
         raise InputError("The times of these snapshots never rise. Give them in order of time.")
     usual = float(np.quantile(waits[onward], 0.5, method="lower"))
     times = timeline.times
+    if times.dtype.kind == "f" and np.array_equal(times, times.astype(np.float32)):
+        times = times.astype(np.float32)  # as the file had them
     rounding = 4 * np.spacing(np.abs(times).max()) if times.dtype.kind == "f" else 0
     single = onward & (np.abs(waits - usual) <= _EVEN * usual + min(rounding, usual / 4))
     own, multiples = float(waits[single].mean()), waits / waits[single].mean()

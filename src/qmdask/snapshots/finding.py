@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from numbers import Number
 from typing import Any
 
@@ -10,10 +11,16 @@ import numpy as np
 
 from qmdask.base.location import Location, StorageOptions, has_prefix
 from qmdask.base.remote import PREFIX
+from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError
 from qmdask.snapshots import series
 from qmdask.snapshots.formats.catalog import ReadOptions, reading
-from qmdask.snapshots.formats.detection import COLLECTIONS, collection_at, folder_scanner
+from qmdask.snapshots.formats.detection import (
+    COLLECTIONS,
+    collection_at,
+    files_to_read,
+    folder_scanner,
+)
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.labels.request import Request
 
@@ -68,7 +75,10 @@ def _in_list(items: Sequence[Any], access: Access) -> list[Any]:
     if isinstance(items[0], list | tuple) and not is_list(items[0]):
         raise InputError("Nested lists do not say which way time runs. Pass a NumPy array.")
     found = [one for item in items for one in find_sources(item, access, listed=True)]
-    if access.keep_order or not all(isinstance(one, Location) for one in found):
+    if not all(isinstance(one, Location) for one in found):
+        return _in_time_order(found, access, listed=True)
+    found = found if access.options.reader else files_to_read(found)
+    if access.keep_order:
         return found
     if len(found) == len(items):
         series.warn_of_mixture(found)
@@ -85,15 +95,37 @@ def _at(location: Location, access: Access, listed: bool) -> list[Any]:
     if location.is_folder() and not (listed and has_reader):
         found = series.members(location, any_kind=has_reader)
     elif location.exists():
-        return [location]
+        found = [location]
     else:
         found = series.files_matching(location)
-    found = series.in_numeric_order(found)
+    found = series.in_numeric_order(found if has_reader else files_to_read(found))
+    if found == [location]:
+        return found
     if not has_reader and _holds_steps(found[0]):
-        return [one for run in found for one in find_sources(run, access)]
+        steps = [one for run in found for one in find_sources(run, access)]
+        return _in_time_order(steps, access, listed=False)
     if not access.keep_order:
         series.warn_of_mixture(found)
     return found
+
+
+def _in_time_order(found: list[Any], access: Access, listed: bool) -> list[Any]:
+    """Steps of several collections, with those in the order that single files would have."""
+    if access.keep_order or not all(isinstance(one, Step) for one in found):
+        return found
+    groups = [[*own] for _, own in groupby(found, lambda step: step.collection)]
+    steps = {str(own[0].collection.location): own for own in groups}
+    files = [own[0].collection.location for own in groups]
+    if not 1 < len(steps) == len(groups):
+        return found
+    files = series.in_numeric_order(files, listed) if series.are_numbered(files) else files
+    groups = [steps[str(file)] for file in files]
+    if all(step.time is not None for step in found):
+        timelines = [
+            Timeline.of(len(own), 1, np.array([one.time for one in own])) for own in groups
+        ]
+        groups = [groups[i] for i in series.order_by_times(files, timelines, listed)]
+    return [step for own in groups for step in own]
 
 
 def _holds_steps(location: Location) -> bool:

@@ -12,12 +12,14 @@ from qmdask.base import engine
 from qmdask.base.checks import Natural, checked
 from qmdask.base.location import Location, StorageOptions
 from qmdask.base.remote import call_at
+from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import series
 from qmdask.snapshots.finding import Access, find_sources, is_list, is_on_workers
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.formats.steps import Step
+from qmdask.snapshots.gaps import Gaps, without_gaps
 from qmdask.snapshots.labels.axes import time_by_vectors
 from qmdask.snapshots.labels.geometry import with_mesh
 from qmdask.snapshots.labels.layout import Layout
@@ -43,6 +45,7 @@ def open_snapshots(
     reader: Callable[[str], Any] | None = None,
     storage_options: StorageOptions = None,
     allow_missing_chunks: bool = False,
+    gaps: Gaps | None = None,
 ) -> Snapshots:
     """Open simulation output as a lazy (n, k) matrix whose columns are snapshots.
 
@@ -63,6 +66,9 @@ def open_snapshots(
         reader: a function from a path to an array, a dict of arrays or an xarray object.
         storage_options: fsspec's options for a URL.
         allow_missing_chunks: read the absent chunks of a Zarr or HDF5 array as its fill value.
+        gaps: what to do with a point that is NaN in only some snapshots, as in measured PIV.
+            "mask" leaves it out of all. "interpolate" fills its gaps in time, within their run.
+            Both read the data once now, and warn of how much they change.
 
     Returns:
         The snapshots. Their values are read only when a result is computed.
@@ -85,7 +91,8 @@ def open_snapshots(
     snapshots = _open(source, opening.request, opening.access, is_list(source))
     if not (keep_order or isinstance(source, Snapshots)):
         series.report_steps_back(snapshots.timeline, snapshots.description)
-    return opening.finished(snapshots)
+    snapshots = opening.finished(snapshots)
+    return without_gaps(snapshots, gaps) if gaps else snapshots
 
 
 @dataclass(frozen=True)
@@ -183,7 +190,7 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
         request = _settle_series(found, later[-1], request, options, listed)
     opened, template = open_contents(first, found, request, options)
     if not later:
-        return opened
+        return _timed_by_folders(sources, [opened])[0] if request.in_series else opened
     del found  # it may hold a whole file
 
     is_series = _all(sources, Step) or (_all(sources, Location) and series.are_numbered(sources))
@@ -194,6 +201,7 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
         parts = [opened, *_steps_like(opened, later, template)]
     else:
         parts = [opened, *(open_one(one, request, options) for one in later)]
+    parts = _timed_by_folders(sources, parts)
     if _all(sources, Location) and not access.keep_order:
         order = series.order_by_times(sources, [one.timeline for one in parts], listed)
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
@@ -202,6 +210,15 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
 
 def _all(sources: Sequence[Any], kind: type) -> bool:
     return all(isinstance(one, kind) for one in sources)
+
+
+def _timed_by_folders(sources: list[Any], parts: list[Snapshots]) -> list[Snapshots]:
+    """Single steps without times of their own, with those that their folders are named by."""
+    untimed = _all(sources, Location) and all(x.times is None and x.shape[1] == 1 for x in parts)
+    if not (times := untimed and series.times_of_folders(sources)):
+        return parts
+    pairs = zip(parts, np.array(times)[:, None], strict=True)
+    return [replace(one, timeline=Timeline.of(1, times=time)) for one, time in pairs]
 
 
 def _steps_like(first: Snapshots, later: list[Any], template: FileTemplate) -> list[Snapshots]:

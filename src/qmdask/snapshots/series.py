@@ -16,8 +16,10 @@ from qmdask.base.location import Location
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.amrex import is_step_of_run
-from qmdask.snapshots.formats.detection import COLLECTIONS, SUFFIXES
-from qmdask.snapshots.formats.vocabulary import is_run
+from qmdask.snapshots.formats.detection import COLLECTIONS, is_known
+from qmdask.snapshots.formats.steps import report_left_out
+from qmdask.snapshots.formats.unsupported import refuse_if_known
+from qmdask.snapshots.formats.vocabulary import PART, RANK, TIME_FOLDER, is_run
 
 # A minus is a sign at the start of a name or after "_" or "=". Elsewhere it is a hyphen.
 _DECIMAL = re.compile(r"((?:(?<![^/\\_=])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)")
@@ -31,11 +33,15 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
     found = [folder / name for name in folder.names() if not name.startswith(".")]
     if not any_kind:
         collections = [one for one in found if one.suffix in COLLECTIONS]
-        known = [one for one in found if one.suffix in SUFFIXES] or collections
+        known = [one for one in found if is_known(one)] or collections
         # Notes and logs lie beside the data more often than data is kept as .txt.
-        data = [one for one in known if one.suffix not in (".txt", ".dat")]
-        found = data or [one for one in found if is_step_of_run(one)] or known
-        if len(kinds := sorted({one.suffix for one in found})) > 1:
+        data = [one for one in known if one.suffix not in (".txt", ".dat", ".raw")]
+        steps = data or [one for one in found if is_step_of_run(one)]
+        found = steps or known or _in_time_folders(folder, found)
+        if (
+            len(kinds := sorted({one.suffix for one in found if not one.suffix[1:].isdecimal()}))
+            > 1
+        ):
             raise InputError(
                 f"{folder} holds files of several kinds: {', '.join(kinds)}. Give a pattern "
                 f"such as '{folder}/*{kinds[0]}'."
@@ -46,6 +52,38 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
             "or pass reader= for a format of your own."
         )
     return found
+
+
+def _in_time_folders(folder: Location, inside: Sequence[Location]) -> list[Location]:
+    """The files of a folder for each time, as in which OpenFOAM writes its sampled surfaces."""
+    times = [one for one in inside if TIME_FOLDER.fullmatch(one.name)]
+    found = [file for one in times for name in one.names() if is_known(file := one / name)]
+    if len(names := sorted({one.name for one in found})) > 1:
+        raise InputError(
+            f"The times in {folder} hold several files: {', '.join(names[:8])}. Give a pattern "
+            f"such as '{folder}/*/{names[0]}'."
+        )
+    for one in () if found else inside:
+        refuse_if_known(one)
+    empty = {one.name for one in times} - {file.parent.name for file in found}
+    report_left_out("time", sorted(empty, key=float) if found else [], folder, "".join(names))
+    return found
+
+
+def times_of_folders(files: Sequence[Location]) -> list[float] | None:
+    """The times of files that have one name, each in a folder that is named by its time."""
+    first = files[0]
+    if len(files) == 1:  # the later steps of a stream may come one by one
+        names = first.parent.parent.names() if _is_time(first.parent) else ()
+        others = (first.parent.beside(name) for name in names if name != first.parent.name)
+        if not any(_is_time(one) and (one / first.name).exists() for one in others):
+            return None
+    alike = all(one.name == first.name and _is_time(one.parent) for one in files)
+    return [float(one.parent.name) for one in files] if alike else None
+
+
+def _is_time(folder: Location) -> bool:
+    return bool(TIME_FOLDER.fullmatch(folder.name)) and not re.match(r"0\d", folder.name)
 
 
 def files_matching(pattern: Location) -> list[Location]:
@@ -140,17 +178,28 @@ def warn_of_mixture(files: Sequence[Location]) -> None:
     """Warn if the names suggest other variables, or parts of a mesh, and not further steps."""
     names = [str(one).rpartition("/")[2] for one in files]
     kinds = Counter(_DECIMAL.sub("*", name) for name in names)
+    if re.search(r"\.(e|exo|ex2)\.\d+\.\d+$", names[0]):
+        raise InputError(
+            f"{files[0]} is one rank's part of an Exodus file. Join the parts with epu."
+        )
     advice = "Give a pattern for one of them, or read each step in a function given as reader=."
     if len(kinds) > 1 and max(kinds.values()) > 1:
         warn(f"Files named {' and '.join([*kinds][:3])} are all joined in time. {advice} {_KEEP}")
-    elif are_numbered(files) and len(varying := _varying(files)) > 1:
+    elif are_numbered(files) and (varying := _varying(files)):
         pieces = [_split_name(one) for one in files]
         is_grid = np.prod([len({one[i] for one in pieces}) for i in varying]) == len(files)
         label = re.split(r"[^A-Za-z]+", f"/{pieces[0][varying[0] - 1]}".rstrip("_=-."))[-1]
         in_folder = "/" in "".join(pieces[0][varying[0] + 1 :: 2])
-        parts = re.fullmatch(r"proc(essor)?|rank|part|block|domain|piece", label, re.IGNORECASE)
+        parts = re.fullmatch(PART, label, re.IGNORECASE)
         is_dated = _DATE.search(names[0])
-        if is_grid and (parts or not (in_folder or is_run(label) or is_dated)):
+        if len(varying) == 1 and re.fullmatch(RANK, label, re.IGNORECASE):
+            warn(
+                f"Names such as {files[-1]} count the parts of a mesh, yet all files are joined in "
+                f"time. Join the parts in a reader=, or with xarray. {_KEEP}"
+            )
+        elif (
+            len(varying) > 1 and is_grid and (parts or not (in_folder or is_run(label) or is_dated))
+        ):
             warn(
                 f"Two numbers vary in names such as {files[-1]}, and all files are joined in time. "
                 f"If one counts parts of the mesh, join those in a reader=. {_KEEP}"

@@ -14,12 +14,13 @@ import xarray as xr
 
 from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
-from qmdask.base.display import Tabular, format_size, format_time
+from qmdask.base.display import Tabular, format_count, format_size, format_time
 from qmdask.base.sighting import Sighting
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Container, examined, reading
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
+from qmdask.snapshots.labels.geometry import mesh_coordinates
 from qmdask.snapshots.labels.labelling import label
 from qmdask.snapshots.labels.layout import Layout, show_shape
 from qmdask.snapshots.labels.matching import Picks, check_mesh, match
@@ -155,8 +156,15 @@ class Snapshots(Tabular):
         return as_dask(self.matrix, height, width)
 
     def to_xarray(self) -> xr.Dataset:
-        """The snapshots as lazy fields, with their dimensions, coordinates and units."""
-        return self.layout.to_dataset(self.to_dask())
+        """The snapshots as lazy fields, with their dimensions, positions, times and units."""
+        fields, time = self.layout.to_dataset(self.to_dask()), self.layout.time
+        positions = mesh_coordinates(self.layout).items()
+        fields = fields.assign_coords({key: one for key, one in positions if key not in fields})
+        if self.times is None:
+            return fields
+        if time != "snapshot" or "time" in fields.variables or "time" in fields.dims:
+            return fields.assign_coords({time: self.timeline.dates()})
+        return fields.assign_coords(time=(time, self.timeline.dates())).set_xindex("time")
 
     def fingerprint(self) -> str:
         """A digest that changes with the input, or with the choice of variables and columns."""
@@ -197,7 +205,7 @@ class Snapshots(Tabular):
         plan = [(one.rows, one.shape, order) for one, order in picks or ()]
         matrix = self.matrix.restacked(plan) if plan else self.matrix
         if matrix is None:  # with an array for each field, their axes can be transposed
-            dataset, fields = self.to_xarray(), self.layout.fields
+            dataset, fields = self.layout.to_dataset(self.to_dask()), self.layout.fields
             arrays = [
                 ArrayRows.of(entry_of(dataset[f.label].data), (f.time_position,)) for f in fields
             ]
@@ -228,6 +236,8 @@ class Snapshots(Tabular):
             "source": self.description,
             "matrix": f"{n:,} rows × {k:,} snapshots, {self.dtype}, {format_size(self.nbytes)}",
         }
+        counts = {"run": len(self.timeline.run_starts()) + 1, "step": k, "part": self.layout.parts}
+        rows["holds"] = ", ".join(format_count(count, kind) for kind, count in counts.items())
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
             rows[f"variable {one.name!r}"] = show_shape(one.dims, one.shape) + units

@@ -61,7 +61,7 @@ class _Copy:
         """The copy that a group's attributes describe, or None if they describe none."""
         if not (own := record.attributes.get(_KEY)):
             return None
-        labels = {name: own[name] for name in ("layout", "timeline") if name in own}
+        labels = {name: own[name] for name in ("layout", "timeline", "calendar") if name in own}
         plan, successor = Tiling(**own["plan"]), cls.from_record(Record({_KEY: own.get("next")}))
         return cls(own["source"], own["folder"], plan, own["complete"], labels, successor)
 
@@ -120,6 +120,7 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
         raise InputError(f"{snapshots.description} changed while it was copied. Ingest it again.")
     folder.sync(files=False)
     labels = {**layout.attributes, "timeline": list(timeline.under("timeline_"))}
+    labels |= {"calendar": calendar} if (calendar := snapshots.timeline.calendar) else {}
     copy = replace(copy, complete=True, labels=labels)
     write_group(location, copy.to_record().attributes)
     for name in location.names():
@@ -150,6 +151,7 @@ def _opened(location: Location, copy: _Copy) -> Snapshots:
     stored = Record.of(**{name: np.asarray(stored_entry(folder / name)) for name in labels})
     matrix = stored_matrix(folder / "snapshots")
     timeline = Timeline.from_record(stored) or Timeline.of(matrix.shape[1])
+    timeline = replace(timeline, calendar=copy.labels.get("calendar"))
     return Snapshots(matrix, layout, str(location), timeline)
 
 

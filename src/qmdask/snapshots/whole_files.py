@@ -93,6 +93,12 @@ class FileTemplate:
         return matrix
 
 
+def has_line_end(snapshots: Snapshots) -> bool | None:
+    """Whether the first file is a text that ends with a line end. None if it is no text."""
+    first = snapshots.matrix.containers[0]
+    return first.template.ends_with_newline if isinstance(first, _WholeFile) else None
+
+
 def is_mapped(matrix: Patchwork) -> bool:
     return all(isinstance(container, MappedFile) for container in matrix.containers)
 

@@ -7,9 +7,9 @@ from qmdask.snapshots.formats import detection, npy
 from tests.snapshots.forms import MATRIX, values
 
 
-def test_each_row_has_one_opener_and_suffixes_of_its_own():
-    assert all(bool(one.scan) != bool(one.collection) for one in detection.FORMATS)
-    suffixes = [*detection.SUFFIXES, *detection.COLLECTIONS]
+def test_each_row_has_an_opener_and_suffixes_of_its_own():
+    assert all(one.scan or one.collection for one in detection.FORMATS)
+    suffixes = [suffix for one in detection.FORMATS for suffix in one.suffixes]
     assert len(set(suffixes)) == len(suffixes)
 
 

@@ -87,7 +87,7 @@ def test_missing_values_become_nan(tmp_path, name, encoding):
     else:
         data.to_netcdf(tmp_path / name, encoding=encoding, engine="netcdf4")
     fields = open_snapshots(tmp_path / name).to_xarray()
-    xr.testing.assert_identical(fields, data.drop_vars("time"))
+    xr.testing.assert_identical(fields, data)
 
 
 def test_amr_wind_sampling(tmp_path):
@@ -190,7 +190,7 @@ def test_a_reader_may_give_fields_or_runs(tmp_path):
         return dataset().isel(time=slice(*[0, 2, 7, 12][i : i + 2]))
 
     snapshots = open_snapshots(tmp_path, reader=run)
-    xr.testing.assert_identical(snapshots.to_xarray(), dataset().drop_vars("time"))
+    xr.testing.assert_identical(snapshots.to_xarray(), dataset())
     steps = open_snapshots(tmp_path, reader=lambda path: {"u": U[int(path[-1])]})
     assert_array_equal(steps.to_xarray().u, U[:3])
 

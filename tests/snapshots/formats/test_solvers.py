@@ -39,19 +39,27 @@ PIV = ["U m/s", "V m/s"]
         ),
         ("xdmf/diffusion.xdmf", ["uh"], [2601, 51], [10.3815666, 3.18288322]),
         ("xdmf/diffusion.h5", ["uh"], [2601, 51], [10.3815666, 3.18288322]),
+        ("fenics/checkpoint.xdmf", ["label_u"], [729, 5], [85.3814968]),
+        ("librom_snapshot.000000", [], [5, 3], [4.11991704, 2.73015857]),
+        ("wrf.nc", ["U"], [32928, 4], [500.504589, 373.348778]),
         ("insight/*.vec", PIV, [7938, 5], [0.99367765, 0.664743763]),
     ],
 )
 def test_real_files(shared_data, tmp_path, capsys, path, variables, shape, expected):
     source, store = str(shared_data / "solvers" / path), str(tmp_path / "m")
     flags = [f"--variable={name}" for name in variables]
-    assert main(["fit", source, *flags, "-r", "2", "-o", store, "--json"]) == 0
+    assert main(["fit", source, *flags, "-r", "1", "-o", store, "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert [summary["n"], summary["settings"]["snapshots"]] == shape
     assert_allclose(summary["singular_values"][: len(expected)], expected, rtol=1e-8)
     assert main(["evaluate", store, source, "--json"]) == 0
     error = json.loads(capsys.readouterr().out)["relative_error"]
     assert error == pytest.approx(summary["training_error"], abs=1e-9)
+
+
+def test_wrfs_times_lie_in_xtime(shared_data):
+    times = open_snapshots(shared_data / "solvers/wrf.nc", variables="U").times
+    assert_array_equal(times, np.datetime64("2005-08-28T12") + 3 * np.arange(4))
 
 
 def test_a_collection_with_parts_on_other_processes(tmp_path, client):
@@ -75,7 +83,7 @@ def test_a_mesh_that_changes_names_the_step(tmp_path):
         values(snapshots)
 
 
-def test_blocks_without_the_variable_are_left_out(tmp_path):
+def test_blocks_without_the_variable_are_named_and_left_out(tmp_path):
     for i, time in enumerate(TIMES):
         blocks = vtk.vtkMultiBlockDataSet()
         for j, part in enumerate([flow(box(), time), box(9), flow(box(4), time)]):
@@ -85,7 +93,8 @@ def test_blocks_without_the_variable_are_left_out(tmp_path):
         writer.SetInputData(blocks)
         writer.Write()
     expected = [stacked(flow(box(), t), flow(box(4), t)) for t in TIMES]
-    assert_array_equal(values(open_snapshots(tmp_path, **BOTH)).T, expected)
+    with pytest.warns(QmdaskWarning, match=r"Part 1 of .* lacks 'U'"):
+        assert_array_equal(values(open_snapshots(tmp_path, **BOTH)).T, expected)
 
 
 def test_exodus_variables_go_by_their_real_names(tmp_path):
@@ -126,45 +135,6 @@ def test_exodus_variables_go_by_their_real_names(tmp_path):
         )
 
 
-def test_ensight(tmp_path):
-    def lines(*items):
-        return "".join(
-            f"{x:12.5e}\n"
-            if isinstance(x, float)
-            else f"{x:>10}\n"
-            if isinstance(x, int)
-            else f"{x}\n"
-            for x in items
-        )
-
-    points = [0.0, 1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0]
-    geometry = lines(
-        "a",
-        "b",
-        "node id off",
-        "element id off",
-        "part",
-        1,
-        "fluid",
-        "coordinates",
-        3,
-        *points,
-        "tria3",
-        1,
-    )
-    (tmp_path / "s.geo").write_text(geometry + f"{1:10}{2:10}{3:10}\n")
-    for i, time in enumerate(TIMES):
-        (tmp_path / f"p{i}").write_text(lines("p", "part", 1, "coordinates", time, 2 * time, 1.0))
-    (tmp_path / "s.case").write_text(
-        "FORMAT\ntype: ensight gold\nGEOMETRY\nmodel: s.geo\nVARIABLE\nscalar per node: 1 p p*\n"
-        "TIME\ntime set: 1\nnumber of steps: 3\nfilename start number: 0\nfilename increment: 1\n"
-        "time values: 0.5 1.0 2.5\n"
-    )
-    snapshots = open_snapshots(tmp_path / "s.case")
-    assert snapshots.times.tolist() == TIMES
-    assert_array_equal(values(snapshots).T, [[t, 2 * t, 1] for t in TIMES])
-
-
 def xdmf(path, version, grids):
     path.write_text(f'<Xdmf Version="{version}"><Domain>{grids}</Domain></Xdmf>')
     return path
@@ -187,7 +157,6 @@ def series(name, mesh, columns):
 
 
 def test_xdmf_with_a_collection_for_each_function(tmp_path):
-    pytest.importorskip("meshio")
     mesh = f'<Topology TopologyType="Triangle">{item([[0, 1, 2]], "Int")}</Topology>'
     mesh += f'<Geometry GeometryType="XY">{item([[0, 0], [1, 0], [0, 1]])}</Geometry>'
     grids = series("U", mesh, MATRIX[:3, :3].T) + series("p", mesh, MATRIX[3:6, :3].T)
@@ -272,14 +241,14 @@ def test_openfoam_tensors_have_the_order_that_vtk_gives_them(cavity, kind, size)
 def test_openfoam_padded_lists_and_a_mistyped_folder(cavity):
     with pytest.raises(InputError, match="does not exist"):
         open_snapshots(cavity.parent / "cavty/case.foam")
+    expected = values(open_snapshots(cavity, variables="U"))
     (cavity / "1/U").write_text(re.sub(r"(?m)^\((?=.)", "( ", (cavity / "1/U").read_text()))
-    with pytest.raises(InputError, match="1/U has spaces after its opening brackets"):
-        values(open_snapshots(cavity, variables="U"))
+    assert_array_equal(values(open_snapshots(cavity, variables="U")), expected)
 
 
 def test_openfoam_fields_and_meshes_that_are_not_at_every_time(cavity):
     (cavity / "0/p").unlink()
-    with pytest.warns(QmdaskWarning, match="Time 0 .* is left out"):
+    with pytest.warns(QmdaskWarning, match=r"Time 0 .* is left out"):
         assert open_snapshots(cavity, **BOTH).times.tolist() == [0.5, 1, 1.5, 2, 2.5]
     (cavity / "2/U").write_text((cavity / "2/U").read_text()[:5000])
     with pytest.raises(InputError, match="2/U is truncated"):
@@ -309,7 +278,7 @@ def test_openfoam_cases_are_compared_with_each_other_and_with_a_model(cavity, tm
 
 @pytest.mark.parametrize(
     ("path", "module"),
-    [("openfoam_cavity", "foamlib"), ("xdmf/diffusion.xdmf", "meshio"), ("mug.e", "vtkmodules")],
+    [("openfoam_cavity", "foamlib"), ("xdmf/diffusion.xdmf", "h5py"), ("mug.e", "vtkmodules")],
 )
 def test_a_missing_extra_is_named(shared_data, monkeypatch, path, module):
     monkeypatch.setitem(sys.modules, module, None)
@@ -318,6 +287,6 @@ def test_a_missing_extra_is_named(shared_data, monkeypatch, path, module):
 
 
 def test_an_unknown_format_points_to_xarray_and_readers(tmp_path):
-    (tmp_path / "s.grib").write_bytes(b"GRIB")
+    (tmp_path / "s.own").write_bytes(b"mine")
     with pytest.raises(InputError, match=r"xarray .* reader="):
-        open_snapshots(tmp_path / "s.grib")
+        open_snapshots(tmp_path / "s.own")

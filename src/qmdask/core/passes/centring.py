@@ -191,9 +191,10 @@ def refuse(
     else:
         found = "NaN" if np.isnan(value) else "infinity"
     raise InputError(
-        f"Found {found} in {kind} {column} at {layout.locate(span.start + row)}. Mend or drop "
-        "that snapshot; a point is left out only if it is NaN in every snapshot. A file's fill "
-        "values read as NaN too, such as NetCDF's 65535 where a variable has no _FillValue."
+        f"Found {found} in {kind} {column} at {layout.locate(span.start + row)}. A point is left "
+        "out only if it is NaN in every snapshot. Mend that snapshot or leave it out, or open "
+        "data with gaps by gaps='mask' or gaps='interpolate'. A file's fill values read as NaN "
+        "too, such as NetCDF's 65535 where a variable has no _FillValue."
     )
 
 

@@ -39,7 +39,7 @@ class Runs:
         originals = _originals(values, _SAME * typical)
 
         timeline = data.timeline or Timeline.of(k)
-        starts = _without_overlaps(_labelled_starts(timeline), originals)
+        starts = _without_overlaps(timeline.run_starts(), originals)
         if not starts:
             starts = _without_overlaps(_jumps(values, steps, typical, timeline), originals)
         distinct = np.flatnonzero(originals == np.arange(k))
@@ -85,16 +85,6 @@ def _originals(values: Array, tolerance: float) -> Array:
             near = near[(near > i) & (originals[near] == near)]
             originals[near[squares(values[:, near].T - values[:, i]) <= tolerance**2]] = i
     return originals
-
-
-def _labelled_starts(timeline: Timeline) -> Array:
-    """Where a batch axis moves on, or time falls back by half of its way or more."""
-    starts = timeline.changes_batch()
-    if (t := timeline.elapsed()) is not None:
-        steps = np.diff(t)
-        if np.sum(steps > 0) >= 2 * np.sum(steps < 0):  # or the snapshots are not in order at all
-            starts |= (steps < 0) & (t[1:] <= t[:-1] / 2)
-    return 1 + np.flatnonzero(starts)
 
 
 def _jumps(values: Array, steps: Array, typical: float, timeline: Timeline) -> Array:

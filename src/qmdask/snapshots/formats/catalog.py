@@ -5,9 +5,10 @@ import importlib
 import math
 import posixpath
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -44,6 +45,7 @@ class Container(ABC):
     """Something that holds arrays. It can be pickled, and its ``str`` names it for the user."""
 
     read_whole = False  # whether reading any of it costs as much as reading all of it
+    is_heavy = False  # whether it is too large to travel with every task
     gives_copies = False  # whether every read gives a new array, which its reader may overwrite
 
     @property
@@ -93,6 +95,7 @@ class Entry:
         preallocated: what a stopped solver did not write may be zeros, with nothing to show it.
         verify: checks that are worth their cost only for a chosen field. Gives the entry to read.
         raw: where all values lie in C order, if they are in local files and not compressed.
+        parts: if there are any, the entry stands for these arrays, which lie side by side in space.
     """
 
     container: Container
@@ -107,6 +110,12 @@ class Entry:
     preallocated: bool = False
     verify: Callable[["Entry"], "Entry"] | None = None
     raw: tuple[Stretch, ...] = ()
+    parts: tuple["Entry", ...] = ()
+
+    @staticmethod
+    def joining(parts: Sequence["Entry"]) -> "Entry":
+        """One entry for a field that lies in these parts. It has the form of the first."""
+        return replace(parts[0], parts=tuple(parts)) if len(parts) > 1 else parts[0]
 
     @property
     def is_numeric(self) -> bool:
@@ -150,7 +159,8 @@ class Catalog:
         is_step: the format keeps one snapshot in a file.
         all_fields_meant: the user put the source together, so no choice of fields is needed.
         read_whole: the file can only be read whole, and the entries may hold all of it.
-        faults: for each name that cannot be read, the reason.
+        faults: for each name that cannot be read, or that is read only if asked for, the reason.
+        parts: the blocks, zones or regions that the entries were joined from.
         as_matrix: reads a table with named columns as one matrix instead.
         possible_positions: entries that, unless they are chosen, may be unmarked positions.
         ends_with_newline: of a text file. If the first step does, a later one that does not is cut.
@@ -169,6 +179,7 @@ class Catalog:
     possible_positions: frozenset[str] = frozenset()
     ends_with_newline: bool | None = None
     mesh: Mesh | None = None
+    parts: int = 1
 
     @classmethod
     def by_cf_rules(
@@ -283,6 +294,11 @@ def _examine(containers: Sequence[Container], look: Callable[[Container], Any]) 
 
 def _form(entry: Entry) -> object:
     return entry.shape, entry.stored_dtype, entry.dims, entry.unpacking
+
+
+def require_distinct(names: Iterable[str], source: object) -> None:
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise InputError(f"{source} has several variables named {max(repeated)!r}. Rename them.")
 
 
 def check_depth(path: str, source: object) -> None:

@@ -1,7 +1,7 @@
 """The table of formats, and the choice of the one that opens a file, a folder or an object."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,32 +17,43 @@ from qmdask.base.threads import is_worker
 from qmdask.errors import InputError
 from qmdask.snapshots.formats import (
     amrex,
+    cgns,
+    ensight,
+    exodus,
+    fluent,
     hdf5,
+    librom,
     matlab,
     nek5000,
     netcdf,
     npy,
     objects,
     openfoam,
+    parts,
+    plot3d,
+    su2,
     tables,
+    unsupported,
     vtk,
     vtk_objects,
     xdmf,
     zarr_stores,
 )
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading
-from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.mesh import Mesh, mesh_of_meshio
 from qmdask.snapshots.formats.steps import Collection, Step
 
 
 @dataclass(frozen=True)
 class Format:
-    """How a format is recognised, and what opens it: either ``scan`` or ``collection``.
+    """How a format is recognised, and what opens it: ``collection`` if it can, else ``scan``.
 
     Attributes:
         scan: lists the arrays of a file or folder that is one source.
         signatures: first bytes that mark a file, whatever its suffix.
         collection: opens a file or folder that stands for many steps.
+        owns_file: recognises a file by its whole name.
+        stands_for: the files to read in place of one that it owns.
         owns_folder: recognises a folder by what is in it.
         scan_object: lists the arrays of its library's open objects, and gives None for any other.
     """
@@ -50,7 +61,9 @@ class Format:
     suffixes: tuple[str, ...]
     scan: Callable[[Location, ReadOptions], Catalog] | None = None
     signatures: tuple[bytes, ...] = ()
-    collection: Callable[[Location, ReadOptions], Collection] | None = None
+    collection: Callable[[Location, ReadOptions], Collection | None] | None = None
+    owns_file: Callable[[Location], bool] = lambda _: False
+    stands_for: Callable[[Location], list[Location]] | None = None
     owns_folder: Callable[[Location], bool] | None = None
     scan_object: Callable[[Any, ReadOptions], Catalog | None] | None = None
 
@@ -68,21 +81,46 @@ FORMATS = (
     Format((), matlab.scan_v73, (b"MATLAB 7.3",)),
     Format((), netcdf.scan_netcdf, (b"CDF\x01", b"CDF\x02", b"CDF\x05")),
     Format((".nc", ".nc4", ".cdf", ".netcdf"), netcdf.scan_netcdf4),
+    Format((".cgns",), cgns.scan_cgns, collection=cgns.open_series),
+    Format((), fluent.scan_fluent, owns_file=fluent.is_fluent, stands_for=fluent.data_files),
+    Format((), librom.scan_ranks, owns_file=librom.is_rank, stands_for=librom.first_rank),
     Format(hdf5.SUFFIXES, hdf5.scan_hdf5, (b"\x89HDF",), scan_object=hdf5.scan_open),
     Format((".mat",), matlab.scan_v5, (b"MATLAB",)),
     Format(vtk.SUFFIXES, vtk.scan_vtk),
-    Format((".csv", ".tsv", ".txt", ".dat", ".vec", ".tec"), tables.scan_table),
+    Format((), su2.scan_restart, su2.SIGNATURES),
+    Format((".parquet",), tables.scan_parquet, (b"PAR1",)),
+    Format(tables.SUFFIXES, tables.scan_table),
+    Format((".q",), plot3d.scan_solution),
+    Format((".p3d",), collection=plot3d.Listing),
     Format((), amrex.scan_plotfile, owns_folder=amrex.is_plotfile),
     Format((".foam",), collection=openfoam.Case, owns_folder=openfoam.is_case),
     Format((".pvd", ".series"), collection=vtk.FileList),
-    Format((".e", ".exo", ".ex2", ".exii"), collection=vtk.Exodus),
-    Format((".xdmf", ".xmf"), collection=xdmf.open_xdmf),
+    Format((".e", ".exo", ".ex2", ".exii"), collection=exodus.Exodus),
+    Format((".xdmf", ".xmf"), collection=xdmf.Xdmf),
     Format((".vtkhdf",), collection=vtk.VtkHdf),
-    Format((".case",), collection=vtk.EnSight),
+    Format((".case", ".encas"), collection=ensight.EnSight),
     Format((".nek5000",), collection=nek5000.Nek5000),
 )
 SUFFIXES = tuple(suffix for one in FORMATS if one.scan for suffix in one.suffixes)
 COLLECTIONS = tuple(suffix for one in FORMATS if one.collection for suffix in one.suffixes)
+
+
+def is_known(location: Location) -> bool:
+    """Whether a file's name is that of one source."""
+    return location.suffix in SUFFIXES or any(one.owns_file(location) for one in FORMATS)
+
+
+def files_to_read(locations: Sequence[Location]) -> list[Location]:
+    """The files that these stand for. Several that stand for one bring it once."""
+    found, brought = [], set()
+    for location in locations:
+        owner = next((one for one in FORMATS if one.owns_file(location)), None)
+        if not (owner and owner.stands_for):
+            found.append(location)
+            continue
+        found += [one for one in owner.stands_for(location) if one.url not in brought]
+        brought |= {one.url for one in found}
+    return found
 
 
 def folder_scanner(location: Location) -> Callable[[Location, ReadOptions], Catalog] | None:
@@ -107,11 +145,12 @@ def scan(source: Any, options: ReadOptions) -> Catalog:
             return source.collection.read(source.index, options)
     if not isinstance(source, Location):
         with reading(f"the {type(source).__name__}"):
-            return _scan_object(source, options)
+            return parts.with_parts_joined(_scan_object(source, options), options)
     with reading(source):
         if options.reader is not None:
             return npy.with_maps_as_files(objects.scan_with_reader(source, options.reader), source)
-        return (folder_scanner(source) or _scan_file)(source, options)
+        found = (folder_scanner(source) or _scan_file)(source, options)
+        return parts.with_parts_joined(found, options)
 
 
 def _scan_file(location: Location, options: ReadOptions) -> Catalog:
@@ -119,14 +158,16 @@ def _scan_file(location: Location, options: ReadOptions) -> Catalog:
         head = file.read(128)
     if not head:
         raise InputError(f"{location} is empty. Write or copy it again.")
+    unsupported.refuse_if_known(location, head)
     for one in FORMATS:
-        fits = head.startswith(one.signatures) or location.suffix in one.suffixes
-        if fits and one.scan and not one.owns_folder:
+        named = location.suffix in one.suffixes or one.owns_file(location)
+        if (named or head.startswith(one.signatures)) and one.scan and not one.owns_folder:
             return one.scan(location, options)
+    unsupported.refuse_if_known(location)
     raise InputError(
         f"The format of {location} is not known. Open it with xarray and pass the object, or pass "
         f"reader=, a function from a path to an array. The known ones are "
-        f"{', '.join([*SUFFIXES, *COLLECTIONS])}."
+        f"{', '.join(dict.fromkeys([*SUFFIXES, *COLLECTIONS]))}."
     )
 
 
@@ -165,9 +206,11 @@ def mesh_from(source: Any, storage_options: StorageOptions) -> Mesh:
             return catalog.mesh
         source = catalog.entries.get("")
     if hasattr(source, "IsA"):
-        return vtk_objects.mesh_of(vtk_objects.joined([source], "mesh="))
+        return vtk_objects.mesh_of(
+            vtk_objects.joined([one for _, one in vtk_objects.blocks(source)])
+        )
     if hasattr(source, "cells") and hasattr(source, "points"):
-        return xdmf.mesh_of_meshio(source.points, source.cells)
+        return mesh_of_meshio(source.points, source.cells)
     points = np.asarray(source)
     if points.ndim == 2 and points.shape[1] > 3:  # a row for each axis
         points = points.T

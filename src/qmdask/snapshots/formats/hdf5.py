@@ -5,7 +5,7 @@ import importlib
 import math
 import posixpath
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +18,7 @@ from qmdask.base.location import Location
 from qmdask.errors import InputError, ResourceError
 from qmdask.snapshots.formats.catalog import Catalog, Entry, File, ReadOptions, check_depth, require
 from qmdask.snapshots.formats.objects import entry_of
+from qmdask.snapshots.formats.parts import with_trajectories
 from qmdask.snapshots.formats.unpacking import Unpacking
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
@@ -156,7 +157,24 @@ def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
         entries[name] = _padded(entries[name], records[dimension], location)
     entries = {name.replace("_nc4_non_coord_", ""): entry for name, entry in entries.items()}
     catalog = Catalog.by_cf_rules(str(location), entries, map(posixpath.basename, records))
-    return replace(catalog, faults=faults)
+    return with_trajectories(replace(catalog, faults=faults))
+
+
+def read_dataset(
+    location: Location, key: str, box: Any, shape: Sequence[int], options: ReadOptions
+) -> Array:
+    """A box of a dataset that another file lists with this ``shape``, with every check."""
+    if not location.exists():
+        raise InputError(f"{location} is missing. Restore it.")
+    with open_hdf5(location) as handle:
+        if (dataset := handle.get(key)) is None:
+            raise InputError(f"{location} has no dataset {key}. Check that it is complete.")
+        entry = Entry(File(location, open_hdf5), key, dataset.shape, dataset.dtype, dataset.shape)
+        _require_filters(dataset, entry)
+        if dataset.size and not options.allow_missing_chunks:
+            _check_written(dataset, entry, location)
+        found = dataset[box] if len(box) in (0, dataset.ndim) else dataset[()].reshape(shape)[box]
+    return np.asarray(found, found.dtype.newbyteorder("="))
 
 
 def _padded(entry: Entry, records: int, location: Location) -> Entry:
@@ -200,9 +218,10 @@ def _offset(dataset: Any) -> int | None:
 
 
 def _time_stamps(name: str, dataset: Any, source: str) -> dict[str, Entry]:
-    """The attribute that gives the time of a dataset or of its group, as an array "time" in it."""
+    """The attribute that gives the time of a dataset, its group or its file, as an array "time"."""
     stamps = {}
-    for path, node in ((posixpath.dirname(name), dataset.parent), (name, dataset)):
+    root = [] if dataset.parent == dataset.file or "time" in dataset.file else [("", dataset.file)]
+    for path, node in (*root, (posixpath.dirname(name), dataset.parent), (name, dataset)):
         for attribute in ("t", "Time", "time"):
             value = np.asarray(node.attrs.get(attribute, "")).ravel()
             if value.size == 1 and value.dtype.kind in "iuf" and "time" not in dataset.parent:

@@ -9,8 +9,14 @@ import google_crc32c
 import numpy as np
 
 from qmdask.base.arrays import Array
+from qmdask.errors import InputError
 
 AXES = ("z", "y", "x")  # VTK numbers the points of a grid with x running fastest
+
+# VTK's numbers for the cell types whose corners meshio lists in VTK's order.
+_TYPES = {"vertex": 1, "line": 3, "triangle": 5, "polygon": 7, "quad": 9, "tetra": 10}
+_TYPES |= {"hexahedron": 12, "wedge": 13, "pyramid": 14, "line3": 21, "triangle6": 22, "quad8": 23}
+_TYPES |= {"tetra10": 24, "hexahedron20": 25, "wedge15": 26, "quad9": 28, "hexahedron27": 29}
 
 
 class _Checksums(NamedTuple):
@@ -63,11 +69,11 @@ class Mesh:
     def without_arrays(self) -> "Mesh":
         return Mesh({}, self.checksums)
 
-    def lies_apart_from(self, other: "Mesh") -> bool:
-        """Whether the points differ by more than rounding to five digits, where both are known."""
+    def lies_apart_from(self, other: "Mesh", rounding: float = 1e-5) -> bool:
+        """Whether the points differ by more than this share of their size, where both are known."""
         for name in {"points", *AXES} & self.arrays.keys() & other.arrays.keys():
             ours, theirs = np.asarray(self.arrays[name]), np.asarray(other.arrays[name])
-            if ours.shape != theirs.shape or abs(ours - theirs).max() > 1e-5 * abs(ours).max():
+            if ours.shape != theirs.shape or abs(ours - theirs).max() > rounding * abs(ours).max():
                 return True
         return False
 
@@ -92,6 +98,22 @@ class Mesh:
     def count(self, place: str) -> int:
         return math.prod(self.sizes(place).values())
 
+    def centres(self, place: str) -> Array:
+        """(count, 3) each point, or the average of each cell's corners."""
+        if "points" in self.arrays:
+            points = np.asarray(self.arrays["points"], float)
+        else:
+            lines = np.meshgrid(*(self.arrays[axis] for axis in AXES), indexing="ij")
+            points = np.stack(lines[::-1], axis=-1)
+        if place == "cell" and self.grid_shape is None:
+            offsets, corners = self.arrays["offsets"], self.arrays["connectivity"]
+            sums = [np.add.reduceat(column[corners], offsets[:-1]) for column in points.T]
+            return np.column_stack(sums) / np.diff(offsets)[:, None]
+        for axis in range(3) if place == "cell" else ():
+            if points.shape[axis] > 1:
+                points = (np.delete(points, 0, axis) + np.delete(points, -1, axis)) / 2
+        return points.reshape(-1, 3)
+
     def positions(self) -> dict[str, tuple[tuple[str, ...], Array]]:
         """The dimensions and values of the points' coordinates."""
         sizes = self.sizes("point")
@@ -100,6 +122,14 @@ class Mesh:
         xyz = self.arrays["points"].reshape(*sizes.values(), 3)
         prefix = "" if "point" in sizes else "point_"  # on a grid the dimensions take x, y and z
         return {prefix + axis: (tuple(sizes), xyz[..., i]) for i, axis in enumerate("xyz")}
+
+
+def mesh_of_meshio(points: Any, cells: Any) -> Mesh:
+    """The mesh of meshio's points and blocks of cells."""
+    if unknown := {block.type for block in cells} - _TYPES.keys():
+        raise InputError(f"Cells of the type {min(unknown)} are not known. Save the mesh as .vtu.")
+    blocks = [(_TYPES[block.type], block.data) for block in cells]
+    return Mesh.of_cells(points, blocks) if blocks else Mesh.of_points(points)
 
 
 def _checksum(arrays: list[Any]) -> int:

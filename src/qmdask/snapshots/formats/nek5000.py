@@ -12,6 +12,7 @@ from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading, requ
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.steps import Collection, catalog_of
 
+_HEADER_BYTES, _ENDIAN_MARK = 132, 6.54321
 _FIELDS = {"Velocity": "vel", "Pressure": "pres", "Temperature": "temp"}  # and pymech's names
 
 
@@ -42,18 +43,36 @@ class Nek5000(Collection):
         return [self._files[index]]
 
     def read(self, index: int, options: ReadOptions) -> Catalog:
-        step = self._pymech().readnek(self._files[index].url)
+        step = self._step(self._files[index])
         coordinates, *counts, scalars = step.var
         fields = {f"S{i + 1:02}": _gathered(step, "scal")[:, i] for i in range(scalars)}
         for (name, key), count in zip(_FIELDS.items(), counts, strict=True):
             if count:
                 fields[name] = _gathered(step, key)[:, :count]
-        with self.kept(lambda: _mesh(self._pymech().readnek(self._mesh_file.url))) as mesh:
+        with self.kept(lambda: _mesh(self._step(self._mesh_file))) as mesh:
             mesh = _mesh(step) if coordinates else mesh
             return catalog_of(self.name(index), mesh, {"point": fields})
 
+    def _step(self, file: Location) -> Any:
+        """pymech puts each element where the file's map says, and checks neither map nor size."""
+        header = self._header(file)
+        count = header.nb_elems_file
+        with file.open_part(_HEADER_BYTES, _HEADER_BYTES + 4 + 4 * count) as stream:
+            start = stream.read(4 + 4 * count)
+        needed = header.wdsz * count * header.nb_pts_elem * sum(header.nb_vars)
+        if file.size() < _HEADER_BYTES + 4 + 4 * count + needed:
+            raise InputError(f"{file} is truncated. Write or copy it again.")
+        order = "<" if start[:4] == np.array(_ENDIAN_MARK, "<f4").tobytes() else ">"
+        numbers = np.sort(np.frombuffer(start, f"{order}i4", offset=4))
+        if not np.array_equal(numbers, np.arange(1, header.nb_elems + 1)):
+            raise InputError(
+                f"The element map of {file} does not list each element once. Write it again, or "
+                "leave that step out with snapshots[:, columns]."
+            )
+        return self._pymech().readnek(file.url)
+
     def _pymech(self) -> Any:
-        return require("pymech.neksuite.field", "solvers", self.location, package="pymech")
+        return require("pymech.neksuite.field", "nek5000", self.location, package="pymech")
 
     def _header(self, file: Location) -> Any:
         with reading(file), file.open() as stream:

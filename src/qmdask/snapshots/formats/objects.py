@@ -188,8 +188,10 @@ def _variable(variable: xr.Variable, key: str, name: str, origin: str) -> Entry:
         entry = Entry(lazy, "", variable.shape, variable.dtype, chunks, contiguous=not stored)
     dims = tuple(map(str, variable.dims))
     named = None if dims == tuple(f"dim_{i}" for i in range(len(dims))) else dims
+    attrs = {key: one for key, one in variable.encoding.items() if key == "grid_mapping"}
+    attrs |= variable.attrs
     unpacking = Unpacking.of_variable(variable) if entry.is_numeric else Unpacking()
-    return replace(entry, key=key, dims=named, attrs=variable.attrs, unpacking=unpacking)
+    return replace(entry, key=key, dims=named, attrs=attrs, unpacking=unpacking)
 
 
 def scan_with_reader(location: Location, reader: Callable[[str], Any]) -> Catalog:

@@ -1,29 +1,43 @@
-"""The cell values of an OpenFOAM case.
+"""The cell values of an OpenFOAM case: whole, decomposed or collated, in one region or several.
 
-foamlib reads the fields, since VTK would round them to single precision. VTK reads the mesh.
+VTK would round the values and the points to single precision, so it gives only the cells.
 """
 
 import gzip
 import os
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
 from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats import vtk
+from qmdask.snapshots.formats import foam_files, vtk
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require
 from qmdask.snapshots.formats.mesh import Mesh
-from qmdask.snapshots.formats.steps import Collection, catalog_of
-from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, vtk_module
+from qmdask.snapshots.formats.steps import Collection, catalog_of, report_left_out, wanted_names
+from qmdask.snapshots.formats.vocabulary import TIME_FOLDER
+from qmdask.snapshots.formats.vtk_objects import blocks, joined_meshes, mesh_of, vtk_module
 
-_TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
 _CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
-_PADDED = re.compile(rb"internalField\s+nonuniform[^(]+\(\s*\(\s+[-\d][-+.\de]*\s+[-\d]")
+_NUMBERS = "cellProcAddressing"
 SYMMETRIC_AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
+
+_Homes = tuple[Location, ...]  # folders that together hold all cells: the case, or its processors'
+
+
+class _Copy(NamedTuple):
+    """One place where a time was written."""
+
+    homes: _Homes
+    time: str
+
+    def folders(self, region: str) -> list[Location]:
+        return [_within(home / self.time, region) for home in self.homes]
 
 
 def is_case(location: Location) -> bool:
@@ -34,182 +48,207 @@ def is_case(location: Location) -> bool:
 
 
 class Case(Collection):
-    """An OpenFOAM case. Its processor folders are read, and joined, if they have more times."""
+    """An OpenFOAM case, with every time that it or its processor folders hold."""
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         super().__init__(location)
-        variables = options.variables
-        require("foamlib", "solvers", location)  # before VTK, whose own extra is not enough
+        require("foamlib", "openfoam", location)  # before VTK, whose own extra is not enough
         self._root = root = location if location.is_folder() else location.parent
-        self._homes = _homes_of_fields(root)
-        home, folders = self._homes[0], _times(self._homes[0])
-        _check_later_meshes(root, home, folders[1:])
-        self._names = list(variables or (_fields(home / folders[-1]) if folders else ()))
-        for name in variables if variables and folders else ():
-            if _file(home / folders[-1], name) and name not in _fields(home / folders[-1]):
-                raise InputError(f"{name} of {root} is no field of cells. Only those are read.")
-        # A solver writes more fields than it needs to start from.
-        has_all = [all(_file(home / time, n) for n in variables or ()) for time in folders[:2]]
-        if has_all == [False, True]:
-            warn(f"Time {folders.pop(0)} of {root} lacks one of {self._names}, and is left out.")
-        self._folders, self.times = folders, [float(name) for name in folders]
-        self._cells = self._mesh().count("cell") if folders else 0
+        named = [one for one in (root / "constant").names() if _has_mesh(root, one)]
+        self._regions, self._steps = ["", *named], _listed_steps(root)
+        wanted = wanted_names(options.variables) if self._steps else []
+        self._places = {name: self._regions_of(name) for name in wanted or self._names()}
+        used = sorted({region for regions in self._places.values() for region in regions})
+        for region in used:
+            _check_later_meshes(root, self._steps[1:], region)
+        if len(self._places) == 1 or wanted:
+            self._keep_steps_with_all()
+        self.times = [float(step[0].time) for step in self._steps]
+        self._cells = {region: self._mesh(region).count("cell") for region in used}
 
     def files(self, index: int) -> list[Location]:
-        folders = (home / self._folders[index] for home in self._homes)
-        return [file for folder in folders for name in self._names if (file := _file(folder, name))]
+        places = ((one, name) for name, regions in self._places.items() for one in regions)
+        found = (_copy_with(self._steps[index], *place)[1] for place in places)
+        return [file for files in found for file in files if file.exists()]
 
     def read(self, index: int, options: ReadOptions) -> Catalog:
-        names = _fields(self._homes[0] / self._folders[index])
-        if options.variables and {*options.variables} <= {*names}:
-            names = list(options.variables)
-        fields = {name: self._field(index, name) for name in names}
-        mesh = self._mesh() if options.with_mesh else None
-        return catalog_of(self.name(index), mesh, {"cell": fields})
+        step, fields = self._steps[index], {}
+        for name, regions in self._places.items():
+            if _has(step, name, regions):
+                fields[name] = np.concatenate([self._field(step, one, name) for one in regions])
+        regions, *others = {self._places[name] for name in fields} or {()}
+        mesh = None
+        if options.with_mesh and regions and not others:
+            mesh = self._kept(regions, lambda: joined_meshes([*map(self._mesh, regions)]))
+        return catalog_of(self.name(index), mesh, {"cell": fields}, parts=max(len(regions), 1))
 
-    def _field(self, index: int, name: str) -> Array:
-        order = self._kept("order", self._order)
-        folders = (home / self._folders[index] for home in self._homes)
-        parts = [self._part(one, name, len(own)) for one, own in zip(folders, order, strict=True)]
-        whole = np.full((self._cells, *parts[0].shape[1:]), np.nan)
-        for cells, values in zip(order, parts, strict=True):
-            whole[cells] = values
-        return whole
+    def _names(self) -> list[str]:
+        """The fields of cells at the first and the last time."""
+        copies = [copy for step in self._steps[:1] + self._steps[-1:] for copy in step]
+        folders = [copy.folders(region)[0] for copy in copies for region in self._regions]
+        files = (folder / name for folder in folders for name in folder.names())
+        return sorted({file.name.removesuffix(".gz") for file in files if _kind(file)})
 
-    def _part(self, folder: Location, name: str, cells: int) -> Array:
-        """One folder's values, as (cells,) or (cells, components), even if the field is uniform."""
-        if (file := _file(folder, name)) is None:
-            raise InputError(f"{folder} has no {name}. Leave that time out.")
-        field = require("foamlib", "solvers", self.location).FoamFieldFile(_readable(file))
-        values = _internal_field(field, file)
-        shape = (cells,) if field.class_ == "volScalarField" else (cells, *values.shape[-1:])
-        if values.ndim == len(shape) and len(values) != cells:
-            raise InputError(f"{file} has {len(values)} values for {cells} cells. Write it again.")
-        if field.class_ == "volSymmTensorField":
-            values = values[..., SYMMETRIC_AS_IN_VTK]
-        return np.broadcast_to(values, shape)
+    def _regions_of(self, name: str) -> tuple[str, ...]:
+        """The regions that have a field. A name such as fluid/T asks for one of them."""
+        asked = [name.rpartition("/")[0]] if "/" in name else self._regions
+        for step in self._steps[::-1]:
+            files = {one: found[0] for one in asked if (found := _copy_with(step, one, name)[1])}
+            if files and not all(map(_kind, files.values())):
+                raise InputError(
+                    f"{name} of {self._root} is no field of cells. Only those are read."
+                )
+            if files:
+                return ("",) if "" in files else tuple(files)
+        regions = f" Its regions are {', '.join(self._regions[1:])}." * (len(self._regions) > 1)
+        raise InputError(
+            f"{self._root} has no variable {name!r}. It has: {', '.join(self._names())}.{regions}"
+        )
 
-    def _order(self) -> list[Any]:
-        """The numbers that each part's cells have in the whole mesh."""
-        if self._homes == [self._root]:
-            return [np.arange(self._cells)]
-        foamlib = require("foamlib", "solvers", self.location)
-        files = [_file(home / "constant/polyMesh", "cellProcAddressing") for home in self._homes]
-        if not all(files):
+    def _keep_steps_with_all(self) -> None:
+        for name, regions in self._places.items():
+            lacking = [step for step in self._steps if not _has(step, name, regions)]
+            report_left_out("time", [step[0].time for step in lacking], self._root, name)
+            self._steps = [step for step in self._steps if step not in lacking]
+            if others := [
+                one for one in self._regions[1:] if one not in regions and "/" not in name
+            ]:
+                warn(
+                    f"{name!r} of {self._root} is not read in the regions {', '.join(others)}. To "
+                    f"choose a region, write it in front, as in '{self._regions[1]}/{name}'."
+                )
+
+    def _field(self, step: Sequence[_Copy], region: str, name: str) -> Array:
+        homes, files = _copy_with(step, region, name)
+        order = self._kept((str(homes[0]), region), lambda: self._order(homes, region))
+        if missing := [file for file in files if not file.exists()]:
+            raise InputError(f"{missing[0]} is missing. Restore it, or leave that time out.")
+        kind, count = _kind(files[0]) or "scalar", 0
+        whole = np.empty((self._cells[region], foam_files.WIDTHS[kind]))
+        texts = (text for file in files for text in foam_files.texts_in(file))
+        for count, (cells, text) in enumerate(zip(order, texts, strict=False), 1):  # noqa: B007
+            whole[cells] = foam_files.cell_values(text, kind, len(cells))
+        if count < len(order):
             raise InputError(
-                f"{self._root} lacks cellProcAddressing. Run reconstructParMesh first."
+                f"{files[-1]} is truncated: it has {count} of {len(order)} processors. Write or "
+                "copy it again, or leave that time out."
             )
-        order = [np.asarray(foamlib.FoamFile(_readable(file))[None]) for file in files if file]
-        if sum(map(len, order)) != self._cells:
+        return whole[:, SYMMETRIC_AS_IN_VTK] if kind == "symmTensor" else whole
+
+    def _order(self, homes: _Homes, region: str) -> list[Array]:
+        """The numbers that each processor's cells have in the whole mesh."""
+        every = np.arange(self._cells[region])
+        if homes == (self._root,):
+            return [every]
+        files = [_file(_within(home / "constant", region) / "polyMesh", _NUMBERS) for home in homes]
+        if not all(file.exists() for file in files):
+            raise InputError(f"{self._root} lacks {_NUMBERS}. Run reconstructParMesh first.")
+        texts = (text for file in files for text in foam_files.texts_in(file))
+        order = [foam_files.bare_list(text, "label").ravel().astype(int) for text in texts]
+        if not np.array_equal(np.sort(np.concatenate(order)), every):
             raise InputError(
                 f"The processor folders of {self._root} do not add up to its mesh. Restore them."
             )
         return order
 
-    def _mesh(self) -> Mesh:
-        if not _file(self._root / "constant/polyMesh", "owner"):
+    def _mesh(self, region: str) -> Mesh:
+        if not _has_mesh(self._root, region):
             raise InputError(
-                f"{self._root} has no constant/polyMesh. Run blockMesh or reconstructParMesh; for "
-                "one of several regions, export it with foamToVTK."
+                f"{self._root} has no {_within(Location('constant'), region)}/polyMesh. Run "
+                "blockMesh or reconstructParMesh."
             )
-        return self._kept("mesh", self._read_mesh)
+        return self._kept(region, lambda: _read_mesh(self._root, region))
 
-    def _kept(self, name: str, make: Callable[[], Any]) -> Any:
+    def _kept(self, key: Any, make: Callable[[], Any]) -> Any:
         with self.kept(dict) as kept:
-            return kept[name] if name in kept else kept.setdefault(name, make())
-
-    def _read_mesh(self) -> Mesh:
-        reader = vtk_module("vtkIOGeometry", self.location).vtkOpenFOAMReader()
-        with vtk.complaints_raised(self._root):
-            reader.SetFileName(f"{self._root.url}/case.foam")  # it looks only at the folder
-            reader.UpdateInformation()
-            reader.DisableAllCellArrays()
-            reader.DisableAllPointArrays()
-            reader.DisableAllPatchArrays()
-            reader.SetPatchArrayStatus("internalMesh", 1)
-            reader.Update()
-        return mesh_of(joined([reader.GetOutputDataObject(0)], str(self._root)))
+            return kept[key] if key in kept else kept.setdefault(key, make())
 
 
-def _homes_of_fields(root: Location) -> list[Location]:
-    """The folders that hold the times: the case itself, or those of its processors."""
-    names, whole = root.names(), len(_times(root))
-    if whole < 2 and any(re.fullmatch(r"processors\d.*", name) for name in names):
-        raise InputError(f"{root} is decomposed into collated files. Run reconstructPar first.")
-    count = sum(bool(re.fullmatch(r"processor\d+", name)) for name in names)
-    parts = [root / f"processor{number}" for number in range(count)]
-    return parts if parts and len(_times(parts[0])) > whole else [root]
+def _listed_steps(root: Location) -> list[list[_Copy]]:
+    """The copies of each time. Those in the folders with the most times come first."""
+    groups: dict[str, list[tuple[int, Location]]] = defaultdict(list, {"": [(0, root)]})
+    for name in root.names():
+        if found := re.fullmatch(r"(processor)(\d+)|(processors\d+)(?:_(\d+)-\d+)?", name):
+            groups[found[1] or found[3]].append((int(found[2] or found[4] or 0), root / name))
+    written = []
+    for group in groups.values():
+        homes = tuple(home for _, home in sorted(group, key=lambda one: one[0]))
+        written.append([_Copy(homes, time) for time in {*_times(homes[0]), *_times(homes[-1])}])
+    steps = defaultdict(list)
+    for copies in sorted(written, key=len, reverse=True):
+        for copy in sorted(copies, key=lambda one: one.time):
+            steps[float(copy.time)].append(copy)
+    return [steps[time] for time in sorted(steps)]
 
 
-def _check_later_meshes(root: Location, home: Location, times: Sequence[str]) -> None:
-    for time in times:
-        if _file(home / time / "polyMesh", "owner"):
+def _copy_with(step: Sequence[_Copy], region: str, name: str) -> tuple[_Homes, list[Location]]:
+    """The first copy of a step that has a field, and its files. There are none if no copy has."""
+    for copy in step:
+        first, *others = copy.folders(region)
+        if (file := _file(first, name.rpartition("/")[2])).exists():
+            return copy.homes, [file, *(folder / file.name for folder in others)]
+    return (), []
+
+
+def _has(step: Sequence[_Copy], name: str, regions: Sequence[str]) -> bool:
+    return all(_copy_with(step, region, name)[0] for region in regions)
+
+
+def _read_mesh(root: Location, region: str) -> Mesh:
+    """The mesh at the first time. VTK sees no more of the case, or it would parse fields."""
+    times = (*sorted(_times(root), key=float)[:1], "constant")
+    folders = [_within(root / time, region) / "polyMesh" for time in times]
+    owner, points = (
+        next(file for folder in folders if (file := _file(folder, name)).exists())
+        for name in ("owner", "points")
+    )
+    reader = vtk_module("vtkIOGeometry", root).vtkOpenFOAMReader()
+    with tempfile.TemporaryDirectory() as case, vtk.complaints_raised(root):
+        os.mkdir(f"{case}/constant")
+        os.symlink(owner.parent.url, f"{case}/constant/polyMesh")
+        reader.SetFileName(f"{case}/case.foam")  # it looks only at the folder
+        reader.Update()
+    [(_, cells)] = blocks(reader.GetOutputDataObject(0))
+    arrays = mesh_of(cells).arrays
+    exact = foam_files.bare_list(foam_files.texts_in(points)[0], "vector").astype(float)
+    if exact.shape != arrays["points"].shape:
+        raise InputError(f"{points} does not fit the cells of {owner.parent}. Restore the mesh.")
+    return Mesh.of({**arrays, "points": exact})
+
+
+def _check_later_meshes(root: Location, steps: Sequence[Sequence[_Copy]], region: str) -> None:
+    folders = [(one.time, one.folders(region)[0] / "polyMesh") for step in steps for one in step]
+    for time, folder in folders:
+        if _file(folder, "owner").exists():
             raise InputError(
                 f"The mesh of {root} changes at time {time}. Map all times to one mesh "
                 "first, with mapFields."
             )
-    if any(_file(home / time / "polyMesh", "points") for time in times):
+    if any(_file(folder, "points").exists() for _, folder in folders):
         warn(f"The mesh of {root} moves. Each row is taken to follow its cell.")
 
 
-def _internal_field(field: Any, file: Location) -> Array:
-    """A field's cell values. Any $name in them is looked up in the file and those it includes."""
-    from foamlib import FoamFile
-
-    def expanded(value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            items = [expanded(one) for one in value if not isinstance(one, str) or one != "uniform"]
-            return items[0] if isinstance(value, tuple) and len(items) == 1 else items
-        if not isinstance(value, str):
-            return value
-        included = (file.beside(name.strip('"')) for name in field.getall("#include", []))
-        scopes = [field, *(FoamFile(one.url) for one in included if one.exists())]
-        name = value.removeprefix("$").strip("{:}")
-        if not (found := [scope[name] for scope in scopes if name in scope]):
-            raise InputError(
-                f"{file} sets its values by {value}, which only OpenFOAM can evaluate. Expand it "
-                "with `foamDictionary -expand`, or rename that time's folder."
-            )
-        return expanded(found[0])
-
-    return np.asarray(expanded(field["internalField"]), float)
+def _has_mesh(root: Location, region: str) -> bool:
+    return _file(_within(root / "constant", region) / "polyMesh", "owner").exists()
 
 
-def _times(home: Location) -> list[str]:
-    names = (name for name in home.names() if _TIME.fullmatch(name))
-    return sorted((name for name in names if (home / name).is_folder()), key=float)
+def _within(folder: Location, region: str) -> Location:
+    return folder / region if region else folder
 
 
-def _file(folder: Location, name: str) -> Location | None:
-    return next((one for one in (folder / name, folder / f"{name}.gz") if one.exists()), None)
+def _times(home: Location) -> Iterator[str]:
+    return (one for one in home.names() if TIME_FOLDER.fullmatch(one) and (home / one).is_folder())
 
 
-def _open(file: Location) -> Any:
-    return gzip.open(file.url) if file.suffix == ".gz" else file.open()
+def _file(folder: Location, name: str) -> Location:
+    packed = folder / f"{name}.gz"
+    return packed if not (folder / name).exists() and packed.exists() else folder / name
 
 
-def _readable(file: Location) -> str:
-    """A file's path, after checks of its ends: foamlib never returns from a cut or padded list."""
-    with _open(file) as stream:
-        if _PADDED.search(stream.read(4096)):
-            raise InputError(
-                f"{file} has spaces after its opening brackets, as in ( 1 0 0 ). Remove them, or "
-                "let foamFormatConvert write it again."
-            )
-        stream.seek(max(stream.seek(0, os.SEEK_END) - 1000, 0))
-        lines = [line.strip() for line in stream.read().splitlines()]
-    tail = b"".join(line for line in lines if not line.startswith(b"//"))
-    if not tail.endswith(b")" if "Addressing" in file.name else b"}"):
-        raise InputError(f"{file} is truncated. Write or copy it again, or leave that time out.")
-    return file.url
-
-
-def _fields(folder: Location) -> list[str]:
-    """The names of a folder's fields that have a value for each cell, by their files' headers."""
-    names = []
-    for name in folder.names():
-        if os.path.isfile((folder / name).url) and not name.endswith((".orig", "~")):
-            with _open(folder / name) as file:
-                if _CLASS.search(file.read(4096)):
-                    names.append(name.removesuffix(".gz"))
-    return names
+def _kind(file: Location) -> str | None:
+    """What a field has in each cell, such as "vector", by its header. None for any other file."""
+    if not os.path.isfile(file.url) or file.name.endswith((".orig", "~")):
+        return None
+    with gzip.open(file.url) if file.suffix == ".gz" else file.open() as stream:
+        found = _CLASS.search(stream.read(8192))
+    return found and found[1][:1].decode().lower() + found[1][1:].decode()

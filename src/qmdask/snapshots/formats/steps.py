@@ -1,23 +1,31 @@
-"""What all mesh formats have in common: a collection of steps, each with values on a mesh."""
+"""The contract of all formats with steps: values on a mesh, and every step accounted for.
+
+A `Collection` lists its steps from the file's own metadata, and reads each by its index. What is
+listed and not read is named by `report_left_out`. `catalog_of` checks what comes back.
+"""
 
 import threading
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
 from qmdask.snapshots.formats.mesh import AXES, Mesh
 from qmdask.snapshots.formats.objects import entry_of
 
 _IDLE_SECONDS = 3.0  # outlasts the pause between two tasks, yet frees the file soon after a pass
+_SHOWN = 12  # labels in a warning
+
+_Item = TypeVar("_Item")
 
 
 class Collection(ABC):
@@ -32,8 +40,8 @@ class Collection(ABC):
     needs_disk = True
 
     def __init__(self, location: Location) -> None:
-        if self.needs_disk and not location.is_local:
-            raise InputError(f"{location} cannot be read by URL. Copy its case to a disk.")
+        if self.needs_disk:
+            require_disk(location)
         self.location, self._token = location, uuid.uuid4().hex
 
     @abstractmethod
@@ -105,10 +113,74 @@ class _ReaderCache:
 _CACHE = _ReaderCache()
 
 
+def require_disk(location: Location) -> None:
+    if not location.is_local:
+        raise InputError(f"{location} cannot be read by URL. Copy its case to a disk.")
+
+
+def wanted_names(variables: Sequence[str] | None) -> list[str]:
+    """The variables as a file names them."""
+    return [name.removeprefix("point/").removeprefix("cell/") for name in variables or ()]
+
+
+def report_left_out(kind: str, labels: Sequence[object], source: object, lacking: str) -> None:
+    """Warn of times, steps or parts that a source lists and that lack a variable."""
+    if len(labels) == 1:
+        warn(f"{kind.title()} {labels[0]} of {source} lacks {lacking!r}, and is left out.")
+    elif labels:
+        more = f" and {len(labels) - _SHOWN} more, up to {labels[-1]}," * (len(labels) > _SHOWN)
+        shown = ", ".join(map(str, labels[:_SHOWN])) + more
+        warn(f"{kind.title()}s {shown} of {source} lack {lacking!r}, and are left out.")
+
+
+def into_steps(
+    pieces: Iterable[tuple[float | None, Hashable, _Item]],
+) -> list[tuple[float | None, list[_Item]]]:
+    """Gather the pieces that a file lists, each with its time and the name of its part.
+
+    A part that comes again at one time begins a further step, as where times are rounded or absent.
+    Steps are sorted by their times, unless one repeats.
+    """
+    steps: dict[tuple[Any, int], list[_Item]] = {}
+    seen: Counter[Hashable] = Counter()
+    for time, part, item in pieces:
+        steps.setdefault((time, seen[time, part]), []).append(item)
+        seen[time, part] += 1
+    is_sortable = all(time is not None and not again for time, again in steps)
+    return [(key[0], steps[key]) for key in (sorted(steps) if is_sortable else steps)]
+
+
+def parts_with(
+    parts: Sequence[tuple[str, _Item]],
+    names_in: Callable[[_Item], Iterable[str]],
+    source: str,
+    variables: Sequence[str] | None,
+) -> tuple[list[_Item], dict[str, str]]:
+    """Those of a step's named parts that have the variables, and the faults of other variables."""
+    if not parts:
+        raise InputError(f"Cannot read {source} (it has no points). Check that it is complete.")
+    names, wanted = [{*names_in(part)} for _, part in parts], wanted_names(variables)
+    kept = [i for i, own in enumerate(names) if own >= {*wanted}] or range(len(parts))
+    others = [i for i in range(len(parts)) if i not in kept]
+    lacking = next((one for one in wanted for i in others if one not in names[i]), "")
+    report_left_out("part", [parts[i][0] for i in others], source, lacking)
+    partly = set.union(*(names[i] for i in kept)) - set.intersection(*(names[i] for i in kept))
+    fault = "lies on only some parts of {}. Read it apart from variables that lie on others."
+    return [parts[i][1] for i in kept], {one: f"{one!r} {fault.format(source)}" for one in partly}
+
+
 def catalog_of(
-    name: str, mesh: Mesh | None, data: Mapping[str, Mapping[str, Array]], time: float | None = None
+    name: str,
+    mesh: Mesh | None,
+    data: Mapping[str, Mapping[str, Array]],
+    time: float | None = None,
+    **fields: Any,
 ) -> Catalog:
-    """The catalog of one step. ``data`` has the arrays on "point" and "cell", a row for each."""
+    """The catalog of one step, with any further ``fields`` of Catalog.
+
+    Args:
+        data: the arrays on each "point" and "cell", with a row for each.
+    """
     labels: dict[str, Any] = mesh.positions() if mesh else {}
     if time is not None:
         labels["TimeValue"] = (), time
@@ -116,9 +188,14 @@ def catalog_of(
     for place, arrays in data.items():
         for key, values in arrays.items():
             sizes = mesh.sizes(place) if mesh else {place: len(values)}
+            if mesh and len(values) != mesh.count(place):
+                raise InputError(
+                    f"{name} has {len(values):,} values of {key!r} for {mesh.count(place):,} "
+                    f"{place}s. It may be truncated; write or copy it again."
+                )
             values = values.reshape(len(values), -1)
             components = {"component": values.shape[1]} if values.shape[1] > 1 else {}
-            twice = key in AXES or sum(key in others for others in data.values()) > 1
+            twice = key in (*AXES, *labels) or sum(key in others for others in data.values()) > 1
             shaped = values.reshape(*sizes.values(), *components.values())
             variables[f"{place}/{key}" if twice else key] = (*sizes, *components), shaped
     entries = {
@@ -126,4 +203,4 @@ def catalog_of(
         for key, (dims, values) in (labels | variables).items()
     }
     coordinates = frozenset(labels.keys() - variables.keys())
-    return Catalog(name, entries, coordinates, is_step=True, read_whole=True, mesh=mesh)
+    return Catalog(name, entries, coordinates, is_step=True, read_whole=True, mesh=mesh, **fields)

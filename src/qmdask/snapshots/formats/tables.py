@@ -1,4 +1,4 @@
-"""CSV and other tables of text: which of their rows and columns are labels, and which data."""
+"""CSV, Parquet and other tables: which of their rows and columns are labels, and which data."""
 
 import re
 from collections.abc import Sequence
@@ -10,12 +10,15 @@ import pandas as pd
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
+from qmdask.base.memory import require_memory
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats import tecplot, vocabulary
-from qmdask.snapshots.formats.catalog import Catalog, Entry, ReadOptions
+from qmdask.snapshots.formats.catalog import Catalog, Entry, ReadOptions, require
 from qmdask.snapshots.formats.objects import entry_of
 from qmdask.snapshots.formats.table_header import split_header
 from qmdask.snapshots.formats.text_cells import NUMBER, Cells, read_lines
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".vec", ".tec", ".raw")  # of text
 
 # T1 and T2 are temperatures more often than times.
 _STEP = re.compile(
@@ -27,9 +30,28 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
     """Read a table with names as one snapshot, a variable a column, and any other as a matrix."""
     lines = read_lines(location)
     if tecplot.is_tecplot(lines):
-        return tecplot.scan_tecplot(lines, location)
+        return tecplot.scan_tecplot(lines, location, options)
     cells, names, units = split_header(lines, location, options.header_rows)
+    catalog = _catalog(location, cells, names, units, options)
+    return replace(catalog, ends_with_newline=len(lines) not in cells.lines[-1:])
 
+
+def scan_parquet(location: Location, options: ReadOptions) -> Catalog:
+    """Read a Parquet file as the table that it holds. A named index becomes its first columns."""
+    require("pyarrow", "parquet", location)
+    require_memory(4 * location.size(), f"Reading {location}", "Save it as .npy, HDF5 or Zarr.")
+    with location.open() as file:
+        frame = pd.read_parquet(file)
+    if any(frame.index.names) or frame.index.dtype.kind == "M":
+        frame = frame.reset_index(names=[name or "time" for name in frame.index.names])
+    names, lines = [*map(str, frame.columns)], list(range(1, len(frame) + 1))
+    cells = Cells([], [], frame.set_axis(range(len(names)), axis=1), lines, decimal_comma=False)
+    return _catalog(location, cells, names, [""] * len(names), options)
+
+
+def _catalog(
+    location: Location, cells: Cells, names: list[str], units: list[str], options: ReadOptions
+) -> Catalog:
     columns, faults = {}, {}
     for i in cells.frame:
         name = names[i] if i < len(names) else ""
@@ -58,7 +80,6 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
         faults={names[i]: fault for i, fault in faults.items() if i < len(names) and names[i]},
         as_matrix=lambda: table.as_matrix(options),
         possible_positions=frozenset(entries),
-        ends_with_newline=len(lines) not in cells.lines[-1:],
     )
 
 

@@ -67,7 +67,7 @@ class Cells:
     def numbers(self, column: int) -> Array:
         """The numbers in a column. If it holds something else, a ValueError names the line."""
         if (cells := self.frame[column]).dtype.kind in "iuf":
-            return cells.to_numpy(np.float64)
+            return cells.to_numpy(np.float64, na_value=np.nan)
         text = cells.astype(str).str.strip()
         missing = text.str.lower().isin(_MISSING)
         foreign = text.str.contains("." if self.decimal_comma else ",", regex=False)

@@ -29,7 +29,8 @@ _NETCDF_FILLS = {
 _MISSING = re.compile(r"[_f]?(fill|missing)[_ ]?value", re.IGNORECASE)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # These describe how a file stores a variable, so they are untrue of the unpacked values.
-_STORAGE_ATTRS = ("scale_factor", "add_offset", *_RANGE, "coordinates", "bounds", "CLASS", "NAME")
+_STORAGE_ATTRS = {"scale_factor", "add_offset", *_RANGE, "coordinates", "bounds", "CLASS", "NAME"}
+_STORAGE_ATTRS |= {"cell_measures", "ancillary_variables"}  # they name variables that are not kept
 _EVERYTHING = (-math.inf, math.inf)
 
 
@@ -158,8 +159,8 @@ def _spelt(text: str) -> list[float]:
     return []
 
 
-def descriptive(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes worth keeping with a model, such as units: text and finite numbers."""
+def descriptive(attrs: Mapping[Any, Any], longest: int = 1) -> dict[str, Any]:
+    """The attributes worth keeping with a model: text, and up to so many finite numbers each."""
     kept = {}
     for name, value in attrs.items():
         if isinstance(value, np.generic | np.ndarray) and value.size == 1:
@@ -167,6 +168,8 @@ def descriptive(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         if isinstance(value, bytes):
             value = value.decode(errors="replace")
         plain = isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+        if isinstance(value, list | np.ndarray) and 1 < len(numbers := _numbers(value)) <= longest:
+            value, plain = numbers, all(map(math.isfinite, numbers))
         technical = str(name).startswith("_") or name in _STORAGE_ATTRS
         if plain and not technical and not _MISSING.fullmatch(str(name)):
             kept[str(name)] = value

@@ -17,7 +17,11 @@ _CLOCK = re.compile(
 TIME_ARRAYS = (
     *("time", "times", "t", "tt", "timevalue", "time_value", "time_whole", "sim_time", "ts"),
     *("tspan", "t_eval", "t_vec", "t_star", "t_span", "time_vec", "timestamps", "flow_time"),
+    "xtime",
 )
+TIME_FOLDER = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?")
+RANK = "proc(?:essor)?|rank|cpu|(?:sub)?domain|partition"
+PART = f"{RANK}|block|blk|zone|patch|tile|piece|part"
 _INDEX = re.compile(r"(node|cell|point|element)?[_ ]?(id|index|number|no)|node|cell|point|i")
 _RUN = re.compile(
     r"batch|trajector(y|ies)|(run|case|traj|sim|simulation|sample|member|param|mu|re)s?"

@@ -1,4 +1,4 @@
-"""Files that VTK reads: single steps, ParaView's collections, VTKHDF, EnSight and Exodus."""
+"""Files that VTK reads: single steps, ParaView's collections, and VTKHDF."""
 
 import json
 import locale
@@ -6,23 +6,32 @@ import os
 import re
 import tempfile
 import threading
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
-from qmdask.snapshots.formats.mesh import Mesh
-from qmdask.snapshots.formats.netcdf import open_netcdf, scan_netcdf
-from qmdask.snapshots.formats.steps import Collection, catalog_of
-from qmdask.snapshots.formats.vtk_objects import joined, mesh_of, to_numpy, values_of, vtk_module
+from qmdask.snapshots.formats.steps import (
+    Collection,
+    catalog_of,
+    into_steps,
+    parts_with,
+    wanted_names,
+)
+from qmdask.snapshots.formats.vtk_objects import (
+    blocks,
+    joined,
+    mesh_of,
+    names_in,
+    to_numpy,
+    values_of,
+    vtk_module,
+)
 
 _XML = {
     "vtu": "UnstructuredGrid",
@@ -40,11 +49,23 @@ _LOCK = threading.RLock()
 
 def scan_vtk(location: Location, options: ReadOptions) -> Catalog:
     whole = _load(location, options.variables)
-    data = joined([whole], str(location), options.variables)
-    data.GetFieldData().PassData(whole.GetFieldData())  # the time of all blocks
-    stamps = filter(None, map(data.GetFieldData().GetArray, ("TimeValue", "TIME", "Time")))
-    time = next((float(to_numpy(array)[0]) for array in stamps), None)
-    return catalog_of(str(location), mesh_of(data), values_of(data), time)
+    parts = [*blocks(whole)]
+    tables = [one.GetFieldData() for one in (whole, *(part for _, part in parts[:1]))]
+    stamps = (table.GetArray(name) for table in tables for name in ("TimeValue", "TIME", "Time"))
+    time = next((float(to_numpy(array)[0]) for array in stamps if array), None)
+    return catalog_of_parts(str(location), parts, options.variables, time)
+
+
+def catalog_of_parts(
+    name: str,
+    found: Iterable[tuple[str, Any]],
+    variables: Sequence[str] | None,
+    time: float | None = None,
+) -> Catalog:
+    """The catalog of one step, from its named data sets."""
+    parts, faults = parts_with([*found], names_in, name, variables)
+    data = joined(parts)
+    return catalog_of(name, mesh_of(data), values_of(data), time, parts=len(parts), faults=faults)
 
 
 def _load(location: Location, variables: Sequence[str] | None = None) -> Any:
@@ -71,7 +92,7 @@ def _load(location: Location, variables: Sequence[str] | None = None) -> Any:
 
 
 def _select(reader: Any, variables: Sequence[str]) -> None:
-    wanted = {name.removeprefix("point/").removeprefix("cell/") for name in variables}
+    wanted = wanted_names(variables)
     tables = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
     if all(any(table.ArrayExists(name) for table in tables) for name in wanted):
         for table in tables:
@@ -122,7 +143,7 @@ def _fetch(location: Location, copy: Location) -> None:
 
 
 @contextmanager
-def complaints_raised(source: object) -> Iterator[None]:
+def complaints_raised(source: object, harmless: str = "Reading file version") -> Iterator[None]:
     """Turn VTK's complaints into errors. It only writes them to a window that all threads share."""
     core = vtk_module("vtkCommonCore", source)
     with _LOCK:
@@ -140,7 +161,7 @@ def complaints_raised(source: object) -> Iterator[None]:
             if locale.setlocale(locale.LC_ALL) != language:
                 locale.setlocale(locale.LC_ALL, language)
     for message in re.findall(r", line \d+\n(?:vtk\w+ \(\w+\): )?(.+)", window.GetOutput() or ""):
-        if not message.startswith("Reading file version"):
+        if not re.match(harmless, message):
             cause = message.strip().rstrip(".!")
             raise InputError(f"Cannot read {source} ({cause}). Check that it is complete.")
 
@@ -154,64 +175,88 @@ class FileList(Collection):
         super().__init__(location)
         if location.suffix == ".series":
             listed = json.loads(location.read())["files"]
-            rows = [(one["time"], 0, one["name"]) for one in listed]
+            rows = [(one.get("time"), 0, one["name"]) for one in listed]
         else:
             sets = ElementTree.fromstring(location.read()).iter("DataSet")
-            rows = [(s.get("timestep", 0), int(s.get("part") or 0), s.attrib["file"]) for s in sets]
-        parts: dict[float, list[Location]] = defaultdict(list)
+            rows = [(s.get("timestep"), int(s.get("part") or 0), s.attrib["file"]) for s in sets]
         # A solver that restarts may list a file twice.
-        for time, _, name in sorted(dict.fromkeys(rows), key=lambda row: (float(row[0]), row[1])):
-            parts[float(time)].append(location.beside(name))
-        self.times, self._parts = list(parts), list(parts.values())
+        pieces = [*dict.fromkeys((None if t is None else float(t), i, x) for t, i, x in rows)]
+        are_parts = location.suffix == ".pvd" and self._repeats_are_parts(pieces)
+        steps = into_steps(
+            (t, name if are_parts else part, (part, name)) for t, part, name in pieces
+        )
+        self.times = [time for time, _ in steps]
+        ordered = (sorted(own, key=lambda one: one[0]) for _, own in steps)
+        self._parts = [[location.beside(name) for _, name in own] for own in ordered]
 
     def files(self, index: int) -> list[Location]:
         return self._parts[index]
 
     def read(self, index: int, options: ReadOptions) -> Catalog:
-        parts = [_load(file, options.variables) for file in self._parts[index]]
-        data = joined(parts, self.name(index), options.variables)
-        return catalog_of(self.name(index), mesh_of(data), values_of(data))
+        files = self._parts[index]
+        parts = (one for file in files for one in blocks(_load(file, options.variables), file.name))
+        return catalog_of_parts(self.name(index), parts, options.variables)
 
     def name(self, index: int) -> str:
-        return f"{super().name(index)} in {self._parts[index][0].url.rpartition('/')[2]}"
+        return f"{super().name(index)} in {self._parts[index][0].name}"
+
+    def _repeats_are_parts(self, pieces: Sequence[tuple[Any, ...]]) -> bool:
+        """Whether two files with one time and one part's number hold other points or variables."""
+        first: dict[Any, str] = {}
+        for *key, name in pieces:
+            if (earlier := first.setdefault(tuple(key), name)) != name:
+                pair = (
+                    scan_vtk(self.location.beside(one), ReadOptions()) for one in (earlier, name)
+                )
+                forms = {
+                    (one.mesh and one.mesh.checksums, *{*one.entries} - {"TimeValue"})
+                    for one in pair
+                }
+                return len(forms) > 1
+        return False
 
 
 class TimedFile(Collection):
-    """A file whose times VTK's ``reader``, of this ``module``, knows. It may name ``others``."""
+    """A file with steps, which VTK's ``reader`` of this ``module`` lists and reads."""
 
     module: str
     reader: str
 
-    def __init__(
-        self, location: Location, options: ReadOptions, others: Sequence[Location] = ()
-    ) -> None:
+    def __init__(self, location: Location, options: ReadOptions) -> None:
         super().__init__(location)
-        self._others = others
         pipeline = vtk_module("vtkCommonExecutionModel", location).vtkStreamingDemandDrivenPipeline
         with self.kept(self._reader) as opened:
             self.times = opened.GetOutputInformation(0).Get(pipeline.TIME_STEPS()) or [None]
 
-    def files(self, index: int) -> list[Location]:
-        return [self.location, *self._others]
-
     def read(self, index: int, options: ReadOptions) -> Catalog:
+        return catalog_of_parts(self.name(index), self._parts(index), options.variables)
+
+    def read_alone(self, options: ReadOptions) -> Catalog:
+        """The only step, as that of a file in a series."""
+        return catalog_of_parts(
+            str(self.location), self._parts(0), options.variables, self.times[0]
+        )
+
+    def _parts(self, index: int) -> list[tuple[str, Any]]:
         with self.kept(self._reader) as reader:
             with complaints_raised(self.name(index)):
-                time = self.times[index]
-                reader.Update() if time is None else reader.UpdateTimeStep(time)
-            data = joined([reader.GetOutputDataObject(0)], self.name(index), options.variables)
+                self._update(reader, index)
             # The reader may fill the same arrays again for the next step.
-            (own := data.NewInstance()).DeepCopy(data)
-        return self._catalog(self.name(index), mesh_of(own), values_of(own))
+            (own := reader.GetOutputDataObject(0).NewInstance()).DeepCopy(
+                reader.GetOutputDataObject(0)
+            )
+        return [(name, self._completed(part)) for name, part in blocks(own)]
 
-    def _catalog(self, name: str, mesh: Mesh, data: dict[str, Any]) -> Catalog:
-        return catalog_of(name, mesh, data)
+    def _update(self, reader: Any, index: int) -> None:
+        reader.Update() if len(self.times) == 1 else reader.UpdateTimeStep(self.times[index])
+
+    def _completed(self, part: Any) -> Any:
+        return part
 
     def _reader(self) -> Any:
         reader = getattr(vtk_module(self.module, self.location), self.reader)()
-        set_path = reader.SetCaseFileName if "EnSight" in self.reader else reader.SetFileName
         with complaints_raised(self.location):
-            set_path(self.location.url)
+            reader.SetFileName(self.location.url)
             reader.UpdateInformation()
         return reader
 
@@ -219,51 +264,8 @@ class TimedFile(Collection):
 class VtkHdf(TimedFile):
     module, reader = "vtkIOHDF", "vtkHDFReader"
 
-
-class EnSight(TimedFile):
-    module, reader = "vtkIOEnSight", "vtkGenericEnSightReader"
-
-
-class Exodus(TimedFile):
-    """An Exodus file, with each node once and vel_x beside vel. VTK repeats and joins those."""
-
-    module, reader = "vtkIOExodus", "vtkExodusIIReader"
-
-    def __init__(self, location: Location, options: ReadOptions) -> None:
-        scan_netcdf(location, options)  # refuses a truncated file, which VTK would read as zeros
-        with open_netcdf(location) as file:
-            self._names = {
-                place: [
-                    b"".join(row).split(b"\0")[0].decode(errors="replace").strip()
-                    for row in file[key][:]
-                ]
-                for place, key in (("point", "name_nod_var"), ("cell", "name_elem_var"))
-                if key in file.variables
-            }
-        super().__init__(location, options)
-
-    def _reader(self) -> Any:
-        reader = super()._reader()
-        reader.SetAllArrayStatus(reader.NODAL, 1)
-        reader.SetAllArrayStatus(reader.ELEM_BLOCK, 1)
-        reader.GenerateImplicitNodeIdArrayOn()
-        reader.GenerateObjectIdCellArrayOff()
-        reader.ApplyDisplacementsOff()
-        return reader
-
-    def _catalog(self, name: str, mesh: Mesh, data: dict[str, Any]) -> Catalog:
-        numbers = data["point"].pop("ImplicitNodeId")
-        _, first, new = np.unique(numbers, return_index=True, return_inverse=True)
-        arrays = {**mesh.arrays, "points": mesh.arrays["points"][first]}
-        for key in {"connectivity", "face_connectivity"} & arrays.keys():
-            arrays[key] = new[arrays[key]]
-        data["point"] = {key: values[first] for key, values in data["point"].items()}
-        for place, found in data.items():
-            real = self._names.get(place, [])
-            for key in sorted(found.keys() - {*real}, key=len, reverse=True):
-                members = [one for one in real if one.startswith(key) and one not in found]
-                count = mesh.count("cell") if place == "cell" else len(first)
-                values = found.pop(key).reshape(count, -1)
-                found |= dict(zip(members, values.T, strict=False))
-                found.setdefault(key.rstrip("_"), values[:, : len(members) or None])
-        return catalog_of(name, Mesh.of(arrays), data)
+    def _update(self, reader: Any, index: int) -> None:
+        reader.SetStep(index)
+        reader.Update()
+        if reader.GetStep() != index:
+            raise InputError(f"VTK does not give step {index} of {self.location}. Upgrade VTK.")

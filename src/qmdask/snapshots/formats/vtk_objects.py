@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from qmdask.base.arrays import Array
-from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import require
 from qmdask.snapshots.formats.mesh import AXES, Mesh
 
@@ -38,32 +37,32 @@ def filtered(algorithm: Any, *inputs: Any) -> Any:
 
 def unstructured(*parts: Any) -> Any:
     """The parts as one unstructured grid, with the arrays that all of them have."""
-    return filtered(vtk_module("vtkFiltersCore").vtkAppendFilter(), *parts)
+    append = vtk_module("vtkFiltersCore").vtkAppendFilter()
+    if not all(part.IsA("vtkPointSet") for part in parts):  # it would round a grid's points
+        append.SetOutputPointsPrecision(append.DOUBLE_PRECISION)
+    return filtered(append, *parts)
 
 
-def blocks(data: Any) -> Iterator[Any]:
-    """The data sets in an object, at any depth, that are not empty."""
+def joined(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else unstructured(*parts)
+
+
+def joined_meshes(meshes: Sequence[Mesh]) -> Mesh:
+    return meshes[0] if len(meshes) == 1 else mesh_of(unstructured(*map(to_vtk, meshes)))
+
+
+def blocks(data: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """The data sets in an object that are not empty, at any depth, with their names or numbers."""
     if data is not None and data.IsA("vtkCompositeDataSet"):
         cursor = data.NewIterator()
         cursor.InitTraversal()
         while not cursor.IsDoneWithTraversal():
-            yield from blocks(cursor.GetCurrentDataObject())
+            own = cursor.HasCurrentMetaData() and cursor.GetCurrentMetaData().Get(data.NAME())
+            label = own or cursor.GetCurrentFlatIndex() - 1
+            yield from blocks(cursor.GetCurrentDataObject(), f"{name} {label}".strip())
             cursor.GoToNextItem()
     elif data is not None and data.IsA("vtkDataSet") and data.GetNumberOfPoints():
-        yield data
-
-
-def joined(parts: Sequence[Any], name: str, variables: Sequence[str] | None = None) -> Any:
-    """The parts that have the variables, as one data set."""
-    leaves = [leaf for part in parts for leaf in blocks(part)]
-    if not leaves:
-        raise InputError(f"Cannot read {name} (it has no points). Check that it is complete.")
-    wanted = {one.removeprefix("point/").removeprefix("cell/") for one in variables or ()}
-    having = [
-        one for one in leaves if wanted <= {*arrays_on(one, "point"), *arrays_on(one, "cell")}
-    ]
-    leaves = having or leaves
-    return leaves[0] if len(leaves) == 1 else unstructured(*leaves)
+        yield name, data
 
 
 def attributes(data: Any, place: str) -> Any:
@@ -74,6 +73,25 @@ def arrays_on(data: Any, place: str) -> dict[str, Array]:
     table = attributes(data, place)
     found = filter(None, map(table.GetArray, range(table.GetNumberOfArrays())))
     return {array.GetName(): to_numpy(array) for array in found}
+
+
+def names_in(data: Any) -> set[str]:
+    names = {*arrays_on(data, "point"), *arrays_on(data, "cell")}
+    return {name for name in names if name and not name.startswith("vtk")}
+
+
+def add_array(data: Any, place: str, name: str, values: Array) -> None:
+    (array := _wrapped(values)).SetName(name)
+    attributes(data, place).AddArray(array)
+
+
+def to_points(positions: Array) -> Any:
+    (points := vtk_module("vtkCommonCore").vtkPoints()).SetData(_wrapped(positions))
+    return points
+
+
+def _wrapped(values: Array) -> Any:
+    return vtk_module("util.numpy_support").numpy_to_vtk(np.ascontiguousarray(values))
 
 
 def values_of(data: Any) -> dict[str, dict[str, Array]]:
@@ -128,9 +146,6 @@ def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) ->
     model, support = vtk_module("vtkCommonDataModel"), vtk_module("util.numpy_support")
     arrays = mesh.arrays
 
-    def wrapped(values: Array) -> Any:
-        return support.numpy_to_vtk(np.ascontiguousarray(values))
-
     def cells(prefix: str) -> Any:
         out, names = model.vtkCellArray(), (f"{prefix}offsets", f"{prefix}connectivity")
         numbers = (np.asarray(arrays[name], np.int64) for name in names)
@@ -140,19 +155,17 @@ def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) ->
     if "points" not in arrays:
         grid = model.vtkRectilinearGrid()
         for axis in AXES:
-            getattr(grid, f"Set{axis.upper()}Coordinates")(wrapped(arrays[axis]))
+            getattr(grid, f"Set{axis.upper()}Coordinates")(_wrapped(arrays[axis]))
     else:
         grid = model.vtkStructuredGrid() if mesh.grid_shape else model.vtkUnstructuredGrid()
-        grid.SetPoints(points := vtk_module("vtkCommonCore").vtkPoints())
-        points.SetData(wrapped(arrays["points"].reshape(-1, 3)))
+        grid.SetPoints(to_points(arrays["points"].reshape(-1, 3)))
     if mesh.grid_shape:
         grid.SetDimensions(mesh.grid_shape[::-1])
     elif "face_offsets" in arrays:
-        grid.SetPolyhedralCells(wrapped(arrays["types"]), *map(cells, ("", "cell_face_", "face_")))
+        grid.SetPolyhedralCells(_wrapped(arrays["types"]), *map(cells, ("", "cell_face_", "face_")))
     else:
-        grid.SetCells(wrapped(arrays["types"]), cells(""))
+        grid.SetCells(_wrapped(arrays["types"]), cells(""))
     for place, named in (data or {}).items():
         for name, values in named.items():
-            (array := wrapped(values)).SetName(name)
-            attributes(grid, place).AddArray(array)
+            add_array(grid, place, name, values)
     return grid

@@ -90,6 +90,12 @@ class _ZarrArray(Container):
 
     def verify(self, entry: Entry) -> Entry:
         """Look for gaps where that is cheap: in the listing, and at the array's end."""
+        is_xarrays = "_ARRAY_DIMENSIONS" in entry.attrs and self.array.metadata.zarr_format == 2
+        if is_xarrays and self.array.fill_value == 0 and "_FillValue" not in entry.attrs:
+            warn(
+                f"{entry} has the fill value 0, so xarray reads its zeros as missing. Here they "
+                "are values. If they mark gaps, pass what xarray.open_zarr gives."
+            )
         sides = zip(self.shape, _file_shape(self.array), strict=True)
         grid = (range(-(-size // side)) for size, side in sides)
         if not self.name.startswith("http"):  # a web server has no listing
@@ -177,8 +183,12 @@ def _entry(
 ) -> Entry:
     attrs, dtype = dict(array.attrs), np.dtype(array.dtype)
     dims = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
-    if dims and array.metadata.zarr_format == 2 and array.fill_value:  # xarray's place for it
-        attrs["_FillValue"] = array.fill_value
+    fill = (
+        array.fill_value if dims and array.metadata.zarr_format == 2 else None
+    )  # as xarray has it
+    # Zero is also Zarr's own default, and marks gaps for sure only among packed values.
+    if fill or (fill == 0 and attrs.keys() & {"scale_factor", "add_offset"}):
+        attrs["_FillValue"] = fill
     unpacking = Unpacking.of(attrs, dtype)
     strict = dtype.kind in "biufc" and not options.allow_missing_chunks
     verify = _ZarrArray(array, name, root, unpacking).verify if strict else None

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,13 @@ _SECONDS = ("s", "sec", "second", "seconds", "ms", "min", "minutes", "h", "hours
 
 def time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> tuple[int, ...]:
     """The axes that count snapshots: none, (time,) or (batch, time)."""
+    if request.like and entry.parts:  # no part has the shape of the whole field
+        whole = request.like.field_named(name) or request.like.fields[0]
+        if sum(math.prod(part.shape) for part in entry.parts) == math.prod(whole.shape):
+            return ()
+        last = len(entry.shape) - 1
+        axis = None if entry.dims else last * (whole.time_position == len(whole.shape))
+        request = replace(request, like=None, time_axis=axis)
     if request.like and (axes := _axes_like(catalog, name, entry, request.like)) is not None:
         return axes
     if request.time_axis == STEP_PER_FILE and STEP_PER_FILE not in (entry.dims or ()):
@@ -138,6 +146,11 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
             )
         return None
     if (axis := time_by_vectors(catalog, entry)) is not None:
+        if axis == 1 < len(shape) - 1 and shape[0] > 1 and request.batch_axis is None:
+            warn(
+                f"Axis 1 of {entry} is read as time, and axis 0 as one in space. Pass batch_axis=0 "
+                "if that counts trajectories, or time_axis=1 to confirm."
+            )
         return axis
     if len(shape) == 2 and not entry.dims and request.batch_axis is None:
         is_tall = shape[0] > shape[1]

@@ -44,7 +44,29 @@ def with_mesh(layout: Layout, mesh: Mesh) -> Layout:
             names = [placed.place, "component", *further]
             field = replace(field, dims=tuple(names[i] for i in np.argsort(placed.axes)))
         fields.append(field)
-    return replace(Layout.stacking(fields, layout.time, layout.coordinates), mesh=mesh)
+    stacked = Layout.stacking(fields, layout.time, layout.coordinates)
+    return replace(stacked, mesh=mesh, parts=layout.parts)
+
+
+def mesh_coordinates(layout: Layout) -> dict[str, tuple[tuple[str, ...], Array]]:
+    """The positions of the mesh's points or cells, for the fields that have no coordinates."""
+    found: dict[str, tuple[tuple[str, ...], Array]] = {}
+    for field in layout.fields if layout.mesh else ():
+        if any({*one.dims} & {*field.dims} for one in layout.coordinates):
+            continue
+        placed = placement(layout, field)
+        mesh, place, sizes = placed.mesh, placed.place, [field.shape[i] for i in placed.axes]
+        sizes = sizes[: np.searchsorted(np.cumprod(sizes), mesh.count(place)) + 1]
+        dims = tuple(field.dims[axis] for axis in placed.axes[: len(sizes)])
+        if "points" not in mesh.arrays and len(dims) == len(mesh.sizes(place)):
+            for dim, name in zip(dims, mesh.sizes(place), strict=True):
+                line = mesh.arrays[name[-1]]
+                found[name] = (dim,), line if place == "point" else (line[1:] + line[:-1]) / 2
+            continue
+        for axis, column in zip("xyz", mesh.centres(place).T, strict=True):
+            name = axis if place == "point" else f"cell_{axis}"
+            found[f"{name}_position" if name in dims else name] = dims, column.reshape(sizes)
+    return found
 
 
 def placement(layout: Layout, field: Field) -> Placement:

@@ -12,9 +12,9 @@ import xarray as xr
 
 from qmdask.base.arrays import Array, digest
 from qmdask.base.memory import require_memory
-from qmdask.base.timeline import Timeline
+from qmdask.base.timeline import DAYS, Timeline
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, Entry
+from qmdask.snapshots.formats.catalog import Catalog, Entry, require_distinct
 from qmdask.snapshots.formats.unpacking import descriptive
 from qmdask.snapshots.formats.vocabulary import TIME_ARRAYS
 from qmdask.snapshots.labels.axes import leaf, time_axes
@@ -31,25 +31,47 @@ _MOST_POSITIONS = 200_000  # they are read from each file of a series, which mus
 def label(catalog: Catalog, request: Request) -> tuple[_Arrays, Layout, Timeline]:
     """Choose a source's fields, and say what their rows and their columns stand for."""
     catalog = as_matrix_if_meant(catalog, request)
-    fields, arrays, time, counts = list[Field](), [], "snapshot", []
-    for name, entry in choose(catalog, request).items():
-        _require_readable(entry)
-        entry = replace(entry.verified(), dims=_distinct(entry.dims))
-        axes = time_axes(catalog, name, entry, request)
-        counts.append(math.prod(entry.shape[axis] for axis in axes))
-        if counts[-1] != counts[0] or counts[0] > _MOST_SNAPSHOTS:
-            other = f"{fields[0].name!r} has {counts[0]}" if fields else "the limit is 10⁸"
-            raise InputError(
-                f"{entry} has {counts[-1]} snapshots, but {other}. Check variables= and time_axis=."
-            )
-        fields.append(_field(name, entry, axes))
-        arrays.append((entry, axes))
+    arrays: list[tuple[Entry, tuple[int, ...]]] = []
+    fields, time, counts, parts = list[Field](), "snapshot", [], catalog.parts
+    for name, chosen in choose(catalog, request).items():
+        _require_readable(chosen)
+        axes = time_axes(catalog, name, replace(chosen, dims=_distinct(chosen.dims)), request)
+        own = []
+        for entry in chosen.parts or [chosen]:
+            entry = replace(entry.verified(), dims=_distinct(entry.dims))
+            counts.append(math.prod(entry.shape[axis] for axis in axes))
+            if counts[-1] != counts[0] or counts[0] > _MOST_SNAPSHOTS:
+                other = f"{arrays[0][0].key!r} has {counts[0]}" if arrays else "the limit is 10⁸"
+                raise InputError(
+                    f"{entry} has {counts[-1]} snapshots, but {other}. Check variables= and "
+                    "time_axis=."
+                )
+            own.append(_field(name, entry, axes))
+            arrays.append((entry, axes))
+        fields.append(_joined(own))
+        parts = max(parts, len(own))
         time = entry.dims[axes[-1]] if entry.dims and axes else time
 
+    require_distinct([one.label for one in fields], catalog.name)
     layout = Layout.stacking(fields, time, _coordinates(catalog, arrays))
     position_digests = _position_digests(catalog, request, {entry.key for entry, _ in arrays})
-    layout = replace(layout, position_digests=position_digests, mesh=catalog.mesh)
+    layout = replace(layout, position_digests=position_digests, mesh=catalog.mesh, parts=parts)
     return arrays, layout, _timeline(catalog, *arrays[0])
+
+
+def _joined(parts: Sequence[Field]) -> Field:
+    """One field of its parts: along their first axis, or flat if their others differ."""
+    if len(parts) == 1:
+        return parts[0]
+    is_complex, (first, *_) = any(one.is_complex for one in parts), parts
+    if all(one.shape and one.shape[1:] == first.shape[1:] for one in parts):
+        shape = (sum(one.shape[0] for one in parts), *first.shape[1:])
+        return replace(first, shape=shape, is_complex=is_complex)
+    shape = (sum(math.prod(one.shape) for one in parts),)
+    position = min(first.time_position, 1)
+    return replace(
+        first, shape=shape, dims=("point",), time_position=position, is_complex=is_complex
+    )
 
 
 def _position_digests(
@@ -60,7 +82,7 @@ def _position_digests(
         key
         for key, entry in catalog.entries.items()
         if request.in_series and leaf(key).lower() in GRID
-        if entry.is_numeric and 1 < math.prod(entry.shape) <= _MOST_POSITIONS
+        if entry.is_numeric and not entry.parts and 1 < math.prod(entry.shape) <= _MOST_POSITIONS
     }
     keys = (catalog.possible_positions | grids) - catalog.coordinates - used
     arrays = {key: np.asarray(catalog.entries[key]) for key in keys}
@@ -107,6 +129,9 @@ def _coordinates(catalog: Catalog, arrays: _Arrays) -> list[PointLabels]:
         if visible and in_space and entry.dims and entry.dims == _distinct(entry.dims):
             name = leaf(key) if entry.dims == (leaf(key),) else label_of(key)
             found.append(PointLabels(name, entry.dims, entry, descriptive(entry.attrs)))
+    for name in dict.fromkeys(str(entry.attrs.get("grid_mapping")) for entry, _ in arrays):
+        if mapping := catalog.entries.get(name):  # its attributes describe a map's projection
+            found.append(PointLabels(name, (), np.zeros((), "i4"), descriptive(mapping.attrs, 4)))
     return found
 
 
@@ -114,12 +139,12 @@ def _timeline(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline
     *batch, steps = [field.shape[axis] for axis in axes] or [1]
     dims = [field.dims[axis] for axis in axes] if field.dims else []
     entry = _time_entry(catalog, field, dims, steps)
-    times = None if entry is None else _read_times(entry)
+    times, calendar = (None, None) if entry is None else _read_times(entry)
     if entry is not None and times is not None:
         if entry.dims and dims and entry.dims[0] == dims[-1]:
             times = times.T
         times = np.broadcast_to(times.reshape(-1, steps), (math.prod(batch), steps)).ravel()
-    return Timeline.of(steps, math.prod(batch), times)
+    return replace(Timeline.of(steps, math.prod(batch), times), calendar=calendar)
 
 
 def _time_entry(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
@@ -133,8 +158,9 @@ def _time_entry(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> 
             fits = dims[-1] in entry.dims and set(entry.dims) <= set(dims)
         else:
             fits = math.prod(entry.shape) == max(entry.shape, default=1) == steps
-        if name in names and fits and not is_temperature and entry.key != field.key:
-            found.append((_groups_apart(entry.key, field.key), names.index(name), entry))
+        is_dated = bool(entry.dims) and " since " in str(entry.attrs.get("units"))
+        if (name in names or is_dated) and fits and not is_temperature and entry.key != field.key:
+            found.append((_groups_apart(entry.key, field.key), [*names, name].index(name), entry))
     return min(found, key=lambda one: one[:2])[2] if found else None
 
 
@@ -144,8 +170,8 @@ def _groups_apart(key: str, field: str) -> tuple[bool, int]:
     return not own.is_relative_to(group), -len(posixpath.commonpath([group, own]))
 
 
-def _read_times(entry: Entry) -> Array | None:
-    """Times as numbers or dates. Dates of a calendar that NumPy lacks become days since 1970."""
+def _read_times(entry: Entry) -> tuple[Array | None, str | None]:
+    """Times as numbers or dates, and the calendar if they are days in one that NumPy lacks."""
     values = np.asarray(entry)
     if " since " in str(entry.attrs.get("units")):
         attrs = {key: str(entry.attrs[key]) for key in ("units", "calendar") if key in entry.attrs}
@@ -155,9 +181,10 @@ def _read_times(entry: Entry) -> Array | None:
                 coded = xr.Dataset({"t": ("step", values.ravel(), attrs)})
                 values = xr.decode_cf(coded).t.values.reshape(values.shape)
             except (ValueError, OverflowError, ImportError):
-                return None
-    if hasattr(first := values.flat[0], "calendar"):
+                return None, None
+    if calendar := getattr(values.flat[0], "calendar", None):
         import cftime
 
-        values = np.asarray(cftime.date2num(values, "days since 1970-01-01", first.calendar), float)
-    return values if values.dtype.kind in "iufMm" and np.isfinite(values).all() else None
+        values = np.asarray(cftime.date2num(values, DAYS, calendar), float)
+    known = values.dtype.kind in "iufMm" and np.isfinite(values).all()
+    return (values, calendar) if known else (None, None)

@@ -61,6 +61,7 @@ class Layout:
     Attributes:
         position_digests: digests, as listed and as sorted, of each unchosen array that may hold
             positions. They show reordered points, and are not stored.
+        parts: the blocks, zones, regions or ranks that were joined. It is not stored either.
     """
 
     fields: tuple[Field, ...]
@@ -68,6 +69,7 @@ class Layout:
     coordinates: tuple[PointLabels, ...] = ()
     position_digests: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     mesh: Mesh | None = None
+    parts: int = 1
 
     @classmethod
     def stacking(
@@ -91,7 +93,7 @@ class Layout:
         axes, taken, kept = set(names), {time, *(one.label for one in fields)}, []
         for label in coordinates:
             shared = axes & set(zip(label.dims, label.values.shape, strict=True))
-            if shared and time not in label.dims:
+            if (shared or not label.dims) and time not in label.dims:
                 dims = named(label.dims, label.values.shape)
                 name = dims[0] if label.dims == (label.name,) else label.name
                 if name not in taken:
@@ -218,7 +220,10 @@ class Layout:
             if matrix.ndim == 2:
                 data = da.moveaxis(data, -1, one.time_position)
                 dims.insert(one.time_position, self.time)
-            variables[one.label] = xr.Variable(dims, data, dict(one.attrs))
+            attrs, known = dict(one.attrs), {label.name for label in self.coordinates}
+            if attrs.get("grid_mapping") not in known:
+                attrs.pop("grid_mapping", None)
+            variables[one.label] = xr.Variable(dims, data, attrs)
         coordinates = {
             one.name: xr.Variable(one.dims, one.array, dict(one.attrs)) for one in self.coordinates
         }
@@ -252,7 +257,9 @@ class Layout:
         for i, one in enumerate(self.coordinates):
             entry = {"name": one.name, "dims": list(one.dims), "attrs": dict(one.attrs)}
             values = one.array
-            if values.dtype.kind in "iuf":
+            if not one.dims:  # a record's arrays have an axis
+                coordinates.append({**entry, "values": values.item(), "dtype": values.dtype.name})
+            elif values.dtype.kind in "iuf":
                 arrays[f"coordinate_{i}"] = values.astype(values.dtype.newbyteorder("="))
                 coordinates.append({**entry, "array": f"coordinate_{i}"})
             else:

@@ -66,7 +66,9 @@ def check_mesh(own: Layout, layout: Layout, what: str, same_cells: bool) -> None
     elif ours.points == theirs.points or own.coordinates:  # those are compared anyway
         return
     elif same_cells:
-        warn("The mesh moves between the steps. Each row is taken to follow its cell.")
+        # A stream that was begun by version 0.2 may have its points in single precision.
+        if not layout.mesh.arrays or own.mesh.lies_apart_from(layout.mesh, rounding=1e-7):
+            warn("The mesh moves between the steps. Each row is taken to follow its cell.")
     elif own.mesh.lies_apart_from(layout.mesh):
         warn(
             "The mesh of these snapshots has its points elsewhere than the model's. Each row is "
@@ -78,7 +80,8 @@ def some_variables(own: Layout, names: Sequence[str], what: str) -> tuple[Layout
     """Keep some variables, in the order given."""
     fields = [_named(own, name, what) for name in names]
     picks = [(one, tuple(range(len(one.shape)))) for one in fields]
-    return replace(Layout.stacking(fields, own.time, own.coordinates), mesh=own.mesh), picks
+    stacked = Layout.stacking(fields, own.time, own.coordinates)
+    return replace(stacked, mesh=own.mesh, parts=own.parts), picks
 
 
 def named_rows(own: Layout, ranges: Mapping[Any, Any], what: str) -> tuple[Layout, Picks]:

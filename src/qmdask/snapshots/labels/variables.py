@@ -52,10 +52,10 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
         by_name = names != [UNNAMED] and not one_matrix
         if by_name or all(_keys_named(catalog, name) for name in names):
             return {name: _find(catalog, name) for name in names}
-    if catalog.faults and not (catalog.is_step and keys):  # what is broken may be what is meant
-        fault = next(iter(catalog.faults.values()))
-        if len(keys) != 1:
-            raise InputError(f"{fault} Or choose with variables=.")
+    keys = [key for key in keys if key not in catalog.faults] or keys
+    if (fault := _doubt(catalog, request, keys)) and not (catalog.as_matrix and keys):
+        if len(keys) != 1:  # what cannot be read may be what is meant
+            raise InputError(f"{fault} Or choose with variables=. {_listing(catalog)}")
         warn(f"{fault} {keys[0]!r} is read instead; confirm that with variables=.")
     if len(keys) == 1 or (keys and catalog.all_fields_meant):
         return {key: catalog.entries[key] for key in keys}
@@ -63,6 +63,18 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
     raise InputError(
         f"Say with variables= which fields of {catalog.name} to use{other}. {_listing(catalog)}"
     )
+
+
+def _doubt(catalog: Catalog, request: Request, keys: list[str]) -> str | None:
+    """Why something other than these entries may be the data, if there is a reason."""
+    readable = _plausible(catalog, request)
+    for key, fault in catalog.faults.items():
+        if key not in keys and (key in readable or key not in catalog.entries):
+            return fault
+    records = (
+        one for one in catalog.entries.values() if one.stored_dtype.kind == "V" and one.shape
+    )
+    return next((f"{one} holds records, which are not read." for one in records), None)
 
 
 def _plausible(catalog: Catalog, request: Request) -> list[str]:
@@ -104,7 +116,8 @@ def _keys_named(catalog: Catalog, name: str) -> list[str]:
 def _find(catalog: Catalog, name: str) -> Entry:
     """An entry by its path, or by an ending of its path that no other has."""
     for key, fault in catalog.faults.items():
-        if name.strip("/") == key or name.strip("/").startswith(f"{key}/") or leaf(key) == name:
+        named = name.strip("/") == key or name.strip("/").startswith(f"{key}/") or leaf(key) == name
+        if named and key not in catalog.entries:
             raise InputError(fault)
     keys = _keys_named(catalog, name)
     if len(keys) > 1:
@@ -155,16 +168,24 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
                 f"{min(members.keys() ^ numbers.keys())}. Give every step all variables."
             )
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
-    are_runs, steps = is_run(leaf(counter)), []
+    member = numbers[min(numbers)]
+    lengths = {
+        math.prod(one.shape) for one in _clocks_within(catalog, member, chosen[first]).values()
+    }
+    shape, in_groups = catalog.entries[member].shape, "*" in chosen[first].rpartition("/")[0]
+    has_own_times = in_groups and len(shape) > 1 and bool(lengths & {*shape} - {1})
+    are_runs, steps = is_run(leaf(counter)) or has_own_times, []
+    if request.in_series and not (are_runs or is_time(leaf(counter))) and _is_one_time(catalog):
+        warn(
+            f"Each file has one time, yet its arrays {chosen[first]} are read as steps. If they "
+            "are parts of a mesh, list them in variables=, or join them in a reader=."
+        )
     for number in sorted(numbers):
         entries = {name: catalog.entries[families[one][number]] for name, one in chosen.items()}
         labels = {key: catalog.entries[key] for key in catalog.coordinates}
-        for group in ("", numbers[number].rpartition("/")[0]) if are_runs else ():
-            labels |= {
-                leaf(key): one
-                for key, one in catalog.entries.items()
-                if key.rpartition("/")[0] == group and is_clock(leaf(key))
-            }
+        if are_runs:
+            labels |= {key: one for key, one in catalog.entries.items() if is_clock(key)}
+            labels |= _clocks_within(catalog, numbers[number], chosen[first])
         for stem in (numbers[number], numbers[number].rpartition("/")[0]):
             if len(stem) > chosen[first].index("*") and f"{stem}/time" in catalog.entries:
                 labels["time"] = catalog.entries[f"{stem}/time"]
@@ -172,6 +193,19 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
         step = Catalog(name, labels | entries, frozenset(labels), all_fields_meant=True)
         steps.append(replace(step, is_step=not are_runs))
     return steps
+
+
+def _clocks_within(catalog: Catalog, member: str, pattern: str) -> dict[str, Entry]:
+    """The arrays of times in a member's group. If that is the member's own, at any depth."""
+    group, is_own = member.rpartition("/")[0], "*" in pattern.rpartition("/")[0]
+    inside = (key for key in catalog.entries if key.startswith(f"{group}/"))
+    near = (key for key in inside if is_own or key.rpartition("/")[0] == group)
+    return {leaf(key): catalog.entries[key] for key in near if is_clock(leaf(key))}
+
+
+def _is_one_time(catalog: Catalog) -> bool:
+    clocks = [one for key, one in catalog.entries.items() if is_clock(leaf(key))]
+    return len(clocks) == 1 and math.prod(clocks[0].shape) == 1
 
 
 def _is_field(key: str, entry: Entry) -> bool:

@@ -11,7 +11,7 @@ from qmdask.base.arrays import Array
 from qmdask.errors import InputError
 from qmdask.snapshots.formats import vtk_objects
 from qmdask.snapshots.formats.mesh import Mesh
-from qmdask.snapshots.labels import geometry
+from qmdask.snapshots.labels import cell_sizes, geometry
 from qmdask.snapshots.labels.layout import Field, Layout
 
 _LEAST = 1e-12  # of the largest volume, for what has none: a pole, or a face among solid cells
@@ -66,9 +66,12 @@ def _measure(mesh: Mesh, place: str) -> Array:
     measures = vtk_objects.arrays_on(vtk_objects.filtered(size_filter, grid), "cell")
     kind = next((one for one in ("Volume", "Area") if measures[one].any()), "Length")
     sizes = np.abs(measures[kind])
+    cells = vtk_objects.mesh_of(grid).arrays
+    if kind != "Length":
+        true = (cell_sizes.volumes if kind == "Volume" else cell_sizes.areas)(cells)
+        sizes = np.where(np.isnan(true), sizes, true)
     if place == "cell":
         return sizes
-    cells = vtk_objects.mesh_of(grid).arrays
     corners = np.diff(cells["offsets"])
     shares = (sizes / corners).repeat(corners)
     return np.bincount(cells["connectivity"], shares, mesh.count("point"))

@@ -72,7 +72,7 @@ def tiles(matrix: Patchwork, spans: Sequence[tuple[slice, slice]]) -> list[Tile]
         cells = functools.cache(lambda one: (one.guarded if on_cluster else one.array).to_delayed())
         return [_gathering(matrix, *span, cells, sighting) for span in spans]
     reader = _Reader(matrix, sighting)
-    heavy = any(container.read_whole for container in containers)  # they hold coordinates
+    heavy = any(one.read_whole or one.is_heavy for one in containers)  # as with coordinates
     if len(matrix.parts) <= _INLINE_PARTS and not heavy:
         return [Tile(functools.partial(reader.read, *span)) for span in spans]
     shared = share(reader)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.base.timeline import checked_times
+from qmdask.base.timeline import DAYS, Timeline, checked_times
 from qmdask.core.model.export.raw import RawMatrix
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
@@ -30,6 +30,7 @@ class Fields:
         original: snapshots that go beside the version "", with its error.
         scratch: the user's choice of a place for copies.
         store: that of the model, if it has one.
+        calendar: that of the times, as in a `Timeline`.
     """
 
     layout: Layout
@@ -39,6 +40,7 @@ class Fields:
     original: Snapshots | None = None
     scratch: Location | None = None
     store: Location | None = None
+    calendar: str | None = None
 
     def with_times(self, times: Any) -> "Fields":
         """The same fields with ``times``, or else with those of the original, which is checked."""
@@ -53,7 +55,8 @@ class Fields:
         if self.original and (taken := names & added):
             raise InputError(f"original= would overwrite variable {min(taken)!r}. Leave it out.")
         if times is None:
-            return replace(self, times=self.original.times if self.original else None)
+            own = self.original.timeline if self.original else Timeline.of(k)
+            return replace(self, times=own.times, calendar=own.calendar)
         return replace(self, times=checked_times(times, k, "column of z"))
 
     @cached_property
@@ -75,7 +78,9 @@ class Fields:
         out = xr.Dataset(variables)
         if self.times is None:
             return out
-        return out.assign_coords({time: self.times if self.count else self.times[0]})
+        attrs = {"units": DAYS, "calendar": self.calendar} if self.calendar else {}
+        axis, times = ((time,), self.times) if self.count else ((), self.times[0])
+        return out.assign_coords({time: (axis, times, attrs)})
 
     @contextmanager
     def by_step(self, output: Location) -> Iterator["Steps"]:

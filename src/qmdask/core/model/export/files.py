@@ -1,12 +1,14 @@
 """The formats of arrays, and the choice of a format."""
 
 import io
+import re
 import warnings
 from dataclasses import replace
 from functools import partial
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from qmdask.base import engine
 from qmdask.base.location import Location
@@ -24,7 +26,9 @@ from qmdask.storage.datasets import write_dataset
 from qmdask.storage.outputs import check_output, group_attributes, replacing, replacing_file
 
 _FILES = (".pvd", ".vtu", ".nc", ".npy")
-_OTHERS = ".cgns .plt .grib .grb .su2 .xlsx .json .parquet .png .html .pkl".split()  # noqa: SIM905
+_OTHERS = ".plt .grib .grb .su2 .xlsx .json .png .html .pkl".split()  # noqa: SIM905
+_NOT_IN_ZARR = r"[\\/\0-\x1f]|^\.+$|^_(?=_)|^(?=zarr\.json$)"
+_NOT_IN_NETCDF = r"[/\0-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $"
 _MARK = "qmdask_decoded"
 
 
@@ -75,7 +79,8 @@ def _is_persisted(snapshots: Snapshots) -> bool:
 def _write_zarr(location: Location, fields: Fields) -> None:
     with replacing(location) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        write_dataset(fields.dataset().assign_attrs({_MARK: 1}), draft, "decode", consolidated=True)
+        dataset = _renamed(fields.dataset(), _NOT_IN_ZARR, location).assign_attrs({_MARK: 1})
+        write_dataset(dataset, draft, "decode", consolidated=True)
 
 
 @where_seen
@@ -83,7 +88,23 @@ def _write_netcdf(location: Location, fields: Fields) -> None:
     require("netCDF4", "netcdf", location, verb="Writing")
     # The library allows a file one writer, so this process reads the model and the original too.
     with replacing_file(location) as draft, computing_here():
-        fields.dataset().to_netcdf(draft.url, engine="netcdf4", auto_complex=True)
+        dataset = _renamed(fields.dataset(), _NOT_IN_NETCDF, location)
+        dataset.to_netcdf(draft.url, engine="netcdf4", auto_complex=True)
+
+
+def _renamed(dataset: xr.Dataset, forbidden: str, location: Location) -> xr.Dataset:
+    """The dataset with underscores for what a format forbids. The true name becomes long_name."""
+    for name in map(str, {**dataset.variables, **dataset.sizes}):
+        new = re.sub(forbidden, "_", name)
+        if new != name:
+            new = new if new[0].isalpha() else f"v{new}"
+            while new in dataset.variables or new in dataset.dims:
+                new += "_"
+            warn(f"{location} cannot hold the name {name!r}, so it is written as {new!r}.")
+            dataset = dataset.rename({name: new})
+            if new in dataset.variables:
+                dataset[new].attrs.setdefault("long_name", name)
+    return dataset
 
 
 def _write_npy(fields: Fields, location: Location) -> None:
@@ -97,6 +118,5 @@ def _write_npy(fields: Fields, location: Location) -> None:
     form = {"descr": matrix.dtype.str, "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, form)
     with replacing_file(location) as draft:
-        RawMatrix(draft, matrix.shape, matrix.dtype, "C", header.getvalue(), durable=True).fill(
-            matrix
-        )
+        file = RawMatrix(draft, matrix.shape, matrix.dtype, "C", header.getvalue(), durable=True)
+        file.fill(matrix)

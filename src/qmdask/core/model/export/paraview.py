@@ -5,6 +5,7 @@ import re
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any
@@ -130,17 +131,26 @@ def _placements(layout: Layout) -> list[Placement]:
 
 def _grid(placements: Sequence[Placement], step: Mapping[str, Array]) -> Any:
     data: dict[str, dict[str, Array]] = {"point": {}, "cell": {}}
+    mesh = placements[0].mesh  # VTK finds no point in a grid whose coordinates fall
+    falling = [axis for axis in "xyz" if np.any(np.diff(mesh.arrays.get(axis, [0])) < 0)]
     for placed in placements:
         field = placed.field
         # VTK puts a name into its XML as it is.
         name = html.escape(printable(field.name.removeprefix(f"{placed.place}/")))
         for ending, values in step.items():
             on_mesh = placed.on_mesh(values[field.rows])
+            if falling:
+                sizes = mesh.sizes(placed.place)
+                turned = tuple(i for i, dim in enumerate(sizes) if dim[-1] in falling)
+                on_mesh = np.flip(on_mesh.reshape(*sizes.values(), -1), turned).reshape(
+                    on_mesh.shape
+                )
             parts = {"": on_mesh.real}
             if field.is_complex:
                 parts = {"_real": on_mesh.real, "_imag": on_mesh.imag}
             data[placed.place] |= {f"{name}{part}{ending}": one for part, one in parts.items()}
-    return vtk_objects.to_vtk(placements[0].mesh, data)
+    rising = {**mesh.arrays, **{axis: mesh.arrays[axis][::-1] for axis in falling}}
+    return vtk_objects.to_vtk(replace(mesh, arrays=rising), data)
 
 
 def _write(grid: Any, time: float | None, location: Location) -> None:
