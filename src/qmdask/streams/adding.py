@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from qmdask.base.arrays import Array, digest
+from qmdask.base.display import format_time
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import checked_times
@@ -21,6 +22,7 @@ from qmdask.core.passes.tree import add, reduce_rows
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import Snapshots
 from qmdask.snapshots.matrix import copying
+from qmdask.snapshots.whole_files import has_line_end
 from qmdask.storage.groups import write_record
 from qmdask.streams.folding import folded_in
 from qmdask.streams.ledger import Ledger
@@ -38,12 +40,14 @@ class Batch:
     Attributes:
         run: a hash of the user's name for their run.
         files: hashes of the files that they come from.
+        seen: those of the files that were added before, as they were then.
         confirm: raises if those changed while they were read.
     """
 
     snapshots: Snapshots
     run: str | None = None
     files: Sequence[int] = ()
+    seen: Sequence[str] = ()
     confirm: Callable[[], None] = lambda: None
 
     @classmethod
@@ -51,7 +55,9 @@ class Batch:
         """The batch of these snapshots, with what the user says of their times and their run."""
         timeline, k = snapshots.timeline, snapshots.shape[1]
         if times is not None:
-            timeline = replace(timeline, times=checked_times(times, k, "snapshot of the batch"))
+            timeline = replace(
+                timeline, times=checked_times(times, k, "snapshot of the batch"), calendar=None
+            )
         if run is None:
             return cls(replace(snapshots, timeline=timeline))
         if not isinstance(run, str | Real):
@@ -67,13 +73,15 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
     check_shared(state.location, "the stream")
     if state.layout is None:
         state = _set_up(state, ledger.new_folder("setup", number), snapshots, inner_product)
+    elif state.setup.attributes.get("line_end") and has_line_end(snapshots) is False:
+        refuse_half_written(snapshots.matrix.containers[0])
     width = max(state.contents.options.rank, _LEAST_WIDTH)
     folds = state.factors is None or 2 * (state.buffered + snapshots.shape[1]) >= width
     folder = ledger.new_folder("batch", number)
     hashes = _copied(state, folder, snapshots, width, durable=not folds)
     batch.confirm()
 
-    new, fresh = _new_part(state, Roster.of(hashes, snapshots.timeline, batch.run), batch.run)
+    new, fresh = _new_part(state, Roster.of(hashes, snapshots.timeline, batch.run), batch)
     state = state.changed(files=[*state.contents.files, *batch.files])
     if new is not None:
         entry = Buffered(folder, fresh.tolist(), new)
@@ -90,6 +98,13 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
     return len(fresh)
 
 
+def refuse_half_written(file: object) -> NoReturn:
+    raise InputError(
+        f"{file} stops in the middle of a line, so it may be half written. Add it once it is "
+        "whole, and ends with a line end."
+    )
+
+
 def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> State:
     if state.contents.options.inner_product and inner_product is None:
         raise InputError("This stream was started with inner_product=. Give it again, once.")
@@ -98,7 +113,8 @@ def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> 
     weights = Record.of(inner_product=checked_inner_product(inner_product, layout))
     row_bytes = 2 * max(state.contents.options.rank, _LEAST_WIDTH) * max(first.dtype.itemsize, 8)
     rows = min(2 ** int(math.log2(max(block_bytes() // row_bytes, 1))), layout.size)
-    record = Record({"qmdask_version": __version__, "block_rows": rows}) | layout.to_record()
+    own = {"qmdask_version": __version__, "block_rows": rows, "bits": np.finfo(first.dtype).bits}
+    record = Record(own | {"line_end": has_line_end(first)}) | layout.to_record()
     write_record(state.location / folder, record | weights, {})
     return state.changed(setup=folder)
 
@@ -119,22 +135,40 @@ def _copied(state: State, folder: str, batch: Snapshots, width: int, durable: bo
     return sums["marks"]
 
 
-def _new_part(state: State, batch: Roster, run: str | None) -> tuple[Roster | None, Array]:
+def _new_part(state: State, found: Roster, batch: Batch) -> tuple[Roster | None, Array]:
     """The roster of the snapshots that the stream does not have, and their columns in the batch."""
-    if state.roster is None:
-        return batch, np.arange(len(batch.marks))
-    ours, theirs = state.roster.timeline, batch.timeline
-    if ours.times is not None and Roster.joining([state.roster[-1:], batch]).timeline.times is None:
-        raise InputError("The stream's snapshots have times. Give this batch times like those.")
-    fresh = np.flatnonzero(~np.isin(batch.marks, state.roster.marks))
-    if repeated := len(batch.marks) - len(fresh):
+    known, theirs, run = state.roster, found.timeline, batch.run
+    fresh = np.flatnonzero(found.new_beside(known))
+    if repeated := len(found.marks) - len(fresh):
         log.info("%d snapshots are in the stream already, and are left out", repeated)
         if theirs.times is None:
             warn(
                 "Snapshots that equal earlier ones are taken for a repeat, and left out. If they "
-                "are new, give them times, or name their run with run=."
+                f"are new, give them times{'' if run else ', or name their run with run='}."
             )
     if not fresh.size:
         return None, fresh
-    batched = bool(run is None and fresh[0] == 0 and (ours.batched[-1] or theirs.batched[0]))
-    return state.roster.followed_by(batch[fresh], run != state.contents.run or batched), fresh
+    new, before = found[fresh], [known] if known else []
+    if known:
+        ours = known.timeline
+        if ours.times is not None and Roster.joining([known[-1:], found]).timeline.times is None:
+            raise InputError("The stream's snapshots have times. Give this batch times like those.")
+        batched = bool(run is None and fresh[0] == 0 and (ours.batched[-1] or theirs.batched[0]))
+        new = known.followed_by(new, run != state.contents.run or batched)
+    _warn_of_rewritten(Roster.joining([*before, new]), len(fresh), batch.seen)
+    return new, fresh
+
+
+def _warn_of_rewritten(roster: Roster, count: int, seen: Sequence[str]) -> None:
+    """Warn if the last ``count`` snapshots are other values for steps that the stream has."""
+    again, times = roster.rewritten(count), roster.timeline.times
+    if len(again):
+        step = f"Time {format_time(again[0])} is in the stream already, with other values"
+    elif seen and (times is None or np.isin(times[-count:], times[:-count]).any()):
+        step = f"{seen[0]} was added before, with other values"
+    else:
+        return
+    warn(
+        f"{step}. A stream cannot take a snapshot back, so it now has both. If the first was "
+        "wrong, start a new stream. If these are of another run, name it with run=."
+    )

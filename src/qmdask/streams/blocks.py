@@ -52,6 +52,8 @@ class StreamSnapshots(Snapshots):
     It stands for the snapshots [mean + Y·Ψᵀ, B], and its timeline is theirs.
 
     Attributes:
+        order: (k,) those snapshots, in the order of the timeline.
+        bits: the precision of the first batch.
         right: Ψ, (count, columns), whose columns are orthonormal and sum to zero.
         discarded: (count,) the share of each of those snapshots in what was discarded.
         scale, inner_product: the stream's own, which serve a fit that gives none.
@@ -59,6 +61,8 @@ class StreamSnapshots(Snapshots):
     """
 
     stored: StoredRows
+    order: Array
+    bits: int
     right: Array
     discarded: Array
     scale: str | None
@@ -71,7 +75,7 @@ class StreamSnapshots(Snapshots):
         batch = np.eye(k - count) - self.stored.shrinkage(k - count)
         moved = np.full((count, k - count), -1 / math.sqrt(max(count, 1) * k))
         folded = [self.right, moved]
-        mixing = np.block([folded, [np.zeros((k - count, self.stored.columns)), batch]])
+        mixing = np.block([folded, [np.zeros((k - count, self.stored.columns)), batch]])[self.order]
         return mixing if about_mean else np.column_stack([mixing, np.full(k, k**-0.5)])
 
 
@@ -111,6 +115,10 @@ class StreamBlocks(CentredBlocks):
     def sums_to_zero(self) -> bool:
         return False
 
+    @property
+    def bits(self) -> int:
+        return self.train.bits
+
     def centrer(self) -> Callable[..., CentredBlock]:
         return partial(_centre, self.train.stored)
 
@@ -131,6 +139,7 @@ class StreamBlocks(CentredBlocks):
         leak = None
         if discarded.any() and sums["lost"]:
             shares = np.pad(discarded / discarded.sum(), (0, len(outside) - len(discarded)))
+            shares = shares[self.train.order]
             outside += sums["lost"] * shares
             directions = modes.scaling.T @ (modes.right.T @ sums["leak"][: len(modes.right)])
             leak = Leak(directions / np.sqrt(sums["lost"]), np.sqrt(sums["lost"] * shares))

@@ -31,10 +31,11 @@ class Roster:
     @classmethod
     def of(cls, hashes: Array, timeline: Timeline, run: str | None) -> "Roster":
         times = timeline.to_record().under("timeline_")
+        finer = np.asarray(times.pop("nanoseconds", 0), np.uint64)
         clock = next((times[name] for name in times.keys() - {"pieces", "batched"}), None)
         moments = [None] * len(hashes) if clock is None else clock.astype(float).tolist()
         labels = np.array([int(digest(moment, run), 16) for moment in moments], np.uint64)
-        return cls(hashes ^ labels, timeline)
+        return cls(hashes ^ (labels + finer), timeline)
 
     @classmethod
     def joining(cls, rosters: Sequence["Roster"]) -> "Roster":
@@ -51,6 +52,42 @@ class Roster:
         numbers = np.cumsum(np.append(new_run, np.diff(pieces) != 0)) + self.timeline.pieces[-1]
         return replace(batch, timeline=replace(batch.timeline, pieces=numbers))
 
+    def new_beside(self, known: "Roster | None") -> Array:
+        """Which of a batch's snapshots are no repeats of known ones, or with times, of its own."""
+        is_new, k = ~np.isin(self.marks, known.marks if known else []), len(self.marks)
+        times = Roster.joining([known, self] if known else [self]).timeline.times
+        if times is None or self.timeline.changes_batch().any():
+            return is_new
+        is_new &= _firsts(self.marks)
+        # Runs often start from one state. A further one shows in other values for a known time.
+        parts_ways = np.append((is_new & ~_firsts(times)[-k:])[1:], False)
+        return is_new | (parts_ways & (times[-k:] == times.min()))
+
+    def order(self) -> Array:
+        """The snapshots by their times within each named run, if they merely came out of order.
+
+        Runs without names also make time go back. Sorting would part nearly all neighbours there,
+        and only a few for each step back where batches were shuffled.
+        """
+        every, times = np.arange(len(self.marks)), self.timeline.times
+        if times is None:
+            return every
+        runs = np.split(every, 1 + np.flatnonzero(self.timeline.changes_batch()))
+        for i, run in enumerate(runs):
+            by_time, back = np.argsort(times[run]), np.sum(times[run][1:] < times[run][:-1])
+            if len(np.unique(times[run])) == len(run) and np.sum(np.diff(by_time) != 1) <= 4 * back:
+                runs[i] = run[by_time]
+        return np.concatenate(runs)
+
+    def rewritten(self, count: int) -> Array:
+        """The times of the last ``count`` snapshots that their run has had before."""
+        times = self.timeline.times
+        if times is None:
+            return np.zeros(0)
+        named = np.append(0, self.timeline.changes_batch().cumsum())
+        runs = named + np.cumsum(times <= times.min())  # a run without a name begins at the start
+        return times[-count:][~_firsts(np.rec.fromarrays([runs, times]))[-count:]]
+
     def to_record(self) -> Record:
         return Record.of(marks=self.marks) | self.timeline.to_record()
 
@@ -59,6 +96,11 @@ class Roster:
         timeline = Timeline.from_record(record)
         assert timeline is not None
         return cls(record["marks"], timeline)
+
+
+def _firsts(values: Array) -> Array:
+    """Whether each value comes for the first time."""
+    return np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
 
 
 def inspect_block(layout: Layout, mean: StoredArray | None, span: slice, block: Array) -> Summary:

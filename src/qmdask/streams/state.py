@@ -179,7 +179,10 @@ class State:
         }
 
     def snapshots(self, most: int | None = None) -> StreamSnapshots:
-        """The kept combinations beside the buffered snapshots, or the first ``most`` of those."""
+        """The kept combinations beside the buffered snapshots, or the first ``most`` of those.
+
+        With ``most``, the snapshots keep the order in which they came.
+        """
         if self.layout is None or self.roster is None:
             raise InputError(f"{self.location} has no snapshots yet. Add some before you fit.")
         copies = ((self.location / one.folder / "snapshots", one) for one in self.contents.batches)
@@ -193,13 +196,17 @@ class State:
             stored = StoredRows(len(right), right.shape[1], *rows)
             parts = [stored_matrix(tall["factor"].location, time=1), *parts]
         matrix, entries = Patchwork.joining(parts), self.contents.to_record().attributes
+        roster = self.roster[: stored.count + matrix.shape[1] - stored.columns]
+        order = roster.order() if most is None else np.arange(len(roster.marks))
         return StreamSnapshots(
             matrix,
             self.layout,
             f"the stream {self.location}",
-            self.roster[: stored.count + matrix.shape[1] - stored.columns].timeline,
+            roster[order].timeline,
             known_fingerprint=digest(entries["state"], entries["batches"]),
             stored=stored,
+            order=order,
+            bits=self.setup.attributes.get("bits", 64),
             right=right,
             discarded=discarded,
             scale=self.contents.options.scale,

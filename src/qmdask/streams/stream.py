@@ -78,8 +78,11 @@ class Stream(Tabular):
         own = vars(state.contents.options)
         differs = [name for name, one in vars(options).items() if one and one != own[name]]
         if state.layout and inner_product is not None:
-            given = checked_inner_product(inner_product, state.layout)
-            differs += ["inner_product"] * (digest(given) != digest(state.inner_product))
+            given, kept = checked_inner_product(inner_product, state.layout), state.inner_product
+            if isinstance(inner_product, str) and given is not None and kept is not None:
+                # Version 0.2 found other volumes for concave cells, and rounded the rest.
+                given = kept if np.median(np.abs(given / kept - 1)) < 0.01 else given
+            differs += ["inner_product"] * (digest(given) != digest(kept))
         if differs:
             raise InputError(
                 f"The stream at {location} was started with another {differs[0]}=, which cannot "
@@ -98,9 +101,9 @@ class Stream(Tabular):
 
     @property
     def times(self) -> Array | None:
-        """(k,) the times of the snapshots so far, or None unless all have one."""
+        """(k,) the times of the snapshots in the order of a fit, or None unless all have one."""
         roster = state_of(self).roster
-        return roster.timeline.times if roster else None
+        return roster[roster.order()].timeline.times if roster else None
 
     @checked
     def add(

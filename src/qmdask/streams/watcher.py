@@ -18,34 +18,41 @@ from qmdask.base.progress import log
 from qmdask.base.remote import call_at
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.finding import Access, find_sources, is_on_workers
+from qmdask.snapshots.formats import su2, tables
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.opening import Opening
-from qmdask.streams.adding import Batch
+from qmdask.streams.adding import Batch, refuse_half_written
 from qmdask.streams.stream import Stream, add_to, state_of
 
 _MOST_FILES = 256  # in one batch
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".vec")
 
 
 @dataclass(frozen=True)
 class _Source:
-    """A file, or a step of a case. Its ``mark`` changes when it does."""
+    """A file, or a step of a case. Its ``mark`` changes when it does, and its ``label`` does not.
+
+    Attributes:
+        may_be_cut: it is a text that stops within a line, unlike the others of its series.
+    """
 
     item: Location | Step
     files: Sequence[Location]
     mark: int
+    label: int
+    may_be_cut: bool = False
 
     @classmethod
     def of(cls, item: Location | Step, run: str | None) -> "_Source":
         if isinstance(item, Location):
-            return cls(item, [item], int(digest(str(item), item.versions()), 16))
+            name: object = str(item)
+            return cls(item, [item], _hashed(name, item.versions()), _hashed("name", name, run))
         case, index = item.collection, item.index
         files = case.files(index)
         # What a step shares with its neighbour changes with every later step.
         shared = case.files(index - 1 if index else 1) if len(case.times) > 1 else []
         versions = [file.versions() for file in files if file not in shared]
         name = str(case.location), index if item.time is None else float(item.time)
-        return cls(item, files, int(digest(name, versions or run), 16))
+        return cls(item, files, _hashed(name, versions or run), _hashed("name", name, run))
 
 
 @dataclass
@@ -62,15 +69,18 @@ class Watcher:
         state = state_of(self.stream)
         request, seen = replace(self.opening.request, like=state.layout), set(state.files)
         access = self.opening.access.wanting(request)
-        found = self._at_files(_sources, self.source, access, self.run, state.location)
-        return [source for source in found if source.mark not in seen]
+        found = self._at_files(_sources, self.source, access, self.run, state.location, seen)
+        never_ended = state.setup.attributes.get("line_end") is False
+        return [replace(one, may_be_cut=False) for one in found] if never_ended else found
 
     def add(self, sources: Sequence[_Source]) -> None:
         """Add files in order, several at a time. A bad one raises once those before it are in."""
         size = _MOST_FILES
         while sources:
             least = 1 if state_of(self.stream).layout else 2  # two show which axes are time
-            group = sources[: max(size, least)]
+            group = [*takewhile(lambda one: not one.may_be_cut, sources[: max(size, least)])]
+            if len(group) < min(least, len(sources)):
+                refuse_half_written(sources[len(group)].item)
             try:
                 self._add(group)
             except InputError:
@@ -100,7 +110,7 @@ class Watcher:
         self._since = {one.mark: before.get(one.mark, now) for one in sources}
         quiet = list(takewhile(lambda one: now - self._since[one.mark] >= settle, sources))
         quiet = quiet[: self._at_files(_count_closed, quiet)] if quiet else []
-        if quiet and quiet[-1] is sources[-1] and _stops_within_a_line(quiet[-1].files[0]):
+        if quiet and quiet[-1] is sources[-1] and _stops_within_a_line(quiet[-1]):
             quiet.pop()
         # The first of several files sets the rows for good, so it must agree with a second.
         options, items = self.opening.access.storage_options, [one.item for one in quiet]
@@ -109,23 +119,38 @@ class Watcher:
 
     def _add(self, group: Sequence[_Source]) -> None:
         confirm = partial(self._at_files, _require_unchanged, group, self.run)
-        items, marks = [one.item for one in group], [one.mark for one in group]
+        items, known = [one.item for one in group], set(state_of(self.stream).files)
+        marks = [mark for one in group for mark in (one.mark, one.label) if mark not in known]
+        seen = [str(one.item) for one in group if one.label in known]
         snapshots = self.opening.open_next(items, state_of(self.stream).layout)
         batch = Batch.of(snapshots, None, self.run)
-        count = add_to(self.stream, replace(batch, files=marks, confirm=confirm))
+        count = add_to(self.stream, replace(batch, files=marks, seen=seen, confirm=confirm))
         log.info("added %s, up to %s", format_count(count, "snapshot"), group[-1].item)
 
     def _at_files(self, function: Callable[..., Any], *args: Any) -> Any:
         return call_at(is_on_workers(self.source), partial(function, *args))
 
 
-def _sources(source: Any, access: Access, run: str | None, stream: Location) -> list[_Source]:
+def _hashed(*things: object) -> int:
+    return int(digest(*things), 16)
+
+
+def _sources(
+    source: Any, access: Access, run: str | None, stream: Location, seen: Collection[int]
+) -> list[_Source]:
+    """Those that are not among the marks ``seen``."""
     found = []
     for item in find_sources(source, access):
         if not f"{item}/".startswith(f"{stream}/"):
             with suppress(FileNotFoundError):  # the user may delete what has been added
                 found.append(_Source.of(item, run))
-    return found
+    unseen = [one for one in found if one.mark not in seen]
+    if not any(cut := [_stops_within_a_line(one) for one in unseen]):
+        return unseen
+    # Some programs never end their last line. It takes two files, and none that does, to show it.
+    if len(found) > 1 and all(map(_stops_within_a_line, found)):
+        return unseen
+    return [replace(one, may_be_cut=own) for one, own in zip(unseen, cut, strict=True)]
 
 
 def _require_unchanged(sources: Sequence[_Source], run: str | None) -> None:
@@ -154,8 +179,13 @@ def _is_among(source: _Source, paths: Collection[str]) -> bool:
     return any(f"{path}/".startswith(f"{one}/") for one in own for path in paths)
 
 
-def _stops_within_a_line(file: Location) -> bool:
-    if file.suffix not in _TEXT:
+def _stops_within_a_line(source: _Source) -> bool:
+    if (
+        isinstance(file := source.item, Step)
+        or file.suffix not in tables.SUFFIXES
+        or not file.size()
+    ):
         return False
-    with file.open_part(-1) as end:
-        return end.read(1) not in (b"\n", b"\r")
+    with file.open() as start, file.open_part(-2) as end:
+        is_binary = start.read(4).startswith(su2.SIGNATURES)
+        return not (is_binary or end.read(2).strip(b"\0").endswith((b"\n", b"\r")))

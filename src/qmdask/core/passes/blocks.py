@@ -6,6 +6,8 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 from qmdask.base.arrays import Array
 from qmdask.base.engine import Parcel
 from qmdask.core.passes.blocking import Blocking
@@ -45,6 +47,11 @@ class CentredBlocks:
     def sums_to_zero(self) -> bool:
         """Whether the training columns add up to zero, as they do about their own mean."""
         return self.centring.center is True
+
+    @property
+    def bits(self) -> int:
+        """The precision that the snapshots came in."""
+        return np.finfo(self.train.dtype).bits
 
     def centrer(self) -> Callable[..., CentredBlock]:
         """What a task calls on a `Centring`, a span, and its blocks as they were read."""
