@@ -95,9 +95,8 @@ class Timeline:
             name = _DATES[times.dtype.kind]
             rest = (times - times.astype(f"{name}[us]")).astype("timedelta64[ns]").view(np.int64)
             times, rest = times.astype(f"{name}[us]").view(np.int64), rest if rest.any() else None
-        labels = Record.of(
-            pieces=self.pieces, batched=self.batched, nanoseconds=rest, **{name: times}
-        )
+        labels = Record.of(pieces=self.pieces, batched=self.batched, **{name: times})
+        labels |= Record.of(nanoseconds=rest)
         return labels.prefixed("timeline_")
 
     @classmethod

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from numbers import Number
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from qmdask.base.location import Location, StorageOptions, has_prefix
 from qmdask.base.remote import PREFIX
 from qmdask.base.timeline import Timeline
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots import series
 from qmdask.snapshots.formats.catalog import ReadOptions, reading
 from qmdask.snapshots.formats.detection import (
@@ -121,10 +121,15 @@ def _in_time_order(found: list[Any], access: Access, listed: bool) -> list[Any]:
     files = series.in_numeric_order(files, listed) if series.are_numbered(files) else files
     groups = [steps[str(file)] for file in files]
     if all(step.time is not None for step in found):
-        timelines = [
-            Timeline.of(len(own), 1, np.array([one.time for one in own])) for own in groups
-        ]
-        groups = [groups[i] for i in series.order_by_times(files, timelines, listed)]
+        times = [np.array([step.time for step in own]) for own in groups]
+        order = series.order_by_times(files, [Timeline.of(len(t), 1, t) for t in times], listed)
+        groups = [groups[i] for i in order]
+        for before, after in pairwise(order):
+            if times[after].max() <= times[before].min() < times[before].max():
+                warn(
+                    f"{files[after]} comes after {files[before]}, although its times are earlier. "
+                    "List the pieces of a run in their order, or pass keep_order=True."
+                )
     return [step for own in groups for step in own]
 
 

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from qmdask.base import engine
-from qmdask.base.arrays import Array
+from qmdask.base.arrays import Array, digest
 from qmdask.base.boxes import Box
 from qmdask.base.location import Location
 from qmdask.errors import InputError, warn
@@ -40,17 +40,16 @@ def without_gaps(snapshots: Snapshots, gaps: Gaps) -> Snapshots:
 
     clock = np.arange(k) if timeline.times is None else timeline.elapsed()
     filling = _Filling(np.packbits(masked), edges, clock if gaps == "interpolate" else None)
+    fingerprint = digest(snapshots.fingerprint(), gaps)
     if any(isinstance(one, DaskArray | InMemory) for one in matrix.containers):
         rows = snapshots.to_dask().rechunk({0: "auto", 1: -1}, method="tasks")
-        entry = entry_of(
-            rows.map_blocks(filling.of_block, dtype=matrix.dtype), snapshots.description
-        )
+        lazy = rows.map_blocks(filling.of_block, dtype=matrix.dtype)
+        entry = entry_of(lazy, snapshots.description)
     else:
-        filled = _Filled(matrix, filling, snapshots.description, snapshots.fingerprint())
+        filled = _Filled(snapshots, filling, fingerprint)
         chunks = n if filled.read_whole else matrix.chunk_rows, matrix.chunk_columns
         entry = Entry(filled, "", (n, k), matrix.dtype, chunks)
     whole = Patchwork.of([ArrayRows.of(entry, time=(1,))])
-    fingerprint = f"{snapshots.fingerprint()} {gaps}"
     return replace(snapshots, matrix=whole, known_fingerprint=fingerprint)
 
 
@@ -144,13 +143,9 @@ class _Filled(Container):
 
     is_heavy = gives_copies = True
 
-    def __init__(self, matrix: Patchwork, filling: _Filling, name: str, fingerprint: str) -> None:
-        self._matrix, self._filling, self._name, self._fingerprint = (
-            matrix,
-            filling,
-            name,
-            fingerprint,
-        )
+    def __init__(self, snapshots: Snapshots, filling: _Filling, fingerprint: str) -> None:
+        self._matrix = matrix = snapshots.matrix
+        self._filling, self._name, self._fingerprint = filling, snapshots.description, fingerprint
         self.shape, self.read_whole = matrix.shape, would_reread(matrix, matrix.shape[0] // 3 or 1)
 
     def __str__(self) -> str:
@@ -173,4 +168,4 @@ class _Filled(Container):
         yield {"": self}
 
     def stamp(self) -> object:
-        return self._fingerprint, self._filling.clock is None
+        return self._fingerprint

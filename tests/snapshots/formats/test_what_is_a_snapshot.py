@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 import qmdask as qm
 from qmdask import InputError, QmdaskWarning, open_snapshots
+from tests import meshes
 from tests.snapshots.formats import writers
 from tests.snapshots.formats.writers import N, Series, h5py
 from tests.snapshots.forms import MATRIX, values, write_mat73
@@ -131,6 +132,12 @@ def test_names_that_collide(tmp_path):
     file = h5(tmp_path / "s.h5", {"a/u": MATRIX, "a_u": MATRIX})
     with pytest.raises(InputError, match="several variables named 'a_u'"):
         open_snapshots(file, variables=["a/u", "a_u"])
+    grid = meshes.image(MATRIX[:, 0])
+    meshes.add(grid.GetPointData(), "w", MATRIX[:, 1].copy())
+    meshes.write(grid, file := tmp_path / "s.vti")
+    file.write_bytes(file.read_bytes().replace(b'Name="w"', b'Name="u"'))
+    with pytest.raises(InputError, match="several variables named 'u'"):
+        open_snapshots(file)
     names = ["u", "u_x", "u_y", "u_z", "v", "vx", "vy", "vz"]
     file = tmp_path / writers.exodus(series := Series(tmp_path, [0, 1]), names)[0]
     for factor, name in enumerate(names[:4], 1):
@@ -195,6 +202,11 @@ def test_tecplots_static_zones_and_shared_cells(tmp_path):
         tecplot(tmp_path, static.replace("ID=0", "ID=2") + first)
 
 
+def test_tecplots_zones_without_times_are_steps_where_their_points_come_again(tmp_path):
+    zones = (f"ZONE I=1\n{x} 0 0 {10 * step + x}\n" for step in range(3) for x in range(2))
+    assert_array_equal(values(tecplot(tmp_path, "".join(zones))), [[0, 10, 20], [1, 11, 21]])
+
+
 @pytest.mark.parametrize("parts", [1, 2])
 def test_a_pvd_file_that_numbers_no_parts(tmp_path, parts):
     series = Series(tmp_path, [0, 1, 2] if parts > 1 else [0, 0, 1], parts)
@@ -209,6 +221,9 @@ def test_collections_come_in_the_order_of_their_times(tmp_path):
     for source in (tmp_path / "*.e", sorted(tmp_path.iterdir())):
         with pytest.warns(QmdaskWarning, match="order of their times"):
             assert open_snapshots(source).times.tolist() == [3, 4, 5, 6, 7, 8]
+    late = (tmp_path / "s_10.e").rename(tmp_path / "restart.e")
+    with pytest.warns(QmdaskWarning, match="although its times are earlier"):
+        open_snapshots([late, tmp_path / "s_2.e"])
 
 
 def test_ensights_variables_with_other_times(tmp_path):

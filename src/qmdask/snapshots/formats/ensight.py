@@ -142,10 +142,7 @@ class EnSight(Collection):
 
     def _require_all_values(self, item: _Item, index: int, whole: Any) -> None:
         """Refuse a variable's file that is too short. VTK fills what it lacks with zeros."""
-        place, [file, *_] = (
-            "cell" if "element" in item.kind else "point",
-            self._files_of(item, index),
-        )
+        place, file = "cell" if "element" in item.kind else "point", self._files_of(item, index)[0]
         found = (arrays_on(part, place).get(item.name) for _, part in blocks(whole))
         sizes, data = [one.size // len(item.files) for one in found if one is not None], file.read()
         if data[80:84] == b"part" or b"\0" in data[:200]:

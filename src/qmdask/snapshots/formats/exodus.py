@@ -85,9 +85,7 @@ class Exodus(TimedFile):
             found: dict[str, Array] = arrays_on(part, place)
             for key in sorted(found.keys() - {*listed, _NUMBERS}, key=len, reverse=True):
                 members = [one for one in listed if one.startswith(key) and one not in found]
-                values = np.array(found.pop(key)).reshape(
-                    -1, attributes(part, place).GetArray(key).GetNumberOfComponents()
-                )
+                values = np.column_stack([found.pop(key)])  # a copy, with a column for each
                 attributes(part, place).RemoveArray(key)
                 own = {key.rstrip("_"): values[:, : len(members) or None]}
                 own |= dict(zip(members, values.T, strict=False))

@@ -43,18 +43,16 @@ def scan_fluent(location: Location, options: ReadOptions) -> Catalog:
     sections: dict[str, list[tuple[tuple[int, int], Entry]]] = defaultdict(list)
     for key, entry in found.entries.items():
         if named := _SECTION.fullmatch(key):
-            first, last = (
-                int(*np.ravel(entry.attrs.get(end, named[3]))) for end in ("minId", "maxId")
-            )
+            ends = (entry.attrs.get(end, named[3]) for end in ("minId", "maxId"))
+            first, last = (int(*np.ravel(end)) for end in ends)
             entry = replace(entry, dims=("cell", "component")[: len(entry.shape)], attrs={})
             sections[(named[1] or "") + named[2]].append(((first, last), entry))
     if not sections:
         return found
     ordered = {name: sorted(own, key=lambda one: one[0]) for name, own in sections.items()}
     fields = {name: Entry.joining([one for _, one in own]) for name, own in ordered.items()}
-    covered = {
-        tuple(span for span, _ in ordered[name]) for name in ordered.keys() & (wanted or ordered)
-    }
+    chosen = [own for name, own in ordered.items() if name in wanted or not wanted]
+    covered = {tuple(span for span, _ in own) for own in chosen}
     case = _case_of(location.name, location.parent.names()) if location.is_local else None
     mesh = _mesh(location.parent / case, *covered) if case and len(covered) == 1 else None
     labels = catalog_of(str(location), mesh, {}, _flow_time(location))

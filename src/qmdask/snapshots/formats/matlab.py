@@ -19,9 +19,7 @@ from qmdask.snapshots.formats.catalog import Catalog, File, ReadOptions, check_d
 from qmdask.snapshots.formats.objects import entry_of
 
 _GATHERED = "{!r} of {} is a cell or struct array, which may be what is meant."
-_UNREAD = (
-    "{!r} of {} is sparse, an object or a table, and cannot be read. Save it as a full matrix."
-)
+_UNREAD = "{!r} of {} is sparse or an object, and cannot be read. Save it as a full matrix."
 
 
 def scan_v5(location: Location, options: ReadOptions) -> Catalog:
@@ -34,9 +32,8 @@ def scan_v5(location: Location, options: ReadOptions) -> Catalog:
             faults[key] = _UNREAD.format(key, location)
         elif value.dtype.names:
             for name in value.dtype.names:
-                yield from numeric(
-                    f"{key}/{name}", value[name] if value.size != 1 else value[name].item()
-                )
+                field = value[name].item() if value.size == 1 else value[name]
+                yield from numeric(f"{key}/{name}", field)
         elif value.dtype.kind == "O":
             members = [dict(numeric(key, one)) for one in value.ravel("F")]
             for name in dict.fromkeys(name for one in members for name in one):

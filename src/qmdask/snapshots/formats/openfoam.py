@@ -110,9 +110,8 @@ class Case(Collection):
             lacking = [step for step in self._steps if not _has(step, name, regions)]
             report_left_out("time", [step[0].time for step in lacking], self._root, name)
             self._steps = [step for step in self._steps if step not in lacking]
-            if others := [
-                one for one in self._regions[1:] if one not in regions and "/" not in name
-            ]:
+            others = [one for one in self._regions[1:] if one not in regions]
+            if others and "/" not in name:
                 warn(
                     f"{name!r} of {self._root} is not read in the regions {', '.join(others)}. To "
                     f"choose a region, write it in front, as in '{self._regions[1]}/{name}'."

@@ -27,9 +27,7 @@ _SETTINGS = {
 
 def scan_solution(location: Location, options: ReadOptions) -> Catalog:
     require_disk(location)
-    grids = [
-        one for name in location.parent.names() if (one := location.beside(name)).suffix in _GRIDS
-    ]
+    grids = [one for one in map(location.beside, location.parent.names()) if one.suffix in _GRIDS]
     own = [one for one in grids if one.name.removesuffix(one.suffix) == location.name[:-2]] or grids
     if len(own) != 1:
         raise InputError(
@@ -89,9 +87,8 @@ def _form_of_text(grid: Location, solution: Location) -> dict[str, Any]:
     sizes = [*map(int, itertools.takewhile(bytes.isdigit, words))]
     for several, axes, blanking in itertools.product((True, False), (3, 2), (False, True)):
         head = several + axes * (sizes[0] if several else 1)
-        counts = [
-            math.prod(sizes[i : i + axes]) for i in range(several, min(head, len(sizes)), axes)
-        ]
+        starts = range(several, min(head, len(sizes)), axes)
+        counts = [math.prod(sizes[i : i + axes]) for i in starts]
         if len(words) == head + (axes + blanking) * sum(counts):
             if len(solution.read().split()) < head + 4 * len(counts) + (axes + 2) * sum(counts):
                 raise InputError(f"{solution} is truncated. Write or copy it again.")

@@ -54,6 +54,8 @@ def scan_tecplot(lines: Sequence[str], location: Location, options: ReadOptions)
         series = [np.concatenate([zone.values[name] for zone in step]) for step in steps]
         place = "cell" if "cell" in places else "point"
         fixed = len(series) == 1 or name in positions
+        if fixed and not all(np.array_equal(one, series[0], equal_nan=True) for one in series):
+            warn(f"The points of {source} move. Each row is taken to follow its point.")
         values, dims = (series[0], (place,)) if fixed else (np.stack(series), ("time", place))
         attrs = {"units": units} if (units := without_units(name)[1]) else {}
         entries[name] = entry_of(values, source, key=name, dims=dims, attrs=attrs)
@@ -80,10 +82,7 @@ def _steps(zones: list[Zone], positions: list[str]) -> list[tuple[float | None, 
     def points(zone: Zone) -> object:
         return digest(*(zone.values[name] for name in positions)) if positions else id(zone)
 
-    timed = [zone for zone in zones if zone.time is not None]
-    if not timed:
-        are_steps = len({*map(points, zones)}) == 1
-        return [(None, [zone]) for zone in zones] if are_steps else [(None, zones)]
+    timed = [zone for zone in zones if zone.time is not None] or zones
     moving = [zone for zone in timed if zone.strand != 0] or timed
     static = [zone for zone in zones if zone not in moving]
     first = {zone.strand: i for i, zone in reversed([*enumerate(moving)])}

@@ -47,9 +47,8 @@ class Zone:
         settings = {key.upper(): one.strip('"').upper() for key, one in _SETTING.findall(header)}
         words, values = _words(data), dict[str, Array]()
         for numbers, source in _SHARED.findall(settings.get("VARSHARELIST", "")):
-            values |= {
-                one: earlier[int(source or 0) - 1].values[one] for one in _listed(numbers, names)
-            }
+            owner = earlier[int(source or 0) - 1]
+            values |= {name: owner.values[name] for name in _listed(numbers, names)}
         duplicated = settings.get("D", "").strip("()")  # the older way to share
         values |= {one: earlier[-1].values[one] for one in _listed(duplicated, names)}
         passive = {*_listed(settings.get("PASSIVEVARLIST", ""), names)}

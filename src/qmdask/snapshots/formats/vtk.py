@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct
 from qmdask.snapshots.formats.steps import (
     Collection,
     catalog_of,
@@ -48,7 +48,7 @@ _LOCK = threading.RLock()
 
 
 def scan_vtk(location: Location, options: ReadOptions) -> Catalog:
-    whole = _load(location, options.variables)
+    whole = _load(location, options)
     parts = [*blocks(whole)]
     tables = [one.GetFieldData() for one in (whole, *(part for _, part in parts[:1]))]
     stamps = (table.GetArray(name) for table in tables for name in ("TimeValue", "TIME", "Time"))
@@ -68,8 +68,9 @@ def catalog_of_parts(
     return catalog_of(name, mesh_of(data), values_of(data), time, parts=len(parts), faults=faults)
 
 
-def _load(location: Location, variables: Sequence[str] | None = None) -> Any:
-    """VTK's data object. Other variables may be left out if the file has all of ``variables``."""
+def _load(location: Location, options: ReadOptions) -> Any:
+    """VTK's data object. Other variables may be left out if the file has all that are wanted."""
+    variables = options.variables
     if location.suffix == ".vtk":
         reader = vtk_module("vtkIOLegacy", location).vtkDataSetReader()
         for what in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
@@ -83,6 +84,8 @@ def _load(location: Location, variables: Sequence[str] | None = None) -> Any:
         )
     with _on_disk(location) as path, complaints_raised(location):
         _require_end(Location(path), location)
+        if options.with_mesh and location.suffix in _READERS:  # as only for a series' first step
+            _require_distinct_names(Location(path), location, wanted_names(variables))
         reader.SetFileName(path)
         if variables and location.suffix in _READERS:
             reader.UpdateInformation()
@@ -112,6 +115,13 @@ def _require_end(file: Location, name: Location) -> None:
         raise InputError(f"Cannot read {name}: it is truncated. Write or copy it again.")
     for piece in _pieces(file):
         _require_end(file.beside(piece), name.beside(piece))
+
+
+def _require_distinct_names(file: Location, name: Location, wanted: Sequence[str]) -> None:
+    """Refuse two arrays of one name. VTK would give one of them in silence."""
+    for _, table in re.findall(rb"(?s)<(Point|Cell)Data\b(.*?)</\1Data>", file.read()):
+        found = re.findall(r'<DataArray[^>]* Name="(.*?)"', table.decode(errors="replace"))
+        require_distinct((one for one in found if one in wanted or not wanted), name)
 
 
 def _pieces(file: Location) -> list[str]:
@@ -182,9 +192,8 @@ class FileList(Collection):
         # A solver that restarts may list a file twice.
         pieces = [*dict.fromkeys((None if t is None else float(t), i, x) for t, i, x in rows)]
         are_parts = location.suffix == ".pvd" and self._repeats_are_parts(pieces)
-        steps = into_steps(
-            (t, name if are_parts else part, (part, name)) for t, part, name in pieces
-        )
+        labelled = ((t, name if are_parts else part, (part, name)) for t, part, name in pieces)
+        steps = into_steps(labelled)
         self.times = [time for time, _ in steps]
         ordered = (sorted(own, key=lambda one: one[0]) for _, own in steps)
         self._parts = [[location.beside(name) for _, name in own] for own in ordered]
@@ -194,7 +203,7 @@ class FileList(Collection):
 
     def read(self, index: int, options: ReadOptions) -> Catalog:
         files = self._parts[index]
-        parts = (one for file in files for one in blocks(_load(file, options.variables), file.name))
+        parts = (one for file in files for one in blocks(_load(file, options), file.name))
         return catalog_of_parts(self.name(index), parts, options.variables)
 
     def name(self, index: int) -> str:
@@ -205,15 +214,13 @@ class FileList(Collection):
         first: dict[Any, str] = {}
         for *key, name in pieces:
             if (earlier := first.setdefault(tuple(key), name)) != name:
-                pair = (
-                    scan_vtk(self.location.beside(one), ReadOptions()) for one in (earlier, name)
-                )
-                forms = {
-                    (one.mesh and one.mesh.checksums, *{*one.entries} - {"TimeValue"})
-                    for one in pair
-                }
-                return len(forms) > 1
+                return _form(self.location.beside(earlier)) != _form(self.location.beside(name))
         return False
+
+
+def _form(file: Location) -> object:
+    found = scan_vtk(file, ReadOptions())
+    return found.mesh and found.mesh.checksums, found.entries.keys() - {"TimeValue"}
 
 
 class TimedFile(Collection):
@@ -233,18 +240,16 @@ class TimedFile(Collection):
 
     def read_alone(self, options: ReadOptions) -> Catalog:
         """The only step, as that of a file in a series."""
-        return catalog_of_parts(
-            str(self.location), self._parts(0), options.variables, self.times[0]
-        )
+        name, time = str(self.location), self.times[0]
+        return catalog_of_parts(name, self._parts(0), options.variables, time)
 
     def _parts(self, index: int) -> list[tuple[str, Any]]:
         with self.kept(self._reader) as reader:
             with complaints_raised(self.name(index)):
                 self._update(reader, index)
             # The reader may fill the same arrays again for the next step.
-            (own := reader.GetOutputDataObject(0).NewInstance()).DeepCopy(
-                reader.GetOutputDataObject(0)
-            )
+            whole = reader.GetOutputDataObject(0)
+            (own := whole.NewInstance()).DeepCopy(whole)
         return [(name, self._completed(part)) for name, part in blocks(own)]
 
     def _update(self, reader: Any, index: int) -> None:

@@ -55,9 +55,8 @@ class Xdmf(Collection):
                 lacking = [i for i in self._chosen if name not in _names(steps[i].grids)]
                 if len(lacking) < len(self._chosen):  # or else reading says what there is
                     labels = [i if steps[i].time is None else f"{steps[i].time:g}" for i in lacking]
-                    report_left_out(
-                        "step" if steps[0].time is None else "time", labels, location, name
-                    )
+                    kind = "step" if steps[0].time is None else "time"
+                    report_left_out(kind, labels, location, name)
                     self._chosen = sorted({*self._chosen} - {*lacking})
             self.times = [steps[i].time for i in self._chosen]
             grids = (steps[i].grids for i in self._chosen)
@@ -81,9 +80,7 @@ class Xdmf(Collection):
                 elif key in (wanted if wanted and names >= {*wanted} else names):
                     place, values = xdmf_grids.values_of(document, attribute, part.mesh, options)
                     data[place][key].append(values)
-        joined = {
-            place: {k: np.concatenate(one) for k, one in own.items()} for place, own in data.items()
-        }
+        joined = {place: _concatenated(own) for place, own in data.items()}
         mesh = joined_meshes([part.mesh for part in parts])
         return catalog_of(name, mesh, joined, parts=len(parts), faults=faults)
 
@@ -92,6 +89,10 @@ class Xdmf(Collection):
         document = Document.of(self.location)
         domains = [_steps(document, one, options) for one in document.root.iterfind("Domain")]
         return document, _side_by_side(domains, options), {}
+
+
+def _concatenated(parts: dict[str, list[Array]]) -> dict[str, Array]:
+    return {name: np.concatenate(own) for name, own in parts.items()}
 
 
 def _steps(document: Document, grid: Element, options: ReadOptions) -> list[_Step]:
@@ -148,9 +149,9 @@ def _parts(
     for number, grid in enumerate(grids):
         shape = (one for tag in ("Topology", "Geometry") for one in document.children(grid, tag))
         key = b"".join(map(ElementTree.tostring, shape))
-        mesh = meshes[key] = (
-            meshes.get(key) or known.get(key) or xdmf_grids.mesh_of(document, grid, options)
-        )
+        if key not in known:
+            known[key] = xdmf_grids.mesh_of(document, grid, options)
+        mesh = meshes[key] = known[key]
         listed = [*document.children(grid, "Attribute")]
         keys = [(setting(one, "Center") or "node", one.get("Name", "")) for one in listed]
         require_distinct([f"{name} on each {centre}" for centre, name in keys], document.location)

@@ -43,10 +43,8 @@ def mesh_of(document: Document, grid: Element, options: ReadOptions) -> Mesh:
     topology, geometry = (document.child(grid, tag) for tag in ("Topology", "Geometry"))
     if topology is None or geometry is None:
         document.refuse("has a grid without a Topology or a Geometry")
-    kind, form = (
-        setting(topology, "TopologyType", "Type"),
-        setting(geometry, "GeometryType", "Type"),
-    )
+    kind = setting(topology, "TopologyType", "Type")
+    form = setting(geometry, "GeometryType", "Type")
     arrays = [document.values(one, options) for one in document.children(geometry, "DataItem")]
     sizes = topology.get("Dimensions") or topology.get("NumberOfElements", "")
     shape = [*map(int, sizes.split())]

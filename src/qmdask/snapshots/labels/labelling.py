@@ -63,15 +63,11 @@ def _joined(parts: Sequence[Field]) -> Field:
     """One field of its parts: along their first axis, or flat if their others differ."""
     if len(parts) == 1:
         return parts[0]
-    is_complex, (first, *_) = any(one.is_complex for one in parts), parts
+    first = replace(parts[0], is_complex=any(one.is_complex for one in parts))
     if all(one.shape and one.shape[1:] == first.shape[1:] for one in parts):
-        shape = (sum(one.shape[0] for one in parts), *first.shape[1:])
-        return replace(first, shape=shape, is_complex=is_complex)
-    shape = (sum(math.prod(one.shape) for one in parts),)
-    position = min(first.time_position, 1)
-    return replace(
-        first, shape=shape, dims=("point",), time_position=position, is_complex=is_complex
-    )
+        return replace(first, shape=(sum(one.shape[0] for one in parts), *first.shape[1:]))
+    size = sum(math.prod(one.shape) for one in parts)
+    return replace(first, shape=(size,), dims=("point",), time_position=min(first.time_position, 1))
 
 
 def _position_digests(

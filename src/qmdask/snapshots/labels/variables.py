@@ -71,9 +71,8 @@ def _doubt(catalog: Catalog, request: Request, keys: list[str]) -> str | None:
     for key, fault in catalog.faults.items():
         if key not in keys and (key in readable or key not in catalog.entries):
             return fault
-    records = (
-        one for one in catalog.entries.values() if one.stored_dtype.kind == "V" and one.shape
-    )
+    arrays = (one for one in catalog.entries.values() if one.shape)
+    records = (one for one in arrays if one.stored_dtype.kind == "V")
     return next((f"{one} holds records, which are not read." for one in records), None)
 
 
@@ -168,13 +167,8 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
                 f"{min(members.keys() ^ numbers.keys())}. Give every step all variables."
             )
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
-    member = numbers[min(numbers)]
-    lengths = {
-        math.prod(one.shape) for one in _clocks_within(catalog, member, chosen[first]).values()
-    }
-    shape, in_groups = catalog.entries[member].shape, "*" in chosen[first].rpartition("/")[0]
-    has_own_times = in_groups and len(shape) > 1 and bool(lengths & {*shape} - {1})
-    are_runs, steps = is_run(leaf(counter)) or has_own_times, []
+    member, steps = numbers[min(numbers)], []
+    are_runs = is_run(leaf(counter)) or _has_own_times(catalog, member, chosen[first])
     if request.in_series and not (are_runs or is_time(leaf(counter))) and _is_one_time(catalog):
         warn(
             f"Each file has one time, yet its arrays {chosen[first]} are read as steps. If they "
@@ -201,6 +195,13 @@ def _clocks_within(catalog: Catalog, member: str, pattern: str) -> dict[str, Ent
     inside = (key for key in catalog.entries if key.startswith(f"{group}/"))
     near = (key for key in inside if is_own or key.rpartition("/")[0] == group)
     return {leaf(key): catalog.entries[key] for key in near if is_clock(leaf(key))}
+
+
+def _has_own_times(catalog: Catalog, member: str, pattern: str) -> bool:
+    """Whether a numbered group holds a vector of times that fits an axis of its array."""
+    lengths = {math.prod(one.shape) for one in _clocks_within(catalog, member, pattern).values()}
+    shape, in_groups = catalog.entries[member].shape, "*" in pattern.rpartition("/")[0]
+    return in_groups and len(shape) > 1 and bool(lengths & {*shape} - {1})
 
 
 def _is_one_time(catalog: Catalog) -> bool:

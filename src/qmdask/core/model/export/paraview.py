@@ -142,9 +142,8 @@ def _grid(placements: Sequence[Placement], step: Mapping[str, Array]) -> Any:
             if falling:
                 sizes = mesh.sizes(placed.place)
                 turned = tuple(i for i, dim in enumerate(sizes) if dim[-1] in falling)
-                on_mesh = np.flip(on_mesh.reshape(*sizes.values(), -1), turned).reshape(
-                    on_mesh.shape
-                )
+                on_grid = on_mesh.reshape(*sizes.values(), -1)
+                on_mesh = np.flip(on_grid, turned).reshape(on_mesh.shape)
             parts = {"": on_mesh.real}
             if field.is_complex:
                 parts = {"_real": on_mesh.real, "_imag": on_mesh.imag}
