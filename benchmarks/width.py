@@ -230,7 +230,7 @@ def run(bench):
         table.row(workers, f"{real:.1f} s", f"{simulated:.1f} s", f"{simulated / real:.2f}")
 
     sizes = (CHANNEL, 10**8) if bench.full else (CHANNEL, 10**7)
-    threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a block")
+    threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a band")
     table = Table(f"simulated on {threads} threads", *header)
     versions = {"": None}
     if before := release_source(bench, BEFORE):
