@@ -72,6 +72,14 @@ def test_the_default_is_an_error_that_names_both_ways(tmp_path, capsys):
     assert "--gaps interpolate fills" in capsys.readouterr().err
 
 
+def test_a_run_out_of_order_is_not_interpolated():
+    data = xr.DataArray(
+        [[0, 8, np.nan, 12, 1, 7]] * 7, {"time": [0, 8, 3, 12, 1, 7]}, ("x", "time")
+    )
+    with pytest.raises(qm.InputError, match="in the order of its times"):
+        qm.open_snapshots(data, gaps="interpolate")
+
+
 def test_data_without_gaps_stays_as_it_is_and_data_without_a_whole_point_is_refused():
     assert_array_equal(values(qm.open_snapshots(GAPPY[60:], time_axis=1, gaps="mask")), GAPPY[60:])
     with pytest.raises(qm.InputError, match=r"would leave no point.*interpolate"):

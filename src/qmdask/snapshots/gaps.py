@@ -13,6 +13,7 @@ from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
 from qmdask.base.boxes import Box
 from qmdask.base.location import Location
+from qmdask.base.timeline import elapsed
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Container, Entry
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
@@ -34,12 +35,18 @@ def without_gaps(snapshots: Snapshots, gaps: Gaps) -> Snapshots:
     counting = engine.task("count gaps", _both, missing.sum(axis=1), by_run)
     [(counts, hopeless)] = engine.compute([counting], "count gaps")
     masked = counts > 0 if gaps == "mask" else hopeless
-    _report(snapshots.description, gaps, counts, masked, k)
     if not (counts % k).any():
         return snapshots
 
-    clock = np.arange(k) if timeline.times is None else timeline.elapsed()
+    clock = np.arange(k) if timeline.times is None else elapsed(timeline.times)
+    steps = (np.diff(clock[a:b]) for a, b in pairwise(edges))
+    if gaps == "interpolate" and any((one < 0).any() and (one > 0).any() for one in steps):
+        raise InputError(
+            f"gaps='interpolate' needs each run of {snapshots.description} in the order of its "
+            "times. Sort the snapshots with snapshots[:, columns], and open those with gaps=."
+        )
     filling = _Filling(np.packbits(masked), edges, clock if gaps == "interpolate" else None)
+    _report(snapshots.description, gaps, counts, masked, k)
     fingerprint = digest(snapshots.fingerprint(), gaps)
     if any(isinstance(one, DaskArray | InMemory) for one in matrix.containers):
         rows = snapshots.to_dask().rechunk({0: "auto", 1: -1}, method="tasks")

@@ -138,7 +138,7 @@ def _hashed(*things: object) -> int:
 def _sources(
     source: Any, access: Access, run: str | None, stream: Location, seen: Collection[int]
 ) -> list[_Source]:
-    """Those that are not among the marks ``seen``."""
+    """The files or steps of a source whose marks are not among those ``seen``."""
     found = []
     for item in find_sources(source, access):
         if not f"{item}/".startswith(f"{stream}/"):

@@ -18,9 +18,8 @@ Y, X = np.linspace(60, 30, 10), 5.4e6 + np.arange(20.0) ** 1.1
 
 def written(source, path):
     snapshots = qm.open_snapshots(source)
-    model = qm.load(
-        qm.fit(snapshots, r=11, method="pod", store=path.parent / "m") and path.parent / "m"
-    )
+    qm.fit(snapshots, r=11, method="pod", store=path.parent / "m")
+    model = qm.load(path.parent / "m")
     model.write_fields(model.encode(snapshots), path, original=snapshots)
     return path
 
@@ -37,6 +36,15 @@ def test_calendars_and_grid_mappings(tmp_path, calendar, output):
     with xr.open_dataset(written(copy, tmp_path / output)) as found:
         assert_array_equal(found.time, dates)
         assert_array_equal(found[found.u.grid_mapping].standard_parallel, [30, 60])
+
+
+def test_a_calendars_dates_in_paraview_and_a_boolean_attribute_in_netcdf(tmp_path):
+    dates = xr.date_range("2001-02-25", periods=12, freq="7h", calendar="noleap")
+    data = xr.DataArray(U, {"time": dates, "x": X, "y": Y}, ("time", "y", "x"), "u", {"raw": True})
+    found = qm.open_snapshots(written(data, tmp_path / "a/out.pvd"), variables="u")
+    assert_array_equal(found.times, 7 * 3600 * np.arange(12))
+    with xr.open_dataset(written(data, tmp_path / "b/out.nc")) as found:
+        assert found.u.raw == 1
 
 
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
@@ -56,9 +64,17 @@ def test_a_falling_grid_far_from_the_origin_in_vtk(tmp_path, output):
     model = qm.fit(data, r=11, method="pod")
     model.write_fields(model.encode(data)[:, :1], tmp_path / output)
     found = qm.open_snapshots(tmp_path / output)
-    assert_array_equal(found.layout.mesh.centres("point")[:, 1], Y[::-1].repeat(20))
+    assert_array_equal(found.layout.mesh.centres("point")[:, 1], Y.repeat(20))
     assert_array_equal(found.layout.mesh.centres("point")[:20, 0], X)
-    assert_allclose(found.to_dask().reshape(10, 20), U[0, ::-1], atol=1e-9)
+    assert_allclose(found.to_dask().reshape(10, 20), U[0], atol=1e-9)
+    for file in tmp_path.glob("*/*.vtr"):
+        assert_allclose(model.encode(tmp_path / output), model.encode(data)[:, 0], atol=1e-9)
+        (reader := meshes.vtk.vtkXMLRectilinearGridReader()).SetFileName(str(file))
+        reader.Update()
+        place = reader.GetOutput().FindPoint(X[3], Y[2], 0)
+        assert reader.GetOutput().GetPointData().GetArray("u").GetValue(place) == pytest.approx(
+            U[0, 2, 3]
+        )
     assert_allclose(volumes(found.layout).sum(), np.ptp(X) * np.ptp(Y), rtol=1e-12)
 
 

@@ -45,8 +45,16 @@ def test_steps_of_blocks_in_one_file_and_a_block_without_the_variable(tmp_path):
     arrays = {f"step{i}/block{j}/u": MATRIX[7 * j :][:7, i] for i in range(4) for j in range(10)}
     assert_array_equal(values(open_snapshots(h5(tmp_path / "s.h5", arrays))), MATRIX[:, :4])
     file = h5(tmp_path / "t.h5", {f"block{j}/u": MATRIX for j in (0, 2)} | {"block1/p": MATRIX})
-    with pytest.warns(QmdaskWarning, match=r"Part 1 .* has no 'u'"):
+    with pytest.warns(QmdaskWarning, match=r"Part 1 .* lacks 'u'"):
         assert open_snapshots(file, variables="u").shape == (140, 12)
+
+
+@pytest.mark.parametrize(("word", "shape"), [("step", (70, 2)), ("run", (70, 24))])
+def test_a_numbered_group_without_the_variable_is_named(tmp_path, word, shape):
+    own = MATRIX if word == "run" else MATRIX[:, 0]
+    file = h5(tmp_path / "s.h5", {f"{word}{i}/{name}": own for i, name in enumerate("upu")})
+    with pytest.warns(QmdaskWarning, match=f"Group {word}1 .* lacks 'u'"):
+        assert open_snapshots(file, variables="u").shape == shape
 
 
 def test_doubtful_parts_warn(tmp_path):
@@ -200,6 +208,13 @@ def test_tecplots_static_zones_and_shared_cells(tmp_path):
     assert_array_equal(values(snapshots).T, [[time] * 6 + [-1, -2] for time in (1, 2)])
     with pytest.raises(InputError, match="other zones at time 2"):
         tecplot(tmp_path, static.replace("ID=0", "ID=2") + first)
+
+
+def test_tecplots_blocks_without_a_keyword_and_zones_in_another_order(tmp_path):
+    blocks = "ZONE I=3, SOLUTIONTIME={}\n{x} 1 2\n0 0 0\n0 0 0\n{x} {x} {}\n"
+    zones = (blocks.format(t, t, x=x) for t, x in [(1, 5), (1, 6), (2, 6), (2, 5)])
+    expected = [[5, 5, time, 6, 6, time] for time in (1, 2)]
+    assert_array_equal(values(tecplot(tmp_path, "".join(zones))).T, expected)
 
 
 def test_tecplots_zones_without_times_are_steps_where_their_points_come_again(tmp_path):

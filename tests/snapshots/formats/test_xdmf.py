@@ -104,6 +104,14 @@ def test_a_plane_grid_lies_in_x_and_y(tmp_path, kind, geometry):
     assert_array_equal(layout.mesh.centres("point")[:, :2], POINTS * [2, 1])
 
 
+def test_doubles_without_a_precision_warn(tmp_path):
+    U[0].tofile(tmp_path / "u.bin")
+    with pytest.warns(QmdaskWarning, match="a Precision"):
+        opened(
+            tmp_path, steps(lambda _: '<DataItem Format="Binary" Dimensions="6">u.bin</DataItem>')
+        )
+
+
 def test_a_series_that_meshio_wrote(tmp_path, monkeypatch):
     meshio = pytest.importorskip("meshio")
     monkeypatch.chdir(tmp_path)

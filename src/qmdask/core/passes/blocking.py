@@ -148,7 +148,7 @@ def _split(n: int, limit: int, row_bytes: int, align: int) -> Blocking:
 
 
 def _batched(blocking: Blocking, threads: int, chunk: float, most: int) -> Blocking:
-    """With the batch that ends a pass soonest, of ``most`` bands, half as many, and so on.
+    """The blocking whose batch ends a pass soonest: ``most`` bands, half as many, and so on.
 
     Args:
         chunk: the blocks in a storage chunk, all of which a task reads if it needs one.

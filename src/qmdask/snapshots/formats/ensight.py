@@ -50,7 +50,7 @@ class _Item:
         return cls(kind, sets or ["1"] * ("*" in words[0]), name, words[:count], words[count:])
 
     def line(self) -> str:
-        """With paths from a folder in which "near" leads to the case's, and "far" to the root."""
+        """The item's line, for a folder with the links "near" to the case and "far" to the root."""
         paths = [f"far{one}" if os.path.isabs(one) else f"near/{one}" for one in self.files]
         paths = [f'"{one}"' if " " in one else one for one in paths]
         return " ".join([f"{self.kind}:", *self.sets, self.name, *paths, *self.rest])

@@ -3,13 +3,14 @@
 import posixpath
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from qmdask.errors import warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry, ReadOptions
 from qmdask.snapshots.formats.objects import entry_of
+from qmdask.snapshots.formats.steps import report_left_out
 from qmdask.snapshots.formats.vocabulary import PART, is_clock
 
 _NUMBERED = re.compile(rf"(?:^|(?<=/)|[-_.])({PART})s?[-_/ ]?(\d+)(?:/|$|(?=[-_.]))", re.I)
@@ -30,27 +31,25 @@ def with_parts_joined(catalog: Catalog, options: ReadOptions) -> Catalog:
             name = (key[: found.start()] + inner + key[found.end() :]).strip("/_-.")
             families[name][int(found[2])] = key
     entries, coordinates = dict(catalog.entries), set(catalog.coordinates)
+    numbers = {number for members in families.values() for number in members}
     for name, members in families.items():
         parts = [catalog.entries[members[number]] for number in sorted(members)]
         if is_clock(posixpath.basename(name)):
             if not all(np.array_equal(one, parts[0]) for one in parts):
                 return catalog  # they follow one another in time
             entries.setdefault(name, parts[0])
-        elif name and len(parts) > 1 and name not in entries:
+        elif name and len(numbers) > 1 and name not in entries:
             if any(f"/{name}".endswith(f"/{one}") for one in options.variables or [name]):
-                _report_missing(name, members, families, catalog.name)
+                _report_missing(name, members, numbers, catalog.name)
             entries = {key: one for key, one in entries.items() if key not in members.values()}
             if coordinates.isdisjoint(members.values()):
                 entries[name] = Entry.joining(parts)
     return replace(catalog, entries=entries, coordinates=frozenset(coordinates & entries.keys()))
 
 
-def _report_missing(
-    name: str, members: dict[int, str], families: dict[str, dict[int, str]], source: str
-) -> None:
-    numbers = {number for one in families.values() for number in one}
-    if absent := sorted({*range(min(numbers), max(numbers) + 1)[: 2 * len(numbers)]} - {*members}):
-        warn(f"Part {absent[0]} of {source} has no {name!r}, and is left out of that variable.")
+def _report_missing(name: str, members: Iterable[int], numbers: set[int], source: str) -> None:
+    expected = range(min(numbers), max(numbers) + 1)[: 2 * len(numbers)]
+    report_left_out("part", sorted({*expected} - {*members}), source, name)
 
 
 def with_trajectories(catalog: Catalog) -> Catalog:

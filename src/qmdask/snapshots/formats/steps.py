@@ -156,7 +156,7 @@ def parts_with(
     source: str,
     variables: Sequence[str] | None,
 ) -> tuple[list[_Item], dict[str, str]]:
-    """Those of a step's named parts that have the variables, and the faults of other variables."""
+    """The parts of a step that have the variables, and a fault for each that only some have."""
     if not parts:
         raise InputError(f"Cannot read {source} (it has no points). Check that it is complete.")
     names, wanted = [{*names_in(part)} for _, part in parts], wanted_names(variables)

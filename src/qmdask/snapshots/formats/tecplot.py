@@ -85,10 +85,15 @@ def _steps(zones: list[Zone], positions: list[str]) -> list[tuple[float | None, 
     timed = [zone for zone in zones if zone.time is not None] or zones
     moving = [zone for zone in timed if zone.strand != 0] or timed
     static = [zone for zone in zones if zone not in moving]
-    first = {zone.strand: i for i, zone in reversed([*enumerate(moving)])}
     # Several zones may share a strand at one time, so only the same points make a further step.
-    steps = into_steps((zone.time, (zone.strand, points(zone)), zone) for zone in moving)
-    return [(time, sorted(own, key=lambda one: first[one.strand]) + static) for time, own in steps]
+    keys = {zone: (zone.strand, points(zone)) for zone in moving}
+    ranks: dict[object, int] = {}
+    order = {
+        zone: [ranks.setdefault(one, len(ranks)) for one in (zone.strand, key)]
+        for zone, key in keys.items()
+    }
+    steps = into_steps((zone.time, keys[zone], zone) for zone in moving)
+    return [(time, sorted(own, key=order.__getitem__) + static) for time, own in steps]
 
 
 def _names(header: str, location: Location) -> list[str]:

@@ -78,6 +78,9 @@ class Zone:
         # Without DATAPACKING, files with a ZONETYPE hold blocks, and older ones a point a line.
         packing = settings.get("DATAPACKING") or settings.get("F")
         in_blocks = "BLOCK" in packing if packing else "ZONETYPE" in settings or on_cells
+        if not (packing or in_blocks):  # unless the lines end with the blocks, and within points
+            ends = np.cumsum([len(_words([line])) for line in data])
+            in_blocks = {*edges[1:]} <= {*ends} and len(own) not in ends
         columns = np.split(flat, edges[1:-1]) if in_blocks else flat.reshape(points, -1).T
         values |= dict(zip(own, columns, strict=False))
         values |= {name: np.full(sizes[name], np.nan) for name in passive}

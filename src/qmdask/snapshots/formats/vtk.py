@@ -25,11 +25,10 @@ from qmdask.snapshots.formats.steps import (
 )
 from qmdask.snapshots.formats.vtk_objects import (
     blocks,
+    contents_of,
     joined,
-    mesh_of,
     names_in,
     to_numpy,
-    values_of,
     vtk_module,
 )
 
@@ -64,8 +63,7 @@ def catalog_of_parts(
 ) -> Catalog:
     """The catalog of one step, from its named data sets."""
     parts, faults = parts_with([*found], names_in, name, variables)
-    data = joined(parts)
-    return catalog_of(name, mesh_of(data), values_of(data), time, parts=len(parts), faults=faults)
+    return catalog_of(name, *contents_of(joined(parts)), time, parts=len(parts), faults=faults)
 
 
 def _load(location: Location, options: ReadOptions) -> Any:

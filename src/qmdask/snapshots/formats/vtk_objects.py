@@ -3,6 +3,7 @@
 import importlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from qmdask.snapshots.formats.catalog import require
 from qmdask.snapshots.formats.mesh import AXES, Mesh
 
 _HIDDEN = {"point": 2, "cell": 32}  # bits of vtkGhostType, in which 1 marks a duplicate
+_TURNED = "qmdask_turned_axes"
+_Data = Mapping[str, Mapping[str, Array]]  # the arrays on each "point" and "cell"
 _CELL_ARRAYS = {
     "": "GetCells",
     "face_": "GetPolyhedronFaces",
@@ -141,7 +144,7 @@ def _cell_types(grid: Any) -> Array:
     return to_numpy(plain)
 
 
-def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) -> Any:
+def to_vtk(mesh: Mesh, data: _Data | None = None) -> Any:
     """The mesh as a VTK object, with arrays on each "point" and "cell" whose memory it shares."""
     model, support = vtk_module("vtkCommonDataModel"), vtk_module("util.numpy_support")
     arrays = mesh.arrays
@@ -169,3 +172,35 @@ def to_vtk(mesh: Mesh, data: Mapping[str, Mapping[str, Array]] | None = None) ->
         for name, values in named.items():
             add_array(grid, place, name, values)
     return grid
+
+
+def to_rising_grid(mesh: Mesh, data: _Data) -> Any:
+    """`to_vtk` for a rectilinear grid, in which VTK finds no point if a coordinate falls.
+
+    Such an axis is turned, and the grid keeps a note of that for `contents_of`.
+    """
+    falling = np.array([np.any(np.diff(mesh.arrays[axis]) < 0) for axis in AXES], np.uint8)
+    grid = to_vtk(*_turned(mesh, data, falling))
+    if falling.any():
+        (note := _wrapped(falling)).SetName(_TURNED)
+        grid.GetFieldData().AddArray(note)
+    return grid
+
+
+def contents_of(grid: Any) -> tuple[Mesh, _Data]:
+    """The mesh and the values of a data set, as they were before any `to_rising_grid`."""
+    mesh, data, note = mesh_of(grid), values_of(grid), grid.GetFieldData().GetArray(_TURNED)
+    return _turned(mesh, data, to_numpy(note)) if note and "x" in mesh.arrays else (mesh, data)
+
+
+def _turned(mesh: Mesh, data: _Data, chosen: Array) -> tuple[Mesh, _Data]:
+    axes = [*compress(AXES, chosen)]
+
+    def flipped(place: str, values: Array) -> Array:
+        sizes = mesh.sizes(place)
+        along = tuple(i for i, dim in enumerate(sizes) if dim[-1] in axes)
+        return np.flip(values.reshape(*sizes.values(), -1), along).reshape(values.shape)
+
+    lines = {**mesh.arrays, **{axis: mesh.arrays[axis][::-1] for axis in axes}}
+    found = {place: {k: flipped(place, x) for k, x in own.items()} for place, own in data.items()}
+    return Mesh.of(lines), found

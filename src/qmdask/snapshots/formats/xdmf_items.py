@@ -13,7 +13,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats import hdf5
 from qmdask.snapshots.formats.catalog import ReadOptions
 
@@ -106,6 +106,12 @@ class Document:
             dtype, name = np.dtype(f"{order}{_TYPES[kind]}{size}"), self._source(item)[0]
             if setting(item, "Compression") not in ("", "raw") or not name.exists():
                 self.refuse(f"needs {name}, which is missing or compressed")
+            is_bare = not item.attrib.keys() & {"Precision", "Seek"}
+            if is_bare and name.size() >= 2 * np.prod(shape) * size:
+                warn(
+                    f"{name} is read as numbers of {size} bytes, and is at least twice as long as "
+                    f"those need. Give its DataItem in {self.location} a Precision."
+                )
             found = np.fromfile(name.url, dtype, np.prod(shape), offset=int(item.get("Seek", 0)))
         if shape and found.size != np.prod(shape):
             raise InputError(

@@ -4,12 +4,14 @@ import fnmatch
 import math
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry
+from qmdask.snapshots.formats.steps import report_left_out
 from qmdask.snapshots.formats.vocabulary import is_clock, is_run, is_time, without_units
 from qmdask.snapshots.labels.axes import leaf, named_time
 from qmdask.snapshots.labels.layout import UNNAMED, label_of, show_shape
@@ -169,6 +171,8 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
     member, steps = numbers[min(numbers)], []
     are_runs = is_run(leaf(counter)) or _has_own_times(catalog, member, chosen[first])
+    lacking = _groups_beside(catalog, chosen[first], numbers.values())
+    report_left_out("group", lacking, catalog.name, first)
     if request.in_series and not (are_runs or is_time(leaf(counter))) and _is_one_time(catalog):
         warn(
             f"Each file has one time, yet its arrays {chosen[first]} are read as steps. If they "
@@ -195,6 +199,17 @@ def _clocks_within(catalog: Catalog, member: str, pattern: str) -> dict[str, Ent
     inside = (key for key in catalog.entries if key.startswith(f"{group}/"))
     near = (key for key in inside if is_own or key.rpartition("/")[0] == group)
     return {leaf(key): catalog.entries[key] for key in near if is_clock(leaf(key))}
+
+
+def _groups_beside(catalog: Catalog, pattern: str, members: Iterable[str]) -> list[str]:
+    """The groups that are numbered like those of a family's members, and hold none of them."""
+    stem, _, rest = pattern.partition("*")
+    group = re.compile(re.escape(stem) + _NUMBER + re.escape(rest.partition("/")[0]) + "(?=/)")
+    listed, taken = (
+        dict.fromkeys(found[0] for found in map(group.match, keys) if found)
+        for keys in (catalog.entries, members)
+    )
+    return [name for name in listed if name not in taken] if "/" in rest else []
 
 
 def _has_own_times(catalog: Catalog, member: str, pattern: str) -> bool:

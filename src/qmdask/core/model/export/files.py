@@ -89,6 +89,8 @@ def _write_netcdf(location: Location, fields: Fields) -> None:
     # The library allows a file one writer, so this process reads the model and the original too.
     with replacing_file(location) as draft, computing_here():
         dataset = _renamed(fields.dataset(), _NOT_IN_NETCDF, location)
+        for attrs in (one.attrs for one in dataset.variables.values()):  # NetCDF has no booleans
+            attrs.update({key: int(one) for key, one in attrs.items() if isinstance(one, bool)})
         dataset.to_netcdf(draft.url, engine="netcdf4", auto_complex=True)
 
 

@@ -5,7 +5,6 @@ import re
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any
@@ -89,10 +88,8 @@ def _write_steps(
 
 
 def _write_step(placements: Sequence[Placement], steps: Steps, files: _Files, number: int) -> None:
-    (file, time), grid = files[number], _grid(placements, steps.read(number))
-    if file.suffix == ".vtu" and not grid.IsA("vtkUnstructuredGrid"):
-        grid = vtk_objects.unstructured(grid)
-    _write(grid, time, file)
+    file, time = files[number]
+    _write(_grid(placements, steps.read(number), file.suffix), time, file)
 
 
 def _own_folders(location: Location) -> set[str]:
@@ -108,6 +105,8 @@ def _own_folders(location: Location) -> set[str]:
 def _times(fields: Fields) -> list[float]:
     """The time of each step as a number. Dates become seconds from the first."""
     times: Array = np.arange(fields.count or 1) if fields.times is None else fields.times
+    if fields.calendar:  # whose times are days
+        times = np.round((times - times[0]) * 86_400, 6)
     if times.dtype.kind in "Mm":
         times = (times - times[0] if times.dtype.kind == "M" else times) / np.timedelta64(1, "s")
     return times.astype(float).tolist()
@@ -129,27 +128,24 @@ def _placements(layout: Layout) -> list[Placement]:
     return found
 
 
-def _grid(placements: Sequence[Placement], step: Mapping[str, Array]) -> Any:
+def _grid(placements: Sequence[Placement], step: Mapping[str, Array], suffix: str) -> Any:
     data: dict[str, dict[str, Array]] = {"point": {}, "cell": {}}
-    mesh = placements[0].mesh  # VTK finds no point in a grid whose coordinates fall
-    falling = [axis for axis in "xyz" if np.any(np.diff(mesh.arrays.get(axis, [0])) < 0)]
     for placed in placements:
         field = placed.field
         # VTK puts a name into its XML as it is.
         name = html.escape(printable(field.name.removeprefix(f"{placed.place}/")))
         for ending, values in step.items():
             on_mesh = placed.on_mesh(values[field.rows])
-            if falling:
-                sizes = mesh.sizes(placed.place)
-                turned = tuple(i for i, dim in enumerate(sizes) if dim[-1] in falling)
-                on_grid = on_mesh.reshape(*sizes.values(), -1)
-                on_mesh = np.flip(on_grid, turned).reshape(on_mesh.shape)
             parts = {"": on_mesh.real}
             if field.is_complex:
                 parts = {"_real": on_mesh.real, "_imag": on_mesh.imag}
             data[placed.place] |= {f"{name}{part}{ending}": one for part, one in parts.items()}
-    rising = {**mesh.arrays, **{axis: mesh.arrays[axis][::-1] for axis in falling}}
-    return vtk_objects.to_vtk(replace(mesh, arrays=rising), data)
+    mesh = placements[0].mesh
+    if suffix == ".vtr":
+        return vtk_objects.to_rising_grid(mesh, data)
+    grid = vtk_objects.to_vtk(mesh, data)
+    is_whole = suffix != ".vtu" or grid.IsA("vtkUnstructuredGrid")
+    return grid if is_whole else vtk_objects.unstructured(grid)
 
 
 def _write(grid: Any, time: float | None, location: Location) -> None:
