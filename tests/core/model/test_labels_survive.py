@@ -71,7 +71,7 @@ def test_a_falling_grid_far_from_the_origin_in_vtk(tmp_path, output):
         assert_allclose(model.encode(tmp_path / output), model.encode(data)[:, 0], atol=1e-9)
         (reader := meshes.vtk.vtkXMLRectilinearGridReader()).SetFileName(str(file))
         reader.Update()
-        place = reader.GetOutput().FindPoint(X[3], Y[2], 0)
+        place = reader.GetOutput().FindPoint((X[3], Y[2], 0))
         assert reader.GetOutput().GetPointData().GetArray("u").GetValue(place) == pytest.approx(
             U[0, 2, 3]
         )
