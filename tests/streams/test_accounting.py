@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qmdask as qm
 from qmdask.cli import main
 from tests.literal import pulse
+from tests.snapshots.formats import writers
 
 S, TIMES = pulse(n=80, k=50), np.linspace(0, 1, 50) ** 1.2
 
@@ -109,6 +110,13 @@ def test_other_values_for_a_time_warn_unless_a_new_run_has_begun(tmp_path):
         stream.add(S[:, 14:18], times=np.arange(4, 8))
         with pytest.warns(qm.QmdaskWarning, match="Time 7 is in the stream already"):
             stream.add(S[:, 30], times=7)
+
+
+def test_a_growing_file_whose_times_repeat_loses_no_step(tmp_path):
+    for times in ([0, 1], [0, 1, 1, 2]):
+        file = tmp_path / writers.vtkhdf(writers.Series(tmp_path, times))[0]
+        assert run(tmp_path / "s", file, "--rank", 3) == 0
+    assert qm.Stream(tmp_path / "s").times.tolist() == [0, 1, 1, 2]
 
 
 def test_a_rewritten_file_without_times_warns(tmp_path, capsys):

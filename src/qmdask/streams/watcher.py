@@ -52,6 +52,8 @@ class _Source:
         shared = case.files(index - 1 if index else 1) if len(case.times) > 1 else []
         versions = [file.versions() for file in files if file not in shared]
         name = str(case.location), index if item.time is None else float(item.time)
+        if item.time is not None and case.repeats[index]:  # as where times are rounded
+            name = name, case.repeats[index]
         return cls(item, files, _hashed(name, versions or run), _hashed("name", name, run))
 
 
@@ -180,11 +182,8 @@ def _is_among(source: _Source, paths: Collection[str]) -> bool:
 
 
 def _stops_within_a_line(source: _Source) -> bool:
-    if (
-        isinstance(file := source.item, Step)
-        or file.suffix not in tables.SUFFIXES
-        or not file.size()
-    ):
+    file = source.item
+    if isinstance(file, Step) or file.suffix not in tables.SUFFIXES or not file.size():
         return False
     with file.open() as start, file.open_part(-2) as end:
         is_binary = start.read(4).startswith(su2.SIGNATURES)

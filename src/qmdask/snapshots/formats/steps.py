@@ -4,13 +4,15 @@ A `Collection` lists its steps from the file's own metadata, and reads each by i
 listed and not read is named by `report_left_out`. `catalog_of` checks what comes back.
 """
 
+import itertools
 import threading
 import uuid
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,6 +53,12 @@ class Collection(ABC):
     def files(self, index: int) -> list[Location]:
         """The files that change when the step does."""
         return [self.location]
+
+    @cached_property
+    def repeats(self) -> list[int]:
+        """For each step, how many earlier ones have its time."""
+        counters: dict[float | None, Iterator[int]] = defaultdict(itertools.count)
+        return [next(counters[time]) for time in self.times]
 
     def steps(self) -> list["Step"]:
         if not self.times:
