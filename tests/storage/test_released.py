@@ -111,3 +111,14 @@ def test_reduced_models_and_sensors_give_the_numbers_that_they_gave(tmp_path, ot
     np.testing.assert_allclose(
         sensors.decode(sensors.encode(fields())), others["sensors"], atol=1e-8
     )
+
+
+def test_a_stream_and_a_spectrum_keep_times_that_are_nanoseconds_apart(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-2-nanoseconds.zip", tmp_path)
+    times = np.datetime64("2020-01-01", "ns") + np.arange(12) * np.timedelta64(7, "ns")
+    data = fields().assign_coords(time=times)
+    with qm.Stream(tmp_path / "stream") as stream:
+        assert stream.add(data) == 1
+    np.testing.assert_array_equal(qm.Stream(tmp_path / "stream").times, times)
+    model = qm.fit(qm.Spectrum.load(tmp_path / "spectrum", data=data), r=2, gamma=1e-3)
+    np.testing.assert_allclose(model.weights, qm.fit(data, r=2, gamma=1e-3).weights, atol=1e-9)
