@@ -38,10 +38,8 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
         data = [one for one in known if one.suffix not in (".txt", ".dat", ".raw")]
         steps = data or [one for one in found if is_step_of_run(one)]
         found = steps or known or _in_time_folders(folder, found)
-        if (
-            len(kinds := sorted({one.suffix for one in found if not one.suffix[1:].isdecimal()}))
-            > 1
-        ):
+        kinds = sorted({one.suffix for one in found if not one.suffix[1:].isdecimal()})
+        if len(kinds) > 1:
             raise InputError(
                 f"{folder} holds files of several kinds: {', '.join(kinds)}. Give a pattern "
                 f"such as '{folder}/*{kinds[0]}'."

@@ -152,7 +152,8 @@ class Stream(Tabular):
         self._lock = self._lock or Ledger(self._location).lock_for_writing()
 
     def _table(self) -> tuple[str, dict[str, object]]:
-        found, times = state_of(self).summary(), None if self.times is None else np.sort(self.times)
+        found, times = state_of(self).summary(), self.times
+        times = None if times is None else np.sort(times)
         rank = "{kept:,} of at most {rank:,}" + " without the buffer" * bool(found["buffered"])
         matrix = "{n:,} rows × {snapshots:,} snapshots, {buffered:,} of them buffered"
         return "Stream", {

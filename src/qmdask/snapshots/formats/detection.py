@@ -118,8 +118,9 @@ def files_to_read(locations: Sequence[Location]) -> list[Location]:
         if not (owner and owner.stands_for):
             found.append(location)
             continue
-        found += [one for one in owner.stands_for(location) if one.url not in brought]
-        brought |= {one.url for one in found}
+        own = owner.stands_for(location)
+        found += [one for one in own if one.url not in brought]
+        brought |= {one.url for one in own}
     return found
 
 

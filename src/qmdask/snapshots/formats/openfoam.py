@@ -107,9 +107,10 @@ class Case(Collection):
 
     def _keep_steps_with_all(self) -> None:
         for name, regions in self._places.items():
-            lacking = [step for step in self._steps if not _has(step, name, regions)]
-            report_left_out("time", [step[0].time for step in lacking], self._root, name)
-            self._steps = [step for step in self._steps if step not in lacking]
+            steps = [(step, _has(step, name, regions)) for step in self._steps]
+            lacking = [step[0].time for step, has_it in steps if not has_it]
+            report_left_out("time", lacking, self._root, name)
+            self._steps = [step for step, has_it in steps if has_it]
             others = [one for one in self._regions[1:] if one not in regions]
             if others and "/" not in name:
                 warn(

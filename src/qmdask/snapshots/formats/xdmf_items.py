@@ -1,7 +1,6 @@
 """The XML of an XDMF file, with its links followed, and the arrays that its DataItems stand for."""
 
 import ast
-import operator
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -134,7 +133,7 @@ class Document:
             case ast.Name(id=name) if re.fullmatch(r"_\d+", name):
                 return arrays[int(name[1:])]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return operator.neg(self._evaluated(operand, arrays))
+                return -self._evaluated(operand, arrays)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](*(self._evaluated(x, arrays) for x in (left, right)))
             case ast.Call(func=ast.Name(id=name), args=[one]) if name.lower() in _FUNCTIONS:

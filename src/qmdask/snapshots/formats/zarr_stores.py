@@ -183,10 +183,9 @@ def _entry(
 ) -> Entry:
     attrs, dtype = dict(array.attrs), np.dtype(array.dtype)
     dims = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
-    fill = (
-        array.fill_value if dims and array.metadata.zarr_format == 2 else None
-    )  # as xarray has it
-    # Zero is also Zarr's own default, and marks gaps for sure only among packed values.
+    # In format 2, xarray keeps _FillValue as the fill value. Zero is also Zarr's own default, and
+    # marks gaps for sure only among packed values.
+    fill = array.fill_value if dims and array.metadata.zarr_format == 2 else None
     if fill or (fill == 0 and attrs.keys() & {"scale_factor", "add_offset"}):
         attrs["_FillValue"] = fill
     unpacking = Unpacking.of(attrs, dtype)

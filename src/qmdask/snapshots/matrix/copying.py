@@ -122,11 +122,10 @@ def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable
     needed = sum(math.prod(extent(box)) for box in todo) * matrix.dtype.itemsize
     place.require_space(needed, "a copy of the snapshots")
     reads = tiles(matrix, [(rows, columns) for columns, rows in todo])
+    writers = (functools.partial(_write, target, box, durable) for box in todo)
     writes = [
-        task(
-            label, functools.partial(_write, target, box, durable), read, anywhere=not read.brought
-        )
-        for box, read in zip(todo, reads, strict=True)
+        task(label, write, read, anywhere=not read.brought)
+        for write, read in zip(writers, reads, strict=True)
     ]
     compute(writes, label)
     target.require_written()
