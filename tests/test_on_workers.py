@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qmdask as qm
@@ -54,9 +55,19 @@ def test_a_fit_resumes_under_either_spelling(hosts, monkeypatch, caplog):
 
 def test_one_worker_makes_all_calls_however_busy_it_is(client):
     first = call_at(True, this_machine)
-    busy = client.submit(time.sleep, 0.3, workers=[first.removeprefix("worker ")], pure=False)
+    for _ in range(20):  # calls that are known to be short are worth stealing
+        call_at(True, this_machine)
+    # An idle worker looks for tasks to steal once a second.
+    busy = client.submit(time.sleep, 1.5, workers=[first.removeprefix("worker ")], pure=False)
     assert {call_at(True, this_machine) for _ in range(10)} == {first}
     busy.result()
+
+
+def test_another_worker_makes_the_calls_once_the_first_has_left():
+    options = {"processes": False, "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        client.retire_workers([call_at(True, this_machine).removeprefix("worker ")])
+        assert [call_at(True, this_machine).removeprefix("worker ")] == list(client.nthreads())
 
 
 def test_a_fit_leaves_no_errors_in_the_workers_logs(hosts):

@@ -82,7 +82,7 @@ def argument(value: Any) -> Any:
 
 def call_on(client: "Client", function: Callable[[], Any], worker: str | None) -> Any:
     """The result of one call on this worker, or on any other if it is gone."""
-    call = task("call", operator.call, _sent(client, function, inline=True))
+    call = task("call", _unless_stolen, _sent(client, function, inline=True), worker)
     place: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
     return _run_on_cluster(client, [call], **place)[0]
 
@@ -129,6 +129,21 @@ def require_version(place: str, found: str, expected: str) -> None:
             f"The version of qmdask on {place} is {found}, and on the client it is {expected}. "
             "Install the same version for the scheduler and every worker."
         )
+
+
+def _unless_stolen(function: Callable[[], Any], owner: str | None) -> Any:
+    """Call a function, or give the task back if it is meant for another worker that still runs.
+
+    Dask lets an idle worker steal any task that may outlive its own worker.
+    """
+    from distributed import Reschedule, get_worker
+    from distributed.utils import sync
+
+    worker = get_worker()
+    is_guest = owner not in (None, worker.address)
+    if is_guest and sync(worker.loop, worker.scheduler.ncores_running, workers=[owner]):
+        raise Reschedule
+    return function()
 
 
 def _sent(client: "Client | None", value: Any, inline: bool = False) -> Any:
