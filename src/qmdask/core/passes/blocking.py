@@ -132,7 +132,9 @@ def _rows_within(limit: int, row_bytes: int, align: int) -> int:
 def _split(n: int, limit: int, row_bytes: int, align: int) -> Blocking:
     """Bands of about ``limit`` bytes, in as few blocks as make `_WIDE` in all."""
     lowest = max(_ROWS_A_COLUMN * row_bytes // 8, _SMALLEST_BLOCK // row_bytes, 1)
-    wanted = n // _WIDE if n >= _WIDE * lowest else 3 * lowest  # small data needs few threads
+    wanted = n // _WIDE
+    if wanted < lowest:  # small data needs few threads, and a sketch costs much for each block
+        wanted = align * round(3 * lowest / align) if align < 3 * lowest else 3 * lowest
     rows = _rows_within(limit, row_bytes, align)
     if rows <= wanted:
         band = 1
