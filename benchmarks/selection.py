@@ -12,8 +12,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import qmdask as qm
-from qmdask.core.solve.features import feature_map
 from qmdask.core.solve.greedy import greedy_steps
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve
 

@@ -62,9 +62,10 @@ def fit(
         gamma: the ridge parameter in ‖residual‖² + γ‖W‖². "auto" and a list of values are judged
             on ``validation``, or else on training snapshots that are held out.
         candidates: how many modes each step tries; 10·r by default.
-        features: the map h: "quadratic", "kernel", "auto" for the better of those two on held-out
-            snapshots, "polynomial-D", "powers-D", a function from (r, k) to (p, k) arrays, or an
-            object with such ``values`` and a (k, p, r) ``jacobian``.
+        features: the map h: "quadratic" as in the paper, "full-quadratic" for the same products
+            less their constant and linear trends, "kernel", "auto" for the best of those three on
+            held-out snapshots, "polynomial-D", "powers-D", a function from (r, k) to (p, k) arrays,
+            or an object with such ``values`` and a (k, p, r) ``jacobian``.
         kernel: what to fix of a kernel, instead of choosing it: "function" ("gaussian" or
             "matern"), "width" in median distances, "scaling" ("none" or "std"), "quadratic" to
             add those features, and the most "centres" (1000).

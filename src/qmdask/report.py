@@ -76,8 +76,9 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     if "lower_bound" in history:
         yield _figure(
             partial(plotting.errors, model),
-            "Errors of the first r basis vectors, with the weights refitted for each r. No "
-            "manifold can have a training error below the bound.",
+            "Errors of the first r basis vectors, with the weights refitted for each r. The "
+            "dashed curves are of snapshots that were not fitted. No manifold can have a training "
+            "error below the bound.",
         )
     caption = "Singular values of the centred training data."
     yield _figure(partial(plotting.singular_values, model), caption)

@@ -92,14 +92,15 @@ class Spectrum(Tabular):
         holdout: HoldoutName = "auto",
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Training and validation errors for every combination of the options.
+        """Training and held-out errors for every combination of the options.
 
         Each of ``r`` to ``encoder`` is a value or a list of values. A method ignores the options
         that it does not use.
 
         Returns:
             A table with a row for each solve, and the columns method, r, gamma (the value used),
-            candidates, encoder, training_error, validation_error and seconds.
+            candidates, encoder, training_error, validation_error, held_out_error and seconds. The
+            held-out error is the validation error, or else that of the snapshots of ``holdout``.
 
         Raises:
             InputError: an option is not usable, or an r is above the data's rank.

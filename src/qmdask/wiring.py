@@ -17,7 +17,7 @@ from qmdask.core.model.encoder import Encoder
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.model.saving import save_model
 from qmdask.core.passes.weights import Weights
-from qmdask.core.solve.features import AbsentMap, feature_map, stored_map
+from qmdask.core.solve.named_maps import AbsentMap, feature_map, stored_map
 from qmdask.core.solve.settings import Settings, make_settings
 from qmdask.errors import InputError
 from qmdask.kernel.features import KernelMap
@@ -28,7 +28,7 @@ from qmdask.streams.blocks import StreamInputs
 from qmdask.streams.stream import stream_snapshots
 
 # The stored maps that each search can end with.
-_SEARCHES = {"kernel": ("kernel",), "auto": ("kernel", "quadratic")}
+_SEARCHES = {"kernel": ("kernel",), "auto": ("kernel", "quadratic", "full-quadratic")}
 
 
 def solve_settings(features: Any = "quadratic", kernel: Any = None, **options: Any) -> Settings:
@@ -57,12 +57,10 @@ def save(model: ModelParts, location: Location, overwrite: bool, compact: bool) 
 
 def stored_info(record: Record, encoder: Encoder) -> ModelInfo:
     """The small part of a stored model. A user's own feature map is an `AbsentMap` in it."""
-    settings, read_map, weights = record.attributes["settings"], stored_map, Weights()
-    if settings.get("kernel"):
-        read_map = KernelMap.from_record
-    if settings.get("compact"):
-        weights = PackedWeights.from_record(record)
-    return ModelInfo.from_record(record, read_map(record), weights, encoder)
+    settings = record.attributes["settings"]
+    features = KernelMap.from_record(record) if settings.get("kernel") else stored_map(record)
+    weights = PackedWeights.from_record(record) if settings.get("compact") else Weights()
+    return ModelInfo.from_record(record, features, weights, encoder)
 
 
 def read_model(
@@ -89,4 +87,6 @@ def with_features(model: ModelParts, given: Any, location: Location) -> ModelPar
             f"That is not the feature map ({stored.name}) that {location} was fitted with. Pass "
             "the same one; a built-in map needs no argument."
         )
+    if not isinstance(stored, AbsentMap):
+        return model
     return replace(model, info=replace(info, settings=replace(info.settings, features=features)))

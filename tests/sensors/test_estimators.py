@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from qmdask.core.solve.features import QUADRATIC
 from qmdask.sensors.estimators import LinearPath, Sample, gappy, quadratic_path
 from qmdask.sensors.placement import pivots
 from tests.literal import quadratic
@@ -51,7 +52,7 @@ def test_the_expected_error_is_that_of_many_draws(sample):
 
 def test_basis_and_weights_solve_one_least_squares_problem(sample):
     z = sample.readings[:3]
-    [found], h = quadratic_path(sample, np.eye(3, 5), np.array([1e-2])), quadratic(z)
+    [found], h = quadratic_path(sample, np.eye(3, 5), QUADRATIC, np.array([1e-2])), quadratic(z)
     ridge = np.sqrt(1e-2 * np.sum(h**2)) * np.eye(6, 9, 3)
     stacked = np.vstack([np.vstack([z, h]).T, ridge]), np.pad(sample.values.T, [(0, 6), (0, 0)])
     expected = np.linalg.lstsq(*stacked)[0].T

@@ -89,6 +89,18 @@ def test_sharded_models_give_the_numbers_that_they_gave(tmp_path, name):
     np.testing.assert_allclose(model.decode(z), expected[f"{name}_decoded"], atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::qmdask.QmdaskWarning")
+def test_full_quadratic_models_give_the_numbers_that_they_gave(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-3-full-quadratic.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")
+    for name in ("model", "compact", "sensors"):
+        model = qm.load(tmp_path / name)
+        np.testing.assert_allclose(z := model.encode(fields()), expected[f"{name}_z"], atol=1e-9)
+        np.testing.assert_allclose(model.decode(z), expected[f"{name}_decoded"], atol=1e-8)
+    found = qm.rom.load(tmp_path / "galerkin").predict(expected["model_z"][:, 0], np.arange(3) / 4)
+    np.testing.assert_allclose(found, expected["galerkin"], atol=1e-5)
+
+
 @pytest.fixture
 def others(tmp_path):
     shutil.unpack_archive(RELEASED / "format-2-stream-rom-sensors.zip", tmp_path)

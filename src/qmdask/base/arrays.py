@@ -48,6 +48,19 @@ def squares(rows: Array) -> Array:
     return np.einsum("...i,...i->...", rows, rows)
 
 
+def is_centred(values: Array) -> bool:
+    """Whether the columns have a mean of zero, beside the size of the first row, the largest."""
+    drift = np.linalg.norm(values.sum(axis=1)) / np.sqrt(values.shape[1])
+    return bool(drift < 1e-6 * np.linalg.norm(values[0]))
+
+
+def least_squares(targets: Array, terms: Array) -> Array:
+    """The C that minimises ‖targets − C·terms‖, for a few terms (m, k) of any sizes, or zero."""
+    sizes = np.sqrt(squares(terms))
+    scales = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    return targets @ np.linalg.pinv(terms * scales[:, None]) * scales
+
+
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, σ and Vᵀ of a small matrix. NumPy's wrapper comes first because it releases the GIL."""
     try:

@@ -13,7 +13,8 @@ from qmdask.base.arrays import Array
 # The attribute that says which readers can open a store. A store has the oldest version that can
 # hold its content, so that older releases open all that they can.
 FORMAT = "qmdask_format"
-PLAIN_FORMAT, EXTENDED_FORMAT, SHARDED_FORMAT = 1, 2, 3
+PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2
+SHARDED_FORMAT = FULL_QUADRATIC_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,13 @@ class Record:
         return self.arrays[name]
 
     def __or__(self, other: "Record") -> "Record":
-        """The entries of both. Where each has a dict of one name, the two dicts are joined."""
+        """The entries of both. Two dicts of one name are joined, and the newer format stands."""
         attributes = {**self.attributes, **other.attributes}
         for name, ours in self.attributes.items():
             if isinstance(ours, dict):
                 attributes[name] = ours | attributes[name]
+            elif name == FORMAT:
+                attributes[name] = max(ours, attributes[name])
         return Record(attributes, {**self.arrays, **other.arrays})
 
     def prefixed(self, prefix: str) -> "Record":

@@ -13,6 +13,7 @@ from qmdask.cli.arguments import center_of, inner_product_of, training_data, val
 from qmdask.cli.messages import in_flags
 from qmdask.core.job.inputs import DecompositionOptions
 from qmdask.core.job.run import Job
+from qmdask.core.model.summary import columns_of
 from qmdask.fitting import run_fit
 from qmdask.loading import as_public, read_any
 from qmdask.manifold import QuadraticManifold, parts_of
@@ -68,11 +69,14 @@ def _print_model(model: QuadraticManifold, as_json: bool) -> None:
         return
     parts = parts_of(model)
     history = parts.info.history
-    validation = history.validation_error
+    validation, line = history.validation_error, history.held_out_neighbour_error
     held, pod, _ = history.verdict or (None, None, None)
     summary = {
         "held_out_error": held,
         "held_out_pod_error": pod,
+        "held_out_neighbour_error": None if line is None else line[0],
+        "pod_modes_as_accurate": history.pod_modes,
+        "columns": columns_of(parts),
         "holdout": parts.info.settings.holdout,
         "training_error": history.training_error[-1],
         "validation_error": None if validation is None else validation[-1],

@@ -70,7 +70,7 @@ def solve(parser: ArgumentParser) -> None:
     add("--method", default="greedy", help="greedy (default), refined, leading, alternating, pod")
     add("--gamma", type=_gamma, default="auto", help="auto (default), a number, or a,b,c")
     add("--candidates", type=int, metavar="M", help="modes that each step tries (10 r)")
-    text = "quadratic (default), kernel, auto for the better of the two, polynomial-D, powers-D"
+    text = "quadratic (default), full-quadratic, kernel, auto for the best, polynomial-D, powers-D"
     add("--features", default="quadratic", help=text)
     text = "fix any of function, width, scaling, quadratic and centres"
     choices = partial(_object, example='{"width": 0.5, "centres": 200}')

@@ -102,6 +102,7 @@ def _sensors(parser: ArgumentParser) -> None:
     which.add_argument("--count", type=int, metavar="M", help="how many sensors to place")
     which.add_argument("--at", metavar="FILE", help="or a .csv or .npy file with your own")
     add("-r", type=int, required=True, help="the dimension of the quadratic manifold")
+    add("--features", default="quadratic", help="its map: quadratic (default) or full-quadratic")
     add("--noise", action="append", help="a reading's standard deviation, or NAME=NUMBER for each")
     add("--allowed", action="append", metavar="NAME", help="a variable to sense, or a MASK.npy")
     add("--table", metavar="SENSORS.csv", help="write each sensor's variable and position here")

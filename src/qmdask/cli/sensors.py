@@ -24,7 +24,9 @@ from qmdask.sensors.model import Sensors
 from qmdask.sensors.probes import are_probes, read_probes
 from qmdask.sensors.readings import from_lines
 
-_AS_THEY_ARE = ("r", "holdout", "scale", "compact", "overwrite", "scratch", "storage_options")
+_AS_THEY_ARE = (
+    "r", "features", "holdout", "scale", "compact", "overwrite", "scratch", "storage_options"
+)  # fmt: skip
 
 
 def sensors(args: Namespace) -> None:

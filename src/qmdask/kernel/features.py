@@ -102,7 +102,6 @@ class KernelMap(FeatureMap):
     radius: float
     slack: float
     name = "kernel"
-    calibrates_novelty = True
 
     def to_record(self, r: int = 0) -> Record:
         arrays = Record.of(centres=self.centres, lengths=self.lengths, triangle=self.triangle)
@@ -122,7 +121,8 @@ class KernelMap(FeatureMap):
         return f"kernel: {self.choice.describe(f', {len(self.centres)} centres')}"
 
     def refitted(self, z: Array, gamma: float) -> "KernelMap":
-        return self.settled.fitted(z, gamma)
+        other = self.settled.fitted(z, gamma)
+        return replace(other, slack=max(other.slack, self.slack))
 
     @property
     def settled(self) -> Kernel:

@@ -11,13 +11,15 @@ import numpy as np
 from qmdask.base.arrays import Array
 from qmdask.base.checks import check
 from qmdask.base.record import Record
-from qmdask.core.solve.features import FeatureMap, stored_map
+from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.full_quadratic import FULL_QUADRATIC
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout, plainest
 from qmdask.core.solve.methods import run_method
-from qmdask.core.solve.problem import Coordinates, Runner, Solution
-from qmdask.core.solve.ridge import fit_modes, mode_basis
-from qmdask.core.solve.scoring import errors_of, fold_errors_by_gamma
+from qmdask.core.solve.named_maps import stored_map
+from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution
+from qmdask.core.solve.ridge import fit_modes
+from qmdask.core.solve.scoring import errors_by_gamma, errors_of
 from qmdask.core.solve.settings import OPTIONS, Settings
 from qmdask.core.solve.tuning import GammaSearch
 from qmdask.errors import InputError
@@ -37,7 +39,7 @@ class KernelSearch:
 
     Attributes:
         given: what the user has fixed of the kernel.
-        or_quadratic: keep the quadratic map instead, unless the kernel does clearly better.
+        or_quadratic: keep the plainest of the two quadratic maps and the kernel that does as well.
     """
 
     given: Kernel
@@ -48,17 +50,21 @@ class KernelSearch:
     ) -> Solution:
         """A kernel on the leading modes, or on those that the method gives the quadratic map."""
         bases, quadratic = [np.arange(settings.largest_r)], None
+        plain = replace(settings, gamma="auto", feature_search=None)
         if settings.method == "greedy" or self.or_quadratic:
-            plain = replace(settings, gamma="auto", feature_search=None)
             quadratic = run_method(training, holdout, plain, runner)
             assert quadratic.indices is not None
             bases.append(quadratic.indices)
         kernel = _best_kernel(training, holdout, bases, settings, self.given, runner)
         if quadratic is None or not self.or_quadratic:
             return kernel
-        errors = np.array([quadratic.held_out_error, kernel.held_out_error])
-        winner = (quadratic, kernel)[plainest(errors + np.array([0, _ROUND_OFF]))]
-        return winner.noting(Notes(features_error=errors if holdout.folds else None))
+        full = run_method(training, holdout, replace(plain, features=FULL_QUADRATIC), runner)
+        if not holdout.folds:
+            return quadratic
+        errors = np.array([one.held_out_error for one in (quadratic, full, kernel)])
+        winner = (quadratic, full, kernel)[plainest(errors + _ROUND_OFF * np.arange(3))]
+        notes = Notes(features_error=errors[::2], held_out_full_quadratic_error=errors[1:2])
+        return winner.noting(notes)
 
     def most_features(self, p: int, k: int) -> int:
         added = p <= _MOST_ADDED if self.given.quadratic is None else self.given.quadratic
@@ -82,7 +88,7 @@ def with_kernel(settings: Settings, features: Any, given: Any) -> Settings:
         )
     if features == "auto" and settings.gamma != "auto":
         raise InputError(
-            "features='auto' compares two maps whose gamma has different units. Leave out gamma=, "
+            "features='auto' compares maps whose gamma has different units. Leave out gamma=, "
             "or choose features='kernel' or features='quadratic'."
         )
     kinds = get_type_hints(Kernel, include_extras=True)
@@ -150,28 +156,31 @@ def _best_kernel(
 
     modes, search = np.array(winner.modes), tried[winner]
     features = winner.kernel.fitted(values[modes], search.gamma)
-    usual = _usually_unexplained(sample, in_folds[winner.modes], features.settled)
-    features = replace(features, slack=max(features.slack, usual))
+    charts = _charts(sample, in_folds[winner.modes], features.settled)
+    features = replace(features, slack=max(features.slack, _usually_unexplained(sample, charts)))
     solution = fit_modes(values, modes, features, search.gamma)
     error = search.error
     if holdout.is_validation:
         error = float(holdout.relative(errors_of(holdout.folds[0], solution)))
-    return solution.noting(Notes() if isinstance(settings.gamma, float) else search.notes, error)
+    notes = Notes() if isinstance(settings.gamma, float) else search.notes
+    return solution.noting(notes).judged(error, charts)
 
 
 def _price(holdout: Holdout, in_folds: _InFolds, grid: Array, candidate: _Candidate) -> GammaSearch:
-    parts = [np.empty((len(grid), 0))]
-    for fold, modes in zip(holdout.folds, in_folds[candidate.modes], strict=True):
-        values = fold.training.values
-        features = candidate.kernel.fitted(values[modes])
-        parts.append(fold_errors_by_gamma(fold, mode_basis(len(values), modes), features, grid))
-    return GammaSearch.of(holdout, grid, np.hstack(parts))
+    charts = _charts(holdout, in_folds[candidate.modes], candidate.kernel)
+    return GammaSearch.of(holdout, grid, errors_by_gamma(holdout, charts, grid))
 
 
-def _usually_unexplained(holdout: Holdout, in_folds: Sequence[Array], kernel: Kernel) -> float:
+def _charts(holdout: Holdout, in_folds: Sequence[Array], kernel: Kernel) -> list[Chart]:
+    """The kernel on each fold's own modes."""
+    pairs = zip((fold.training.values for fold in holdout.folds), in_folds, strict=True)
+    return [Chart.of_modes(values, modes, kernel.fitted(values[modes])) for values, modes in pairs]
+
+
+def _usually_unexplained(holdout: Holdout, charts: Sequence[Chart]) -> float:
     """What the kernel leaves unexplained of four in five held-out snapshots: novelty's unit."""
     parts = []
-    for fold, modes in zip(holdout.folds, in_folds, strict=True):
-        features = kernel.fitted(fold.training.values[modes])
-        parts.append(features.unexplained(features.values(fold.held.values[modes])))
+    for fold, chart in zip(holdout.folds, charts, strict=True):
+        assert isinstance(features := chart.features, KernelMap)
+        parts.append(features.unexplained(features.values(fold.held.values[chart.modes])))
     return float(np.quantile(np.hstack(parts), 0.8)) if parts else 0.0

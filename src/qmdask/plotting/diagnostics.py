@@ -25,6 +25,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "greedy": {"color": "#0072B2", "marker": "o"},
     "refined": {"color": "#CC79A7", "marker": "v"},
 }
+_HELD_OUT: dict[str, Any] = {"color": "#D55E00", "marker": "x", "ls": "--"}
 _NAMES = {"pod": "POD", "leading": "leading modes", "gauss-newton": "Gauss-Newton"}
 
 
@@ -58,9 +59,9 @@ def errors(
     """The relative error against r.
 
     Args:
-        source: a model, for the errors of its first 1, …, r basis vectors beside POD's and the
-            lower bound. Or a table from `Spectrum.errors`, for a curve for each setting in it: of
-            the validation error if there is one, else of the training error.
+        source: a model, for the training and held-out errors of its first 1, …, r basis vectors,
+            beside POD's and the lower bound. Or a table from `Spectrum.errors`, for a curve for
+            each setting in it: of the held-out error if every row has one, else the training error.
         lower_bound: the bound at each r, to draw beside a table's curves.
 
     Returns:
@@ -225,13 +226,17 @@ def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -
 def _model_errors(model: QuadraticManifold, ax: Axes | None) -> Axes:
     r = np.arange(1, len(_recorded(model, "lower_bound", "Sensors have none.")) + 1)
     ax = labelled_axes(ax, "dimension r", "relative error")
+    history, unseen = model.history, {"ls": "--", "mfc": "white"}
+    held = "validation" if "validation_error" in history else "held out"
     for name, label, style in [
         ("pod_error", "POD (training)", _STYLES["pod"]),
         ("training_error", "training", _STYLES["greedy"]),
-        ("validation_error", "validation", {"color": "#D55E00", "marker": "x", "ls": "--"}),
+        ("validation_error", held, _HELD_OUT),
+        ("held_out_error_by_r", held, _HELD_OUT),
+        ("held_out_pod_error_by_r", f"POD ({held})", _STYLES["pod"] | unseen),
     ]:
-        if name in model.history:
-            ax.plot(r, model.history[name], ms=4, label=label, **style)
+        if name in history:
+            ax.plot(r, history[name][: len(r)], ms=4, label=label, **style)
     return ax
 
 
@@ -239,8 +244,9 @@ def _table_errors(table: pd.DataFrame, ax: Axes | None) -> Axes:
     options = ["encoder", "gamma", "candidates"]
     if missing := {"method", "r", "training_error", "validation_error", *options} - {*table}:
         raise InputError(f"The table lacks {sorted(missing)}. Make it with Spectrum.errors.")
-    split = "validation" if table["validation_error"].notna().all() else "training"
-    ax = labelled_axes(ax, "dimension r", f"relative {split} error")
+    known = table.dropna(axis="columns")
+    split = next((one for one in ("validation", "held_out") if f"{one}_error" in known), "training")
+    ax = labelled_axes(ax, "dimension r", f"relative {split.replace('_', '-')} error")
     for method, rows in table.groupby("method", sort=False):
         # An option that merely follows r, as an automatic γ does, makes no curve of its own.
         keys = ["method"]

@@ -16,7 +16,7 @@ from qmdask.base.record import EXTENDED_FORMAT, FORMAT, Record
 from qmdask.core.model import saving
 from qmdask.core.model.encoder import Encoder
 from qmdask.core.model.info import ModelInfo
-from qmdask.core.solve.features import AbsentMap
+from qmdask.core.solve.named_maps import AbsentMap
 from qmdask.core.solve.scoring import USELESS
 from qmdask.errors import InputError, warn
 from qmdask.kernel.regression import Regression
@@ -105,7 +105,8 @@ class ReducedModel(Tabular, ABC):
             StoreError: the path is in the way, or cannot be written.
         """
         own, model = self._record(), self._info.to_record()
-        attributes = {FORMAT: EXTENDED_FORMAT, "qmdask_version": __version__, **own.attributes}
+        version = max(EXTENDED_FORMAT, model.attributes.get(FORMAT, 0))
+        attributes = {FORMAT: version, "qmdask_version": __version__, **own.attributes}
         attributes |= {"method": self.method, "model": model.attributes}
         record = Record(attributes, own.arrays) | Record({}, model.arrays).prefixed("model_")
         record |= Record.of(**vars(self._known)).prefixed("seen_")

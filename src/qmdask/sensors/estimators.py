@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from qmdask.base.arrays import EPS, Array, evenly, squares, thin_svd
-from qmdask.core.solve.features import QUADRATIC, feature_map
+from qmdask.core.solve.features import NO_FEATURES, QUADRATIC, FeatureMap
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.holdout import Fold, Holdout, plainest
 from qmdask.core.solve.problem import Decoder, Runner
@@ -63,7 +63,7 @@ class Estimator:
 
     @classmethod
     def linear(cls, encoder: Array, basis: Array) -> "Estimator":
-        return cls(encoder, Decoder(basis, basis[:, :0], feature_map("none")))
+        return cls(encoder, Decoder(basis, basis[:, :0], NO_FEATURES))
 
     def squared_errors(self, sample: Sample) -> Array:
         """(k,) the errors to be expected under the noise. With a W, pass a sample from `noisy`."""
@@ -100,7 +100,9 @@ class LinearPath:
         return Estimator.linear(encoder, basis[:, kept])
 
 
-def greedy_encoder(sample: Sample, linear: Estimator, r: int, share: float) -> Array:
+def greedy_encoder(
+    sample: Sample, linear: Estimator, r: int, features: FeatureMap, share: float
+) -> Array:
     """The r rows of a linear encoder that the paper's greedy selection takes, at γ = share·‖H‖².
 
     The linear map's residual is stacked below z, so that it counts but cannot be chosen.
@@ -108,21 +110,23 @@ def greedy_encoder(sample: Sample, linear: Estimator, r: int, share: float) -> A
     z = linear.encoder @ sample.readings
     stacked, r = np.vstack([z, linear.decoder.residual(sample.values, z)]), min(r, len(z))
     gamma = share * squares(QUADRATIC.values(z[:r])).sum()
-    steps = greedy_steps(stacked, r, QUADRATIC, gamma, len(z) - r + 1)
+    steps = greedy_steps(stacked, r, features, gamma, len(z) - r + 1)
     return linear.encoder[[row for row, _ in steps]]
 
 
-def quadratic_path(sample: Sample, encoder: Array, shares: Array) -> Iterator[Estimator]:
+def quadratic_path(
+    sample: Sample, encoder: Array, features: FeatureMap, shares: Array
+) -> Iterator[Estimator]:
     """V and W together by least squares, with a ridge of each share of ‖H‖² on W alone."""
     z = encoder @ sample.readings
-    h, (span, triangle) = QUADRATIC.values(z), np.linalg.qr(z.T)
+    h, (span, triangle) = features.values(z), np.linalg.qr(z.T)
     linear, in_span = sample.values @ span, h @ span
     rest = h - in_span @ span.T
     path = RidgePath.of(rest - rest @ span @ span.T, sample.values - linear @ span.T)
     for gamma in np.maximum(shares * squares(h).sum(), damping(h, 0.0).max() ** 2):
         weights = path.weights(gamma)
         basis = np.linalg.solve(triangle, (linear - weights @ in_span).T).T
-        yield Estimator(encoder, Decoder(basis, weights, QUADRATIC), float(gamma) / sample.k)
+        yield Estimator(encoder, Decoder(basis, weights, features), float(gamma) / sample.k)
 
 
 @dataclass(frozen=True)
@@ -159,6 +163,7 @@ class Recipe:
     size: int | None = None
     ridge: float = 0.0
     r: int | None = None
+    features: FeatureMap = QUADRATIC
     selection: float = np.inf
     gamma: float = np.inf
 
@@ -167,13 +172,18 @@ class Recipe:
             return gappy(sample, self.size)
         if not self.r:
             return LinearPath(sample).at(self.ridge)
-        noisy, encoder = self.with_noise_drawn(sample), self.encoder(sample)
-        return next(quadratic_path(noisy, encoder, np.array([self.gamma])))
+        return next(self.path(sample, np.array([self.gamma]), sample.k))
 
-    def encoder(self, sample: Sample) -> Array:
+    def path(self, sample: Sample, shares: Array, most: int) -> Iterator[Estimator]:
+        """The `quadratic_path` of this recipe, with weights from at most so many snapshots."""
         assert self.r
         few = sample.thinned(_MOST_SNAPSHOTS).noisy(max(1000, 4 * QUADRATIC.size(self.r)), seed=0)
-        return greedy_encoder(few, LinearPath(sample).at(self.ridge), self.r, self.selection)
+        linear, terms = LinearPath(sample).at(self.ridge), self.features.regressors(sample.values)
+        encoder = greedy_encoder(few, linear, self.r, terms, self.selection)
+        readings = self.with_noise_drawn(replace(sample, values=sample.values[:0])).readings
+        features = self.features.fitted_to(sample.values, encoder @ readings)
+        noisy = self.with_noise_drawn(sample.thinned(most))
+        return quadratic_path(noisy, encoder, features, shares)
 
     def with_noise_drawn(self, sample: Sample) -> Sample:
         """The sample with enough draws of the noise that W cannot learn them."""
@@ -196,14 +206,15 @@ class SensorSearch:
     holdout: Holdout
     readings: Sequence[Readings]
 
-    def best(self, r: int, runner: Runner) -> tuple[Candidate, Candidate]:
+    def best(self, r: int, features: FeatureMap, runner: Runner) -> tuple[Candidate, Candidate]:
         """The best of all, and the best gappy POD."""
         sets = range(len(self.readings))
         runner.report("choosing the estimator", 0, 2)
         pods, ridges = zip(*runner.map(self._linear, sets), strict=True)
         runner.report("choosing the estimator", 1, 2)
         pairs = product(ridges, _SELECTIONS)
-        tries = [(one.placement, replace(one.recipe, r=r, selection=share)) for one, share in pairs]
+        recipe = partial(replace, r=r, features=features)
+        tries = [(one.placement, recipe(one.recipe, selection=share)) for one, share in pairs]
         quadratic = self._least(runner.map(self._quadratic, tries))
         runner.report("choosing the estimator", 2, 2)
         linear, score = self._least([*pods, *ridges]), self.holdout.score
@@ -234,9 +245,7 @@ class SensorSearch:
         (placement, recipe), errors = case, []
         for fitted, held in self._samples(placement):
             most = max(_MOST_SNAPSHOTS, 10 * QUADRATIC.size(recipe.r or 0))
-            few = recipe.with_noise_drawn(fitted.thinned(most))
-            noisy = held.noisy(1000, seed=2)
-            path = quadratic_path(few, recipe.encoder(fitted), _GAMMAS)
+            noisy, path = held.noisy(1000, seed=2), recipe.path(fitted, _GAMMAS, most)
             errors.append([one.squared_errors(noisy).reshape(-1, held.k).mean(0) for one in path])
         table = self._with_outside(errors)
         place = self.holdout.choose(table)

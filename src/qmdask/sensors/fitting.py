@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from qmdask.core.passes.centring import Centring
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.tree import kept, recalled
 from qmdask.core.solve.diagnostics import pod_errors
-from qmdask.core.solve.features import stored_map
 from qmdask.core.solve.history import History
 from qmdask.core.solve.holdout import Holdout, relative
+from qmdask.core.solve.named_maps import stored_map
 from qmdask.core.solve.novelty import Novelty
 from qmdask.core.solve.scoring import USELESS, mean_error
 from qmdask.core.solve.settings import HoldoutName, Settings, make_settings
@@ -45,6 +45,7 @@ def fit_sensors(
     sensors: Any,
     noise: float | Mapping[str, float] = 0.0,
     allowed: Any = None,
+    features: Literal["quadratic", "full-quadratic"] = "quadratic",
     holdout: HoldoutName = "auto",
     validation: Any = None,
     scale: Scale | None = None,
@@ -69,6 +70,7 @@ def fit_sensors(
             table such as `Sensors.table` can name a variable and a component for each.
         noise: the standard deviation of a reading in the data's units, or one for each variable.
         allowed: where sensors may be: names of variables, a mask, or a mask for each variable.
+        features: the manifold's map h, as in `fit`.
 
     Returns:
         The sensors and their model. Its repr sets its held-out error beside gappy POD's.
@@ -89,7 +91,7 @@ def fit_sensors(
         >>> np.allclose(found.decode(z, lazy=False), wave[:, 51], atol=1e-4)
         True
     """
-    settings = make_settings(r=r, holdout=holdout)
+    settings = make_settings(r=r, features=features, holdout=holdout)
     options = DecompositionOptions(validation, scale, inner_product)
     output = wiring.output_kind(compact).of(store, overwrite, scratch, storage_options)
     with showing(progress):
@@ -167,7 +169,8 @@ def _solve(
         raise InputError("There are too few snapshots to judge sensors by. Give four or more.")
     readings = [_readings(one, centring, noise, k) for one in sets]
     with runner_for(modes, settings) as runner:
-        best, pod = SensorSearch(holdout, readings).best(settings.largest_r, runner)
+        search = SensorSearch(holdout, readings)
+        best, pod = search.best(settings.largest_r, settings.features, runner)
         sensors, own = sets[best.placement], readings[best.placement]
         sample = Sample(training.values, own.values[:, :k], own.noise)
         found, noisy = best.recipe.fit(sample), best.recipe.with_noise_drawn(sample)

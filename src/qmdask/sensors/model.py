@@ -123,7 +123,7 @@ class Sensors(QuadraticManifold):
             "gappy POD's on the same": f"{pod:.3e}, at its best size, {encoder.gappy_size[0]}",
             "held out": whole["held out"],
             "sensors": ", ".join(sensors),
-            "decoder": "quadratic" if info.gamma < np.inf else linear,
+            "decoder": info.features.name if info.gamma < np.inf else linear,
             **info.weights.summary(parts.rows),
             **{name: whole[name] for name in ("n, r, p", "held in")},
         }

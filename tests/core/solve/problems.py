@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmdask.core.solve.features import feature_map
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.problem import Coordinates
 
 QUADRATIC = feature_map("quadratic")

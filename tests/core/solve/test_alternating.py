@@ -4,7 +4,7 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.optimize import least_squares
 
 from qmdask.core.solve import alternating as module
-from qmdask.core.solve.features import feature_map
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.problem import Runner
 from qmdask.core.solve.ridge import fit_modes
 from qmdask.core.solve.settings import make_settings

@@ -4,7 +4,8 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from qmdask.core.solve.features import feature_map, in_mode_order
+from qmdask.core.solve.features import in_mode_order
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.errors import InputError
 
 NAMES = ["quadratic", "polynomial-2", "polynomial-4", "powers-3", "none"]

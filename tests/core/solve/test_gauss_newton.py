@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from qmdask.core.solve.features import feature_map
 from qmdask.core.solve.gauss_newton import gauss_newton
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.problem import Decoder
 from qmdask.core.solve.ridge import fit_modes
 

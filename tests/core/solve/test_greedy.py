@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from qmdask.core.solve import methods, screening
-from qmdask.core.solve.features import feature_map
 from qmdask.core.solve.greedy import greedy_steps, objectives_of
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.ridge import factorise
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from qmdask.core.solve.holdout import Fold, Holdout
-from qmdask.core.solve.problem import Coordinates
+from qmdask.core.solve.problem import Chart, Coordinates
 from qmdask.core.solve.ridge import fit_modes
 from qmdask.core.solve.scoring import errors_by_gamma, errors_of
 from tests.core.solve.problems import QUADRATIC, coordinates, error, ridge, split, wave
@@ -43,7 +43,7 @@ def test_one_svd_prices_every_gamma():
     basis = np.eye(len(training.values))[:, [0, 2, 5]]
     gammas = [0, 1e-3, 10, 1e30]
     holdout = Holdout.of(training, validation, "auto")
-    squared = errors_by_gamma(holdout, [basis], QUADRATIC, [*gammas, np.inf]).sum(axis=1)
+    squared = errors_by_gamma(holdout, [Chart(basis, QUADRATIC)], [*gammas, np.inf]).sum(axis=1)
     weights = [ridge(training.values, basis, QUADRATIC, gamma)[0] for gamma in gammas]
     expected = [error(basis, w, QUADRATIC, validation) for w in [*weights, 0 * weights[0]]]
     np.testing.assert_allclose(np.sqrt(squared / validation.energy.sum()), expected, rtol=1e-9)
@@ -55,7 +55,7 @@ def test_a_mode_that_cannot_be_stored_accurately_is_not_trusted(size, usable):
     data = Coordinates(np.array([x**2, size * x]), np.zeros(50), np.ones(50))
     fold, solution = Fold(data, data), fit_modes(data.values, np.array([1]), QUADRATIC, 0.0)
     assert error(solution.basis, solution.weights, QUADRATIC, data) < 1e-14
-    (priced,) = errors_by_gamma(Holdout("validation", [fold]), [solution.basis], QUADRATIC, [0])
+    (priced,) = errors_by_gamma(Holdout("validation", [fold]), [solution.chart], [0])
     for squared in (priced.sum(), errors_of(fold, solution).sum()):
         assert squared < 1e-20 if usable else squared > 1
 

@@ -5,7 +5,7 @@ import pytest
 
 from qmdask.core.solve.diagnostics import relative_error
 from qmdask.core.solve.exchange import exchange_objectives, exchanges
-from qmdask.core.solve.features import feature_map
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.rotation import objective_and_gradient, rotate
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve

@@ -62,6 +62,9 @@ def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
         record = kept(checkpoints, name, modes.to_record())
     modes = Modes.from_record(record)
     modes = replace(modes, training=replace(modes.training, timeline=matrix.train.timeline))
+    if modes.validation and matrix.validation:
+        timed = replace(modes.validation, timeline=matrix.validation.timeline)
+        modes = replace(modes, validation=timed)
     if plan.sketch:
         log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
     layout = matrix.train.layout.loaded()
@@ -70,13 +73,16 @@ def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
 
 def _provenance(plan: Plan, modes: Modes) -> Provenance:
     inputs, center = plan.inputs, plan.inputs.centring.center
+    named = inputs.options.inner_product
     return Provenance(
         source=inputs.train.description,
         snapshots=len(inputs.train.timeline),
         validation_snapshots=int(inputs.validation.shape[1]) if inputs.validation else 0,
         center=("mean" if center else "none") if isinstance(center, bool) else "reference",
         scale=inputs.options.scale,
-        inner_product=inputs.centring.inner_product is not None,
+        inner_product=named
+        if isinstance(named, str)
+        else inputs.centring.inner_product is not None,
         svd=plan.route,
         sketch=plan.sketch,
         discarded_energy=modes.discarded_energy,

@@ -21,6 +21,7 @@ from qmdask.core.passes.tree import kept, recalled
 from qmdask.core.solve.diagnostics import history_of
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.history import History
+from qmdask.core.solve.named_maps import stored_map
 from qmdask.core.solve.novelty import Novelty
 from qmdask.core.solve.problem import Decoder, Runner
 from qmdask.core.solve.scoring import squared_error
@@ -71,7 +72,7 @@ def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None)
     training, validation, search = modes.training, modes.validation, settings.feature_search
     name = f"selection-{digest(settings_digest(settings), training.values)}"
     if record := recalled(checkpoints, name):
-        features = search.restored(record) if search else settings.features
+        features = search.restored(record) if search else stored_map(record, settings.features)
         return SmallModel.from_record(record, features, Encoder())
 
     with timed("solve"), runner_for(modes, settings) as runner:

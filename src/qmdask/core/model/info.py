@@ -26,6 +26,7 @@ class Provenance:
 
     Attributes:
         center: "mean", "none" or "reference".
+        inner_product: "volume", or else whether there were weights.
         svd: the route that the decomposition took.
         sketch: the settings of the randomized SVD, if that was the route.
     """
@@ -35,7 +36,7 @@ class Provenance:
     validation_snapshots: int
     center: str
     scale: str | None
-    inner_product: bool
+    inner_product: bool | str
     svd: str
     sketch: Sketch | None
     discarded_energy: float

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from qmdask.base.display import format_size, format_values
+from qmdask.base.display import format_count, format_size, format_values
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.solve.settings import OPTIONS
 
 _EXACT = 1e-12  # an error below this is round-off, and has nothing left to gain
+_CLEAR = 1.3  # another map is mentioned if it cuts the held-out error by this factor
 _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller factor is worth a remark
 
 
@@ -15,9 +16,13 @@ def summary(model: ModelParts) -> dict[str, object]:
     info, rows = model.info, model.rows
     features = info.features.describe()
     if (errors := info.history.features_error) is not None:
-        features += " (held-out errors: quadratic {:.3g}, kernel {:.3g})".format(*errors)
+        compared = {"quadratic": errors[0], "kernel": errors[1]}
+        if (full := info.history.held_out_full_quadratic_error) is not None:
+            compared["full-quadratic"] = full[0]
+        listed = ", ".join(f"{name} {error:.3g}" for name, error in compared.items())
+        features += f" (held-out errors: {listed})"
     return {
-        **_verdict(info),
+        **_verdict(model),
         "training error": f"{info.history.training_error[-1]:.3e}",
         **info.weights.summary(rows),
         "method": info.settings.method,
@@ -31,8 +36,14 @@ def summary(model: ModelParts) -> dict[str, object]:
     }
 
 
-def _verdict(info: ModelInfo) -> dict[str, str]:
+def columns_of(model: ModelParts) -> int:
+    """How many columns of n rows the model stores for V and W."""
+    return model.info.r + model.rows.sources[model.info.weights.array].shape[1]
+
+
+def _verdict(model: ModelParts) -> dict[str, str]:
     """The lines that set the held-out error beside POD's, or say why it is unknown."""
+    info = model.info
     settings, history = info.settings, info.history
     if settings.holdout is None:
         if history.validation_error is not None:
@@ -47,13 +58,33 @@ def _verdict(info: ModelInfo) -> dict[str, str]:
     if 0 < mean < 1 / 3:  # the mean flatters both
         rows["held-out error"] += f" ({error / mean:.2g} of the fluctuations)"
         rows["POD's on the same"] += f" ({pod / mean:.2g})"
+    if settings.method != "pod" and (modes := history.pod_modes):
+        rows["POD as accurate"] = (
+            f"with {format_count(modes, 'mode')}. This model has "
+            f"{format_count(info.r, 'coordinate')}, and stores {columns_of(model):,} columns."
+        )
+    if (line := history.held_out_neighbour_error) is not None:
+        rows["interpolating"] = f"{line[0]:.3e}, linearly between the two neighbouring snapshots"
     rows["held out"] = _held_out(info)
-    if settings.method != "pod" and not (pod >= _WORTH * error or error < _EXACT):
+    is_small = settings.method != "pod" and not (pod >= _WORTH * error or error < _EXACT)
+    if is_small:
         rows["gain"] = _small_gain(pod / error, settings.holdout)
-        if info.features.name == "quadratic" and history.features_error is None:
-            method = "" if "kernel" in OPTIONS[settings.method] else " and the default method"
-            rows["try"] = f'features="auto"{method}, which takes a kernel if that does better'
+    if advice := _other_maps(info, error, is_small):
+        rows["try"] = advice
     return rows
+
+
+def _other_maps(info: ModelInfo, error: float, gain_is_small: bool) -> str:
+    """The feature maps that may well do better than the paper's, unless they were compared."""
+    if info.features.name != "quadratic" or info.history.features_error is not None:
+        return ""
+    advice, full = [], info.history.held_out_full_quadratic_error
+    if full is not None and error > max(_CLEAR * full[0], _EXACT):
+        advice.append(f'features="full-quadratic", which has {full[0]:.2g} at the same size')
+    if gain_is_small:
+        method = "" if "kernel" in OPTIONS[info.settings.method] else " and the default method"
+        advice.append(f'features="auto"{method}, which takes a kernel if that does better')
+    return "; or ".join(advice)
 
 
 def _held_out(info: ModelInfo) -> str:

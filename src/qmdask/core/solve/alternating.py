@@ -11,8 +11,8 @@ from qmdask.base.arrays import Array, thin_svd
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.gauss_newton import gauss_newton
 from qmdask.core.solve.history import Notes
-from qmdask.core.solve.problem import Decoder, Runner, Solution
-from qmdask.core.solve.ridge import factorise, fit_basis
+from qmdask.core.solve.problem import Chart, Decoder, Runner, Solution
+from qmdask.core.solve.ridge import factorise, fit_chart
 from qmdask.core.solve.settings import Settings
 
 # Each round starts from the last one's z. Twenty steps gain no more than two, at thrice the cost.
@@ -30,7 +30,8 @@ def minimise(values: Array, settings: Settings, gamma: float, runner: Runner) ->
         settings: its candidates are q̄, the columns of V̂, of which at most ρ − r are used. By
             default it takes 15·r rounds, or stops at a gain below 1e-12 times ‖S‖².
     """
-    r, features = settings.largest_r, settings.features
+    r = settings.largest_r
+    features = settings.features.fitted_to(values, values[:r])
     iterations = settings.iterations or 15 * r
     least_gain = (settings.convergence or 1e-12) * np.sum(values**2)
     columns = min(settings.candidates_for(r), len(values) - r)
@@ -47,7 +48,8 @@ def minimise(values: Array, settings: Settings, gamma: float, runner: Runner) ->
                 runner.report("alternating", len(objectives), iterations)
             if gain <= least_gain:
                 break
-    return fit_basis(values, basis, features, gamma).noting(Notes(objective=np.array(objectives)))
+    solution = fit_chart(values, Chart(basis, features), gamma)
+    return solution.noting(Notes(objective=np.array(objectives)))
 
 
 def _rounds(

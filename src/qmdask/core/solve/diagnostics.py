@@ -12,8 +12,8 @@ from qmdask.core.solve.features import FeatureMap, in_mode_order
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.history import History
 from qmdask.core.solve.holdout import relative
-from qmdask.core.solve.problem import Coordinates, Runner, Solution
-from qmdask.core.solve.ridge import factorise, fit_basis, without
+from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution
+from qmdask.core.solve.ridge import factorise, fit_chart, without
 from qmdask.core.solve.scoring import squared_error
 
 
@@ -61,7 +61,7 @@ def history_of(
     """The solution's notes, with the diagnostics that a model's report shows."""
     dimensions, p = range(1, solution.r + 1), solution.features.size
     sets = [training, validation] if validation else [training]
-    shorter = _shorter_errors(solution, training.values, sets, runner)
+    shorter = shorter_errors(solution.chart, solution.gamma, training.values, sets, runner)
     own = [squared_error(solution, data) for data in sets]
     errors = [relative(np.append(shorter[i], own[i]), [data]) for i, data in enumerate(sets)]
     return History(
@@ -83,11 +83,11 @@ def pod_errors(training: Coordinates, r: int) -> Array:
     return relative(tails + training.outside.sum(), [training])
 
 
-def _shorter_errors(
-    solution: Solution, values: Array, sets: Sequence[Coordinates], runner: Runner
+def shorter_errors(
+    chart: Chart, gamma: float, values: Array, sets: Sequence[Coordinates], runner: Runner
 ) -> Array:
     """(sets, r − 1) squared errors of the manifolds on the first 1, …, r − 1 basis vectors."""
-    basis, features, gamma = solution.basis[:, :-1], solution.features, solution.gamma
+    basis, features = chart.basis[:, :-1], chart.features.regressors(values)
     errors = np.zeros((len(sets), basis.shape[1]))
     if not errors.size:
         return errors
@@ -99,7 +99,8 @@ def _shorter_errors(
     h = in_mode_order(features, basis.T @ values)
     q, triangle = factorise(h, 0.0 if gamma == np.inf else gamma)
     fitted = values @ q[: values.shape[1]] * (gamma < np.inf)
-    news = [slice(features.size(i), features.size(i + 1)) for i in range(basis.shape[1])]
+    ends = [0, *(features.size(i + 1) for i in range(basis.shape[1]))]
+    news = list(map(slice, ends, ends[1:]))
     # What each further mode takes from the residual: its features' fit, and the rest along itself.
     steps = [
         np.column_stack([without(basis[:, : i + 1], fitted[:, new]), basis[:, i]])
@@ -122,5 +123,6 @@ def _shorter_errors(
 def _refitted_errors(
     values: Array, features: FeatureMap, gamma: float, sets: Sequence[Coordinates], basis: Array
 ) -> list[float]:
-    solution = fit_basis(values, basis, features.refitted(basis.T @ values, gamma), gamma)
+    chart = Chart(basis, features.refitted(basis.T @ values, gamma))
+    solution = fit_chart(values, chart, gamma)
     return [squared_error(solution, data) for data in sets]

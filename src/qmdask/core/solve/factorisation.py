@@ -48,11 +48,15 @@ class Factorisation:
 
         Returns the new rows of the basis (a, k + p), and what they fit of the residual (ρ, a).
         """
-        new = self._directions(h)
         self.chosen.append(mode)
+        self.residual[mode] = 0
+        return self.add_features(h)
+
+    def add_features(self, h: Array) -> tuple[Array, Array]:
+        """`add` without a mode."""
+        new = self._directions(h)
         self.size += len(new)
         self.basis[self.size - len(new) :] = new
-        self.residual[mode] = 0
         fitted = self.residual @ new.T
         for part in batches(*self.residual.shape):
             self.residual[part] -= fitted[part] @ new

@@ -1,8 +1,6 @@
 """Feature maps h: the nonlinear part of the decoder, mean + V z + W h(z)."""
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations_with_replacement
@@ -10,11 +8,8 @@ from math import comb
 
 import numpy as np
 
-from qmdask.base.arrays import EPS, Array, batches
+from qmdask.base.arrays import Array, batches
 from qmdask.base.record import Record
-from qmdask.errors import InputError
-
-_MAX_DEGREE = 20  # a name with a higher degree is most likely a slip, and its features overflow
 
 
 class FeatureMap(ABC):
@@ -22,13 +17,15 @@ class FeatureMap(ABC):
 
     Attributes:
         name: what a stored model calls this map.
-        nested: whether a new mode only adds features, which the fast selection relies on.
-        calibrates_novelty: whether `novelty` allows for the gaps between training snapshots.
+        nested: whether a new mode only adds to its `regressors`, as the fast selection needs.
+        is_quadratic: whether h(z) is the paper's products, plus at most an affine function.
+        detrends: whether `fitted_to` leaves the features uncorrelated with z.
     """
 
     name: str
     nested = False
-    calibrates_novelty = False
+    is_quadratic = False
+    detrends = False
 
     @abstractmethod
     def size(self, r: int) -> int:
@@ -56,6 +53,14 @@ class FeatureMap(ABC):
         order is such that one more chosen mode only appends to them.
         """
         raise TypeError(f"A new mode may change every feature of the {self.name} map.")
+
+    def fitted_to(self, values: Array, z: Array) -> "FeatureMap":
+        """The map of a manifold that encodes the training snapshots (ρ, k) as z (r, k)."""
+        return self
+
+    def regressors(self, values: Array) -> "FeatureMap":
+        """The terms whose ridge regression is this map's on any modes of the snapshots (ρ, k)."""
+        return self
 
     def refitted(self, z: Array, gamma: float) -> "FeatureMap":
         """The same kind of map for other training coordinates. Most maps do not depend on them."""
@@ -88,6 +93,10 @@ class Monomials(FeatureMap):
     degree: int
     mixed: bool = True
     nested = True
+
+    @property
+    def is_quadratic(self) -> bool:  # type: ignore[override]
+        return self.degree == 2 and self.mixed
 
     def size(self, r: int) -> int:
         return comb(r + self.degree, r) - r - 1 if self.mixed else r * (self.degree - 1)
@@ -155,130 +164,6 @@ def _product_without(z: Array, term: tuple[int, ...], place: int) -> Array:
     return z[others[0]] if len(others) == 1 else z[list(others)].prod(axis=0)
 
 
-@dataclass(frozen=True)
-class CustomMap(FeatureMap):
-    """A user's function, with every output checked."""
-
-    function: Callable[[Array], Array]
-    derivative: Callable[[Array], Array] | None = None
-    name = "custom"
-
-    def size(self, r: int) -> int:
-        return len(self.values(_probes(r)))
-
-    def values(self, z: Array) -> Array:
-        out = _call("feature map", self.function, z)
-        if out.ndim != 2 or out.shape[1] != z.shape[1]:
-            raise InputError(
-                f"The feature map returned shape {out.shape} for z of shape {z.shape}. "
-                f"It must return (p, {z.shape[1]}): one column for each column of z."
-            )
-        return out
-
-    def jacobian(self, z: Array) -> Array:
-        r, k = z.shape
-        if self.derivative is None:
-            return np.stack([self._partial(z, i).T for i in range(r)], axis=2)
-        out, expected = _call("feature map's Jacobian", self.derivative, z), (k, self.size(r), r)
-        if out.shape != expected:
-            raise InputError(
-                f"The feature map's Jacobian has shape {out.shape} for z of shape {z.shape}. "
-                f"It must be (k, p, r) = {expected}."
-            )
-        return out
-
-    def to_record(self, r: int) -> Record:
-        """The values at fixed points, by which a store knows the map. Code is never stored."""
-        return super().to_record(r) | Record.of(feature_signature=self.values(_probes(r)))
-
-    def _partial(self, z: Array, i: int) -> Array:
-        """(p, k) central differences in coordinate i, with a step in the units of each z."""
-        size = np.abs(z).max(axis=0)
-        step = np.zeros(z.shape)
-        step[i] = np.cbrt(EPS) * np.where(size > 0, size, 1.0)
-        return (self.values(z + step) - self.values(z - step)) / (2 * step[i])
-
-
-@dataclass(frozen=True, eq=False)
-class AbsentMap(FeatureMap):
-    """A user's map in a stored model, known only by its signature until it is passed again."""
-
-    signature: Array
-    name = "custom"
-
-    def size(self, r: int) -> int:
-        return len(self.signature)
-
-    def values(self, z: Array) -> Array:
-        raise InputError("This model has a feature map of your own. Load it with features=.")
-
-    jacobian = values
-
-    def matches(self, other: FeatureMap, r: int) -> bool:
-        found, ours = other.values(_probes(r)), self.signature
-        slack = 1e-10 * np.abs(ours).max(axis=1, keepdims=True)  # maths libraries round differently
-        return found.shape == ours.shape and bool(np.all(np.abs(found - ours) <= slack))
-
-
-def _call(what: str, function: Callable[[Array], Array], z: Array) -> Array:
-    try:
-        out = np.asarray(function(np.array(z, dtype=float)))  # a copy, which it may overwrite
-    except Exception as error:
-        raise InputError(
-            f"The {what} failed on z of shape {z.shape}: {error!r}. It must take an (r, k) array "
-            "for every r up to the model's, because the basis grows one vector at a time."
-        ) from error
-    if out.dtype.kind not in "fiub":
-        raise InputError(f"The {what} returned {out.dtype} values. It must return real numbers.")
-    if not np.isfinite(out).all():
-        raise InputError(
-            f"The {what} returned NaN or infinity for z between {z.min():.3g} and {z.max():.3g}. "
-            "It must be finite for coordinates of either sign and of the data's size."
-        )
-    return out.astype(float, copy=False)
-
-
-def feature_map(spec: object) -> FeatureMap:
-    """The feature map for a name, a function (r, k) → (p, k), or an object with ``values``.
-
-    Such an object may also have ``jacobian``. Otherwise central differences stand in for it.
-    """
-    if isinstance(spec, FeatureMap):
-        return spec
-    if isinstance(spec, str):
-        return _named(spec)
-    values, jacobian = getattr(spec, "values", None), getattr(spec, "jacobian", None)
-    if callable(values) and not isinstance(spec, dict):
-        return CustomMap(values, jacobian if callable(jacobian) else None)
-    if callable(spec):
-        return CustomMap(spec)
-    raise InputError(
-        "features must be a name such as 'quadratic', a function from (r, k) to (p, k) arrays, "
-        f"or an object with a values method, not {spec!r}."
-    )
-
-
-def stored_map(record: Record) -> FeatureMap:
-    """The map that a record names. A user's own comes back as an `AbsentMap`."""
-    if "feature_signature" in record.arrays:
-        return AbsentMap(record["feature_signature"])
-    return _named(record.attributes["settings"]["features"])
-
-
-def _named(name: str) -> Monomials:
-    if name == "quadratic":
-        return Monomials(name, 2)
-    if name == "none":
-        return Monomials(name, 1)
-    match = re.fullmatch(r"(polynomial|powers)-([1-9][0-9]?)", name)
-    if match and 2 <= int(match[2]) <= _MAX_DEGREE:
-        return Monomials(name, int(match[2]), mixed=match[1] == "polynomial")
-    raise InputError(
-        f"Unknown features {name!r}. Use 'quadratic', 'kernel', 'auto', 'polynomial-D' or "
-        f"'powers-D' with a degree D from 2 to {_MAX_DEGREE}, 'none', or your own function."
-    )
-
-
 def multiply_out(modes: Array, powers: Array, cofactors: Array) -> Array:
     """(m, a, k) the features of `FeatureMap.added` for each of m modes (m, k)."""
     out = modes[:, None] * cofactors
@@ -289,14 +174,8 @@ def multiply_out(modes: Array, powers: Array, cofactors: Array) -> Array:
 
 def in_mode_order(features: FeatureMap, z: Array) -> Array:
     """A nested map's features of z (r, k), in the order in which the modes add them."""
-    return np.vstack([multiply_out(z[[i]], *features.added(z[:i]))[0] for i in range(len(z))])
+    added = (multiply_out(z[[i]], *features.added(z[:i]))[0] for i in range(len(z)))
+    return np.vstack([features.values(z[:0]), *added])
 
 
-def _probes(r: int) -> Array:
-    """(r, 11) points of both signs and several sizes, the same to the bit on every machine."""
-    counter = np.arange(1, 11 * r + 1, dtype=np.int64).reshape(r, 11)
-    scattered = (counter**2 * 7919 % 1021 - 510.5) / 512
-    return scattered * np.array([1, 1, 1, 1, 1, 0.5, 0.25, 0.125, 2, 4, 8])
-
-
-QUADRATIC = feature_map("quadratic")
+QUADRATIC, NO_FEATURES = Monomials("quadratic", 2), Monomials("none", 1)

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from qmdask.base.arrays import EPS, Array, batches
+from qmdask.core.solve.features import QUADRATIC, FeatureMap
 from qmdask.core.solve.problem import Decoder
 
 EncoderName = Literal["linear", "gauss-newton"]
@@ -45,14 +46,15 @@ def slopes_of(decoder: Decoder) -> _Slopes:
     if weights.shape[1] == 0:
         return lambda z: np.broadcast_to(basis.T, (len(z), r, q))
 
-    def correction(z: Array) -> Array:
-        derivatives = features.jacobian(z.T).transpose(0, 2, 1)
+    def correction(z: Array, of: FeatureMap = features) -> Array:
+        derivatives = of.jacobian(z.T).transpose(0, 2, 1)
         return (derivatives.reshape(len(z) * r, -1) @ weights.T).reshape(len(z), r, q)
 
-    if features.name != "quadratic":
+    if not features.is_quadratic:
         return lambda z: basis.T + correction(z)
     # The Jacobian is affine in z. Tabulating it saves a factor of r/2 in work.
-    table = np.vstack([correction(np.eye(r)).reshape(r, -1), basis.T.ravel()])
+    at_zero = basis.T + correction(np.zeros((1, r)))
+    table = np.vstack([correction(np.eye(r), QUADRATIC).reshape(r, -1), at_zero.ravel()])
     return lambda z: (np.column_stack([z, np.ones(len(z))]) @ table).reshape(len(z), r, q)
 
 

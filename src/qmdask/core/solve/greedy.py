@@ -29,7 +29,7 @@ def greedy_steps(
         size = squares(values)
         yield from ((mode, float(size[mode + 1 :].sum())) for mode in range(r))
     elif features.nested:
-        yield from _updating_steps(values, r, features, gamma, candidates)
+        yield from _updating_steps(values, r, features.regressors(values), gamma, candidates)
     else:
         chosen: list[int] = []
         for _ in range(r):
@@ -42,7 +42,7 @@ def greedy_steps(
 def objectives_of(
     values: Array, modes: Sequence[int], features: FeatureMap, gamma: float
 ) -> list[float]:
-    """The objective after each of these modes, for a nested map. One QR serves them all."""
+    """The objective after each of these modes, for nested regressors. One QR serves them all."""
     q = factorise(in_mode_order(features, values[list(modes)]), gamma)[0]
     fitted, k = values @ q[: values.shape[1]], values.shape[1]
     left = squares(fitted @ q[k:].T)
@@ -62,8 +62,10 @@ def _updating_steps(
 ) -> Iterator[tuple[int, float]]:
     p, pool = features.size(r), min(candidates + r - 1, len(values))
     state = Factorisation(values, gamma, p)
+    if features.size(0):  # a constant
+        state.add_features(features.values(values[:0]))
     screen = make_screen(values, state, pool, p - features.size(r - 1))
-    change = state.basis, values[:, :0]  # none yet
+    change = state.basis[:0], values[:, :0]  # none yet
     for _ in range(r):
         added = features.added(values[state.chosen])
         screen.update(added, *change)

@@ -15,10 +15,15 @@ class Notes:
         objective: ‖residual‖² + γ‖W‖² after each greedy step, or each alternating round.
         gamma_grid, gamma_error: the values of γ that were tried, and their held-out errors.
         selection_gamma: (1,) the γ that chose the modes.
-        features_error: the held-out error of each feature map, if several were compared.
+        features_error: (2,) the held-out errors of the paper's map and of a kernel, if compared.
         r_grid, r_error: the dimensions that a search for ``tol`` tried, and their held-out errors.
         held_out_error: its last entry is the model's, and any others lead up to it.
         held_out_pod_error, held_out_mean_error: (1,) those of POD and of the mean alone.
+        held_out_error_by_r: (r,) that of the first 1, …, r basis vectors, with weights refitted.
+        held_out_pod_error_by_r: that of the first 1, 2, … modes, up to all that a fold has.
+        held_out_neighbour_error: (1,) that of linear interpolation between training snapshots,
+            for the held-out ones that lie between two of them in time.
+        held_out_full_quadratic_error: (1,) that of this map, if it was tried as an alternative.
         held_out_snapshots, run_starts: columns of the training data, unless validation data judged.
     """
 
@@ -32,6 +37,10 @@ class Notes:
     held_out_error: Array | None = None
     held_out_pod_error: Array | None = None
     held_out_mean_error: Array | None = None
+    held_out_error_by_r: Array | None = None
+    held_out_pod_error_by_r: Array | None = None
+    held_out_neighbour_error: Array | None = None
+    held_out_full_quadratic_error: Array | None = None
     held_out_snapshots: Array | None = None
     run_starts: Array | None = None
 
@@ -44,6 +53,14 @@ class Notes:
         errors = self.held_out_error, self.held_out_pod_error, self.held_out_mean_error
         known = tuple(float(one[-1]) for one in errors if one is not None)
         return known if len(known) == len(errors) else None
+
+    @property
+    def pod_modes(self) -> int | None:
+        """The fewest POD modes that reach the model's held-out error, if that is known."""
+        if self.held_out_error is None or (pod := self.held_out_pod_error_by_r) is None:
+            return None
+        # All modes together hold the manifold, so only round-off or a sample can leave them behind.
+        return min(len(pod), 1 + int((pod > self.held_out_error[-1] * (1 + 1e-6)).sum()))
 
 
 @dataclass(frozen=True, kw_only=True)

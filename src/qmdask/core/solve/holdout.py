@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from qmdask.base.arrays import EPS, TINY, Array, batches, evenly, squares, thin_svd
+from qmdask.base.arrays import EPS, TINY, Array, batches, evenly, is_centred, squares, thin_svd
+from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.history import Notes
-from qmdask.core.solve.problem import Coordinates, Leak
+from qmdask.core.solve.problem import Chart, Coordinates, Leak
 from qmdask.core.solve.ridge import without
 from qmdask.core.solve.runs import Runs
 from qmdask.errors import InputError
@@ -44,14 +45,22 @@ class Fold:
     share: float = 1.0
     centred: bool = False
 
-    def thinned(self, most: int) -> "Fold":
-        """The same fold with at most ``most`` snapshots to fit to, and as many to judge by."""
+    def thinned(self, most: int, stay_centred: bool = False) -> "Fold":
+        """The same fold with at most ``most`` snapshots to fit to, and as many to judge by.
+
+        Args:
+            stay_centred: if the origin is the snapshots' mean, move it to that of the sample.
+        """
         sizes = len(self.training.energy), len(self.held.energy)
         if max(sizes) <= most:
             return self
         (fitted, share), (held, _) = (evenly(k, most) for k in sizes)
         emphasis = np.broadcast_to(self.emphasis, sizes[1])[held]
-        return Fold(self.training.take(fitted), self.held.take(held), None, emphasis, share)
+        first, second = self.training.take(fitted), self.held.take(held)
+        if stay_centred and is_centred(self.training.values):
+            mean = first.values.mean(axis=1, keepdims=True)
+            first, second = (replace(one, values=one.values - mean) for one in (first, second))
+        return Fold(first, second, None, emphasis, share)
 
     def like(self, values: Array, modes: Sequence[int]) -> Array:
         """This fold's modes that stand for some modes of all training snapshots (ρ, k)."""
@@ -85,7 +94,10 @@ class Holdout:
             kind = "runs" if len(runs.members) > 1 else "interleaved"
         if kind == "tail":
             return cls(kind, _tails(training, runs), runs)
-        held = whole_runs(training.values, runs) if kind == "runs" else _interleaved(runs)
+        if kind == "runs":
+            held = whole_runs(training.values, runs)
+        else:
+            held = every_fifth(np.concatenate(runs.members))
         return cls(kind, [_split(training, runs.with_duplicates(one)) for one in held], runs)
 
     @property
@@ -97,8 +109,13 @@ class Holdout:
         """The hold-out with only the folds that leave enough to fit r dimensions to."""
         return replace(self, folds=[fold for fold in self.folds if len(fold.training.values) >= r])
 
-    def thinned(self, most: int) -> "Holdout":
-        return replace(self, folds=[fold.thinned(most) for fold in self.folds])
+    def thinned(self, most: int, stay_centred: bool = False) -> "Holdout":
+        return replace(self, folds=[fold.thinned(most, stay_centred) for fold in self.folds])
+
+    def charts(self, modes: Sequence[Array | Sequence[int]], features: FeatureMap) -> list[Chart]:
+        """The chart of each fold, given its modes."""
+        pairs = zip(self.folds, modes, strict=True)
+        return [Chart.of_modes(fold.training.values, own, features) for fold, own in pairs]
 
     @property
     def notes(self) -> Notes:
@@ -169,12 +186,11 @@ def _standard_error(parts: Array) -> Array:
     return parts.std(axis=-1) * count / np.sqrt(max(count - 1, 1))
 
 
-def _interleaved(runs: Runs) -> list[Array]:
+def every_fifth(snapshots: Array) -> list[Array]:
     """Folds of every fifth snapshot. The first and last stay in: they would test extrapolation."""
-    distinct = np.concatenate(runs.members)
     folds: list[Array] = []
     for first in (2, 4, 1, 3, 5):
-        if len(held := distinct[first:-1:_STRIDE]) and sum(map(len, folds)) < _ENOUGH_SNAPSHOTS:
+        if len(held := snapshots[first:-1:_STRIDE]) and sum(map(len, folds)) < _ENOUGH_SNAPSHOTS:
             folds.append(held)
     return folds
 
@@ -227,7 +243,7 @@ def _split(data: Coordinates, held: Array) -> Fold:
     values = data.values.take(rest, axis=1)
     largest = np.linalg.norm(data.values[0])
     # Data that was left uncentred, or centred on a reference state, keeps its origin.
-    centred = np.linalg.norm(data.values.sum(axis=1)) < 1e-6 * largest * np.sqrt(len(rest))
+    centred = is_centred(data.values)
     mean = values.mean(axis=1, keepdims=True) * centred
     values -= mean
 
@@ -243,5 +259,5 @@ def _split(data: Coordinates, held: Array) -> Fold:
         Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
         Coordinates(modes.T @ others, outside, data.energy[held], leak=leak),
         held,
-        centred=bool(centred),
+        centred=centred,
     )

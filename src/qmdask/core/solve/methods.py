@@ -20,6 +20,7 @@ from qmdask.core.solve.settings import Settings
 from qmdask.core.solve.tuning import (
     GammaSearch,
     Steps,
+    Trial,
     best_selection,
     gamma_grid,
     trial_snapshots,
@@ -40,8 +41,8 @@ def leading(
     fit = partial(fit_modes, training.values, np.arange(settings.largest_r), settings.features)
     if isinstance(settings.gamma, float):
         return fit(settings.gamma)
-    search = _leading_search(training, holdout, settings)
-    return fit(search.gamma).noting(search.notes, search.error)
+    trial = _leading_trial(training, holdout, settings)
+    return _as_tried(fit(trial.search.gamma), trial, holdout)
 
 
 def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner) -> Solution:
@@ -53,11 +54,17 @@ def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: 
     early = is_brief(training, settings) and not holdout.is_validation
     select = partial(_select, training, settings, runner=HERE) if early else None
     trial = best_selection(holdout, r, features, settings.candidates_for(r), grid, runner, select)
-    gamma, search = trial.selection_gamma, trial.search
+    gamma = trial.selection_gamma
     steps = trial.steps[0] if holdout.is_validation else trial.whole
     steps = steps or _select(training, settings, gamma, runner)
-    notes = search.notes | Notes(selection_gamma=np.array([gamma]))
-    return from_steps(training, steps, settings, search.gamma).noting(notes, search.error)
+    solution = from_steps(training, steps, settings, trial.search.gamma)
+    return _as_tried(solution, trial, holdout).noting(Notes(selection_gamma=np.array([gamma])))
+
+
+def _as_tried(solution: Solution, trial: Trial, holdout: Holdout) -> Solution:
+    """The solution, with what its trial on the held-out snapshots found."""
+    charts = holdout.charts(trial.modes, solution.features)
+    return solution.noting(trial.search.notes).judged(trial.search.error, charts)
 
 
 def is_brief(training: Coordinates, settings: Settings) -> bool:
@@ -70,10 +77,10 @@ def _select(training: Coordinates, settings: Settings, gamma: float, runner: Run
     values, features = training.values, settings.features
     sample, share = evenly(values.shape[1], 2 * trial_snapshots(settings.largest_r, features))
     if share <= 0.5 and features.nested and gamma < np.inf:
-        modes, objectives = zip(
-            *_steps(values[:, sample], settings, gamma * share, runner), strict=True
-        )
-        whole = objectives_of(values, modes, features, gamma)
+        terms = replace(settings, features=features.regressors(values))
+        steps = _steps(values[:, sample], terms, gamma * share, runner)
+        modes, objectives = zip(*steps, strict=True)
+        whole = objectives_of(values, modes, terms.features, gamma)
         if whole[-1] * share <= _TYPICAL * objectives[-1]:
             return list(zip(modes, whole, strict=True))
     return _steps(values, settings, gamma, runner)
@@ -94,7 +101,7 @@ def alternating(
     """The alternating minimisation of the paper's appendix."""
     if isinstance(settings.gamma, float):
         return minimise(training.values, settings, settings.gamma, runner)
-    search = _leading_search(training, holdout, settings)
+    search = _leading_trial(training, holdout, settings).search
     return minimise(training.values, settings, search.gamma, runner).noting(search.notes)
 
 
@@ -121,11 +128,12 @@ def run_method(
     results = runner.map(partial(cross_validate, holdout), choices)
     runner.report("choosing γ", 1, 1)
     search = GammaSearch.of(holdout, grid, np.array([errors for errors, _ in results]))
+    in_folds = results[search.place][1]
     if holdout.is_validation:
-        solution = results[search.place][1][0]
+        solution = in_folds[0]
     else:
         solution = run_method(training, holdout, choices[search.place], runner)
-    return solution.noting(search.notes, search.error)
+    return solution.noting(search.notes).judged(search.error, [one.chart for one in in_folds])
 
 
 def cross_validate(holdout: Holdout, settings: Settings) -> tuple[Array, list[Solution]]:
@@ -158,7 +166,7 @@ def check_rank(r: int, training: Coordinates) -> None:
         )
 
 
-def _leading_search(training: Coordinates, holdout: Holdout, settings: Settings) -> GammaSearch:
+def _leading_trial(training: Coordinates, holdout: Holdout, settings: Settings) -> Trial:
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
-    return try_selection(holdout, r, features, r, grid, np.inf).search
+    return try_selection(holdout, r, features, r, grid, np.inf)

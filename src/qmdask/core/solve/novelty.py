@@ -5,19 +5,21 @@ Its root bounds how much W h(z) magnifies an error in the training data. Where W
 stands in for the features.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from qmdask.base.arrays import EPS, Array, batches, squares
+from qmdask.base.arrays import Array, batches, squares
 from qmdask.base.record import Record
 from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.holdout import every_fifth
 from qmdask.core.solve.problem import Coordinates, Solution
 from qmdask.core.solve.ridge import damping, stored_leak
 
 _FAR = 30.0  # a leverage that harmless snapshots seldom pass, where training ones have at most 1
 _OFF_THE_BASIS = 3.0  # times the most that V misses of a training snapshot
+_DENSE = 20  # snapshots for each feature, from which the gaps between them do not matter
 _SHARE = 0.2  # single snapshots reach 1e7 in harmless cases, so the alarm asks for this many
 
 
@@ -58,22 +60,15 @@ class Novelty:
             (np.inf if pod is None else pod[0]) ** 2 * training.energy.mean(),
             1e-6 * np.max(squares(z.T)),  # a difference of norms resolves little less
         )
-        novelty = cls(_triangle(h, penalty), _FAR, _OFF_THE_BASIS**2 * usual)
-        return novelty._widened(z, features, gamma)
+        limit = _limit(z, features, gamma, penalty)
+        return cls(_triangle(h, penalty), limit, _OFF_THE_BASIS**2 * usual)
 
     @classmethod
     def of_samples(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":
         """The novelty under any encoder, from one or more noisy draws of k snapshots' z."""
         h = _regressors(z, features, gamma) * np.sqrt(k / z.shape[1])
-        factor = _triangle(h, damping(h, gamma if gamma < np.inf else 0.0))
-        return cls(factor, _FAR, np.inf)._widened(z, features, gamma)
-
-    def _widened(self, z: Array, features: FeatureMap, gamma: float) -> "Novelty":
-        """Raise the limit where snapshots are so few that each would be new if it were left out."""
-        if features.calibrates_novelty:
-            return self
-        own = np.quantile(self.measure(z, features, gamma), 1 - _SHARE)
-        return replace(self, limit=max(self.limit, float(own / max(1 - own, EPS))))
+        penalty = damping(h, gamma if gamma < np.inf else 0.0)
+        return cls(_triangle(h, penalty), _limit(z, features, gamma, penalty), np.inf)
 
     def measure(self, z: Array, features: FeatureMap, gamma: float) -> Array:
         """(k,) the leverage of coordinates (r, k)."""
@@ -107,6 +102,21 @@ class Novelty:
 def remainders(centred: Array, z: Array) -> Array:
     """(k,) the squared norms outside V, from those of the centred snapshots, to a few digits."""
     return np.maximum(centred - squares(z.T), 0)
+
+
+def _limit(z: Array, features: FeatureMap, gamma: float, penalty: Array) -> float:
+    """The leverage that is far outside, even beside that in the gaps between few snapshots.
+
+    Training snapshots that are left out, a fifth at a time, stand for the points in those gaps.
+    """
+    found = []
+    for held in every_fifth(np.arange(z.shape[1])) if z.shape[1] < _DENSE * len(penalty) else ():
+        rest = np.delete(z, held, axis=1)
+        own = features.refitted(rest, gamma).fitted_to(z, rest)
+        h = _regressors(rest, own, gamma)
+        floor = penalty if len(h) == len(penalty) else damping(h, gamma)
+        found.append(Novelty(_triangle(h, floor), _FAR, np.inf).measure(z[:, held], own, gamma))
+    return max(_FAR, float(np.quantile(np.hstack(found), 1 - _SHARE))) if found else _FAR
 
 
 def _triangle(h: Array, penalty: Array) -> Array:

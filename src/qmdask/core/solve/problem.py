@@ -120,6 +120,25 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
+class Chart:
+    """A manifold without its weights: a (ρ, r) orthonormal basis, and the map of its z."""
+
+    basis: Array
+    features: FeatureMap
+
+    @classmethod
+    def of_modes(cls, values: Array, modes: Array | Sequence[int], features: FeatureMap) -> "Chart":
+        """The chart of some modes of the training coordinates (ρ, k)."""
+        basis = (np.arange(len(values))[:, None] == modes).astype(float)
+        return cls(basis, features.fitted_to(values, values[list(modes)]))
+
+    @property
+    def modes(self) -> Array:
+        """(r,) the modes of a basis that does not mix them."""
+        return self.basis.argmax(axis=0)
+
+
+@dataclass(frozen=True)
 class Solution(Decoder):
     """A manifold in the coordinates of U: V = U·basis and W = U·weights.
 
@@ -129,17 +148,26 @@ class Solution(Decoder):
         gamma: the ridge parameter; infinite where W = 0.
         indices: (r,) the chosen modes in order, or None if the basis mixes modes.
         held_out_error: the relative held-out error, if a search has measured it along the way.
+        in_folds: what the method made of each fold that gave that error.
     """
 
     gamma: float
     indices: Array | None = None
     notes: Notes = field(default_factory=Notes)
     held_out_error: float | None = None
+    in_folds: Sequence[Chart] = ()
 
-    def noting(self, notes: Notes, error: float | None = None) -> "Solution":
-        """The same manifold with further notes, and perhaps its held-out error."""
-        error = self.held_out_error if error is None else error
-        return replace(self, notes=self.notes | notes, held_out_error=error)
+    @property
+    def chart(self) -> Chart:
+        return Chart(self.basis, self.features)
+
+    def noting(self, notes: Notes) -> "Solution":
+        """The same manifold with further notes."""
+        return replace(self, notes=self.notes | notes)
+
+    def judged(self, error: float, in_folds: Sequence[Chart]) -> "Solution":
+        """The same manifold with its held-out error, and the charts that gave it."""
+        return replace(self, held_out_error=error, in_folds=in_folds)
 
 
 def _map_here(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

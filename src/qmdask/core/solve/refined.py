@@ -18,8 +18,8 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Fold, Holdout, most_alike, plainest
-from qmdask.core.solve.problem import Coordinates, Runner, Solution
-from qmdask.core.solve.ridge import fit_basis, fit_modes, mode_basis
+from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution
+from qmdask.core.solve.ridge import fit_chart, fit_modes
 from qmdask.core.solve.rotation import rotate
 from qmdask.core.solve.scoring import errors_by_gamma
 from qmdask.core.solve.settings import Settings
@@ -56,17 +56,20 @@ class _Refinement:
     def exchanged(self, values: Array, modes: Array, patience: int, runner: Runner) -> Array:
         moves = self.iterations // _STEPS_PER_EXCHANGE if self.features.nested else 0
         sample, gamma = self._sample(values)
-        walk = exchanges(sample, modes, self.features, gamma, self.span(values), patience, runner)
+        terms = self.features.regressors(values)
+        walk = exchanges(sample, modes, terms, gamma, self.span(values), patience, runner)
         for move, best in zip(range(moves), walk, strict=False):
             runner.report("exchanging modes", move, moves)
             modes = best
         runner.report("exchanging modes", moves, moves)
         return modes
 
-    def rotated(self, values: Array, basis: Array) -> Array:
+    def rotated(self, values: Array, chart: Chart) -> Chart:
+        """A better basis for the chart's own feature map."""
         steps = self.iterations // self.rounds
         sample, gamma = self._sample(values)
-        return rotate(sample, basis, self.features, gamma, self.span(values), steps)
+        basis = rotate(sample, chart.basis, chart.features, gamma, self.span(values), steps)
+        return Chart(basis, chart.features)
 
     def _sample(self, values: Array) -> tuple[Array, float]:
         """Evenly spread snapshots, and γ for so many. A basis needs far fewer than weights do."""
@@ -76,11 +79,11 @@ class _Refinement:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A start after some rounds: its basis in each fold, and the γ for its weights."""
+    """A start after some rounds: its chart in each fold, and the γ for its weights."""
 
     start: str
     rounds: int
-    bases: list[Array]
+    charts: list[Chart]
     search: GammaSearch
 
     @property
@@ -111,7 +114,7 @@ def refined(
     iterations = settings.iterations or int(np.clip(3.6e6 / max(p, 1) ** 2, 72, 800))
     plan = _Refinement(r, features, gamma, grid, candidates, iterations)
 
-    chosen = [np.array([mode for mode, _ in steps]) for steps in trial.steps]
+    chosen = trial.modes
     leading = _from_modes(holdout, plan, "leading", [np.arange(r)] * len(folds))
     plain = [_from_modes(holdout, plan, "greedy", chosen), leading]
     winner = plain[int(plain[1].error < _TIE * plain[0].error)]
@@ -127,7 +130,7 @@ def refined(
             winner, progress = best, progress + later
 
     if holdout.is_validation:
-        (basis,) = winner.bases
+        (chart,) = winner.charts
     else:
         modes = np.arange(r)
         if winner.start == "greedy":
@@ -135,14 +138,15 @@ def refined(
             modes = np.array([mode for mode, _ in steps])
         elif winner.start == "exchanged":
             modes = plan.exchanged(values, _in_all_modes(values, folds[0], better[0]), 1, runner)
-        basis = _rotate_again(values, modes, plan, winner.rounds, runner)
+        chart = _rotate_again(values, modes, plan, winner.rounds, runner)
     gamma = winner.search.gamma
     notes = winner.search.notes if settings.gamma == "auto" else Notes()
     if winner.rounds == 0:
-        solution = fit_modes(values, basis.argmax(axis=0), features, gamma)
+        solution = fit_modes(values, chart.modes, features, gamma)
     else:
-        solution = fit_basis(values, basis, features, gamma)
-    return solution.noting(notes | Notes(held_out_error=np.array(progress)), winner.error)
+        solution = fit_chart(values, chart, gamma)
+    notes |= Notes(held_out_error=np.array(progress))
+    return solution.noting(notes).judged(winner.error, winner.charts)
 
 
 def _race(
@@ -182,28 +186,27 @@ def _in_all_modes(values: Array, fold: Fold, modes: Array) -> Array:
 
 def _rotate_again(
     values: Array, modes: Array, plan: _Refinement, rounds: int, runner: Runner
-) -> Array:
-    basis = mode_basis(len(values), modes)
+) -> Chart:
+    chart = Chart.of_modes(values, modes, plan.features)
     for done in range(rounds):
-        basis = plan.rotated(values, basis)
+        chart = plan.rotated(values, chart)
         runner.report("refitting on all snapshots", done + 1, rounds)
-    return basis
+    return chart
 
 
 def _from_modes(holdout: Holdout, plan: _Refinement, start: str, modes: list[Array]) -> _Attempt:
-    pairs = zip(holdout.folds, modes, strict=True)
-    bases = [mode_basis(len(fold.training.values), chosen) for fold, chosen in pairs]
-    return _Attempt(start, 0, bases, _search(holdout, plan, bases))
+    charts = holdout.charts(modes, plan.features)
+    return _Attempt(start, 0, charts, _search(holdout, plan, charts))
 
 
 def _advance(holdout: Holdout, plan: _Refinement, entry: _Attempt) -> _Attempt:
-    pairs = zip(holdout.folds, entry.bases, strict=True)
-    bases = [plan.rotated(fold.training.values, basis) for fold, basis in pairs]
-    return _Attempt(entry.start, entry.rounds + 1, bases, _search(holdout, plan, bases))
+    pairs = zip(holdout.folds, entry.charts, strict=True)
+    charts = [plan.rotated(fold.training.values, chart) for fold, chart in pairs]
+    return _Attempt(entry.start, entry.rounds + 1, charts, _search(holdout, plan, charts))
 
 
-def _search(holdout: Holdout, plan: _Refinement, bases: Sequence[Array]) -> GammaSearch:
-    errors = errors_by_gamma(holdout, bases, plan.features, plan.grid)
+def _search(holdout: Holdout, plan: _Refinement, charts: Sequence[Chart]) -> GammaSearch:
+    errors = errors_by_gamma(holdout, charts, plan.grid)
     search = GammaSearch.of(holdout, plan.grid, errors)
     if plan.grid[-1] == np.inf and search.curve[-1] < search.error:  # a given γ that loses to POD
         return replace(search, place=len(errors) - 1, errors=errors[-1])
@@ -211,5 +214,5 @@ def _search(holdout: Holdout, plan: _Refinement, bases: Sequence[Array]) -> Gamm
 
 
 def _same_modes(a: _Attempt, b: _Attempt) -> bool:
-    pairs = zip(a.bases, b.bases, strict=True)
-    return all(np.array_equal(x.any(axis=1), y.any(axis=1)) for x, y in pairs)
+    pairs = zip(a.charts, b.charts, strict=True)
+    return all(np.array_equal(x.basis.any(axis=1), y.basis.any(axis=1)) for x, y in pairs)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from qmdask.base.arrays import EPS, Array, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap
-from qmdask.core.solve.problem import Solution
+from qmdask.core.solve.problem import Chart, Solution
 from qmdask.errors import InputError
 
 _LARGE = 2**22  # entries of a matrix that no cache holds
@@ -46,11 +46,6 @@ def without(basis: Array, columns: Array) -> Array:
     return columns - basis @ (basis.T @ columns)
 
 
-def mode_basis(rank: int, indices: Array) -> Array:
-    """The (ρ, r) basis that consists of the given modes."""
-    return (np.arange(rank)[:, None] == indices).astype(float)
-
-
 def stored_leak(values: Array, basis: Array) -> Array:
     """(r,) the round-off in each stored basis vector. A stored mode S·ψⱼ/σⱼ is off by ε·σ₁/σⱼ."""
     singular = np.sqrt(squares(values))
@@ -62,8 +57,9 @@ def rows_that_matter(values: Array, objective: float) -> int:
     return int(np.count_nonzero(np.cumsum(squares(values)[::-1]) > 0.01 * objective))
 
 
-def fit_basis(values: Array, basis: Array, features: FeatureMap, gamma: float) -> Solution:
-    """The manifold with this basis and the best weights, for coordinates ``values`` (ρ, k)."""
+def fit_chart(values: Array, chart: Chart, gamma: float) -> Solution:
+    """The manifold with this chart and the best weights, for coordinates ``values`` (ρ, k)."""
+    basis, features = chart.basis, chart.features
     p = features.size(basis.shape[1])
     if p == 0 or gamma == np.inf:
         return Solution(basis, np.zeros((len(basis), p)), features, np.inf)
@@ -76,8 +72,8 @@ def fit_basis(values: Array, basis: Array, features: FeatureMap, gamma: float) -
 
 def fit_modes(values: Array, indices: Array, features: FeatureMap, gamma: float) -> Solution:
     """The manifold whose basis consists of the given modes."""
-    basis = mode_basis(len(values), indices)
-    return replace(fit_basis(values, basis, features, gamma), indices=indices)
+    chart = Chart.of_modes(values, indices, features)
+    return replace(fit_chart(values, chart, gamma), indices=indices)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmdask.base.arrays import Array, batches, squares
-from qmdask.core.solve.features import FeatureMap
+from qmdask.base.arrays import Array, batches, least_squares, squares
 from qmdask.core.solve.gauss_newton import EncoderName, gauss_newton
 from qmdask.core.solve.holdout import Fold, Holdout
-from qmdask.core.solve.problem import Coordinates, Solution
+from qmdask.core.solve.problem import Chart, Coordinates, Decoder, Solution
 from qmdask.core.solve.ridge import RidgePath, damping, stored_leak, without
 
 USELESS = 0.7  # an error of this share of the fluctuations is hardly better than the mean's
@@ -31,13 +30,17 @@ def squared_error(solution: Solution, data: Coordinates, encoder: EncoderName = 
 def errors_of(fold: Fold, solution: Solution) -> Array:
     """(k,) the squared error of each held-out snapshot, with a stored model's linear encoder."""
     held, noisy = fold.held.values, _as_stored(fold, solution.basis)[0]
-    return squares(solution.residual(held, solution.basis.T @ held, noisy).T) + fold.held.outside
+    residual = solution.residual(held, solution.basis.T @ held, noisy)
+    return squares(_less_chance_trend(residual, fold, solution, noisy).T) + fold.held.outside
 
 
-def pod_error(holdout: Holdout, r: int) -> float:
-    """The relative error of the first r modes."""
-    errors = [squares(fold.held.values[r:].T) + fold.held.outside for fold in holdout.folds]
-    return float(holdout.relative(np.hstack(errors)))
+def pod_errors_by_r(holdout: Holdout) -> Array:
+    """The relative error of the first 1, 2, … modes, up to the largest rank of a fold."""
+    energies = np.zeros(max(len(fold.held.values) for fold in holdout.folds) + 1)
+    for fold in holdout.folds:
+        energies[: len(fold.held.values)] += squares(fold.held.values)
+        energies[-1] += fold.held.outside.sum()
+    return holdout.relative(np.cumsum(energies[:0:-1])[::-1, None])
 
 
 def mean_error(holdout: Holdout) -> float:
@@ -47,24 +50,21 @@ def mean_error(holdout: Holdout) -> float:
     return float(holdout.relative(np.hstack(errors)))
 
 
-def errors_by_gamma(
-    holdout: Holdout, bases: Sequence[Array], features: FeatureMap, gammas: Sequence[float] | Array
-) -> Array:
-    """(γ, k) the squared errors of a basis (ρ, r) in each fold, from one SVD of its features."""
-    pairs = zip(holdout.folds, bases, strict=True)
-    parts = [fold_errors_by_gamma(fold, basis, features, gammas) for fold, basis in pairs]
+def errors_by_gamma(holdout: Holdout, charts: Sequence[Chart], gammas: Array) -> Array:
+    """(γ, k) the squared errors of a chart in each fold, from one SVD of its features."""
+    pairs = zip(holdout.folds, charts, strict=True)
+    parts = [_fold_errors_by_gamma(fold, chart, gammas) for fold, chart in pairs]
     return np.hstack([np.empty((len(gammas), 0)), *parts])
 
 
-def fold_errors_by_gamma(
-    fold: Fold, basis: Array, features: FeatureMap, gammas: Sequence[float] | Array
-) -> Array:
-    """(γ, k) the squared errors of a basis (ρ, r) on one fold's held-out snapshots."""
-    values = fold.training.values
+def _fold_errors_by_gamma(fold: Fold, chart: Chart, gammas: Array) -> Array:
+    values, basis, features = fold.training.values, chart.basis, chart.features
     z, targets = _as_stored(fold, basis)
     errors = np.tile(squares(targets.T), (len(gammas), 1))
     h = features.values(basis.T @ values)
     if len(h):
+        without_weights = Decoder(basis, np.zeros((len(basis), len(h))), features)
+        targets = _less_chance_trend(targets, fold, without_weights, z)
         floor = damping(h, 0.0).max() ** 2
         path = RidgePath.of(h, values)
         path = replace(path, fitted=without(basis, path.fitted))
@@ -74,6 +74,18 @@ def fold_errors_by_gamma(
             residual -= targets
             errors[i] = squares(residual.T)
     return errors + fold.held.outside
+
+
+def _less_chance_trend(residual: Array, fold: Fold, decoder: Decoder, z: Array) -> Array:
+    """A held-out residual (ρ, k) at z, as it would be after a fit to all of the fold's snapshots.
+
+    A sample's residual correlates with its z by chance, which a map that `detrends` cannot fit.
+    """
+    if fold.share == 1 or not decoder.features.detrends:
+        return residual
+    values = fold.training.values
+    own = decoder.basis.T @ values
+    return residual - least_squares(decoder.residual(values, own), own) @ z
 
 
 def _as_stored(fold: Fold, basis: Array) -> tuple[Array, Array]:

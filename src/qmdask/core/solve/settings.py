@@ -10,8 +10,9 @@ import numpy as np
 
 from qmdask.base.checks import Count, Positive, Share, checked
 from qmdask.base.record import Record
-from qmdask.core.solve.features import FeatureMap, feature_map
+from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.holdout import Holdout
+from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.problem import Coordinates, Runner, Solution
 from qmdask.errors import InputError
 

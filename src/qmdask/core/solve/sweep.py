@@ -10,10 +10,13 @@ from qmdask.base.arrays import batches
 from qmdask.core.solve.diagnostics import relative_error
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.greedy import greedy_steps
+from qmdask.core.solve.holdout import Holdout
 from qmdask.core.solve.methods import check_rank, from_steps
-from qmdask.core.solve.problem import Coordinates, Runner, Solution
+from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
+from qmdask.core.solve.ridge import fit_chart
+from qmdask.core.solve.scoring import squared_error
 from qmdask.core.solve.settings import Settings
-from qmdask.core.solve.solve import solve
+from qmdask.core.solve.solve import solve, with_held_out_error
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Outcome:
         r: the dimension.
         gamma: the γ that was used.
         training_error: relative, as is ``validation_error``, which is NaN without such data.
+        held_out_error: that of the validation data or else of held-out snapshots; NaN without any.
         seconds: how long the solve takes on its own, without measuring the errors.
     """
 
@@ -31,6 +35,7 @@ class Outcome:
     gamma: float
     training_error: float
     validation_error: float
+    held_out_error: float
     seconds: float
 
 
@@ -79,9 +84,11 @@ def _run_group(
         seconds = time.perf_counter() - started
         error = partial(relative_error, solution, encoder=encoder)
         judged = error(held) if held else math.nan
-        return Outcome(solution.r, solution.gamma, error(training), judged, seconds)
+        held_out = judged if held else _held_out_error(solution, holdout, first, encoder)
+        return Outcome(solution.r, solution.gamma, error(training), judged, held_out, seconds)
 
-    first, started = group[0], time.perf_counter()
+    first = group[0]
+    holdout, started = Holdout.of(training, held, first.holdout), time.perf_counter()
     if len(group) == 1:
         return [outcome(solve(training, held, first), started)]
 
@@ -98,3 +105,20 @@ def _run_group(
         solution = from_steps(training, steps[: settings.r], settings, first.gamma)
         outcomes.append(outcome(solution, started))
     return outcomes
+
+
+def _held_out_error(
+    solution: Solution, holdout: Holdout, settings: Settings, encoder: EncoderName
+) -> float:
+    """The error that `fit` would report, or that of the same fits under another encoder."""
+    if not (holdout := holdout.with_rank(solution.r)).folds:
+        return math.nan
+    solution = with_held_out_error(solution, holdout, settings, HERE)
+    if encoder == "linear":
+        assert solution.held_out_error is not None
+        return solution.held_out_error
+    squared = sum(
+        squared_error(fit_chart(fold.training.values, chart, solution.gamma), fold.held, encoder)
+        for fold, chart in zip(holdout.folds, solution.in_folds, strict=True)
+    )
+    return float(holdout.relative(squared))

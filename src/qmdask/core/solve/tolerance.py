@@ -97,16 +97,16 @@ def _search(
         if fixed.searches and fixed.method != "alternating":
             solution = run_method(training, holdout, fixed, quiet)
             assert solution.held_out_error is not None
-            errors[r] = solution.held_out_error
+            errors[r], charts = solution.held_out_error, solution.in_folds
         else:
             squared, solutions = cross_validate(holdout, fixed)
-            errors[r] = float(holdout.relative(squared))
+            errors[r], charts = float(holdout.relative(squared)), [one.chart for one in solutions]
             solution = solutions[0] if holdout.is_validation else None
         if errors[r] <= tol:
             runner.report("choosing r", limit, limit)
             solution = solution or run_method(training, holdout, fixed, runner)
             tried = Notes(r_grid=np.array([*errors]), r_error=np.array([*errors.values()]))
-            return solution.noting(tried, errors[r]), holdout
+            return solution.noting(tried).judged(errors[r], charts), holdout
 
     best, floor = min(errors, key=errors.__getitem__), float(holdout.relative(outside))
     more = "runs" if holdout.kind == "runs" else "snapshots"

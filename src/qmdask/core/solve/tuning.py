@@ -13,7 +13,7 @@ from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout
 from qmdask.core.solve.problem import Lookahead, Runner
-from qmdask.core.solve.ridge import damping, mode_basis
+from qmdask.core.solve.ridge import damping
 from qmdask.core.solve.scoring import errors_by_gamma
 
 # γ as a multiple of ‖H‖², which has its units: from W = 0, by decades, down to round-off.
@@ -73,10 +73,15 @@ class Trial:
     search: GammaSearch
     whole: Steps | None = None
 
+    @property
+    def modes(self) -> list[Array]:
+        """The chosen modes of each fold."""
+        return [np.array([mode for mode, _ in steps]) for steps in self.steps]
+
 
 def gamma_grid(values: Array, r: int, features: FeatureMap) -> Array:
     """The values that ``"auto"`` chooses from, for coordinates (ρ, k)."""
-    h = features.values(values[:r])
+    h = features.fitted_to(values, values[:r]).values(values[:r])
     damping(h, 0.0)  # refuses features that overflow
     return _GRID * (squares(h).sum() or 1.0)
 
@@ -86,16 +91,21 @@ def trial_snapshots(r: int, features: FeatureMap) -> int:
     return max(_TRIAL_SNAPSHOTS, 10 * features.size(r))
 
 
+def trial_holdout(holdout: Holdout, r: int, features: FeatureMap) -> Holdout:
+    """The folds, with no more than `trial_snapshots`."""
+    return holdout.thinned(trial_snapshots(r, features), stay_centred=features.detrends)
+
+
 def try_selection(
     holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
 ) -> Trial:
     """Select at ``gamma`` in each fold, and price the result over the grid."""
-    steps, bases = [], []
-    for fold in holdout.folds:
-        values = fold.training.values
-        steps.append(list(greedy_steps(values, r, features, gamma * fold.share, candidates)))
-        bases.append(mode_basis(len(values), np.array([mode for mode, _ in steps[-1]])))
-    errors = errors_by_gamma(holdout, bases, features, grid)
+    steps = [
+        list(greedy_steps(fold.training.values, r, features, gamma * fold.share, candidates))
+        for fold in holdout.folds
+    ]
+    charts = holdout.charts([[mode for mode, _ in own] for own in steps], features)
+    errors = errors_by_gamma(holdout, charts, grid)
     return Trial(gamma, steps, GammaSearch.of(holdout, grid, errors))
 
 
@@ -119,7 +129,7 @@ def best_selection(
     Args:
         select_whole: selects from all training snapshots, as the caller will at the best γ.
     """
-    sample = holdout.thinned(trial_snapshots(r, features))
+    sample = trial_holdout(holdout, r, features)
     attempt = partial(try_selection, sample, r, features, candidates, grid)
     jobs: dict[str, Any] = {"trial": attempt, **({"whole": select_whole} if select_whole else {})}
     ahead = Lookahead(partial(_run_job, jobs), runner)
