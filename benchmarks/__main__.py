@@ -19,6 +19,8 @@ SUITES = (
     "time_chunked",
     "mesh_series",
     "refined",
+    "full_quadratic",
+    "worth",
     "kernel_speed",
     "galerkin",
     "streaming",

@@ -19,6 +19,7 @@ from benchmarks.selection import print_row
 
 # Each public run's r, and the snapshot at which its start-up ends.
 SHOWN = {"KdV_sine": (2, 0), "KS_chaotic": (5, 0), "transonic": (2, 0), "wake": (2, 41)}
+MAPS = "quadratic", "full-quadratic", "kernel"
 
 
 def heat(k=201):
@@ -56,18 +57,16 @@ def gains(folder, full):
 
 
 def choices(folder):
-    print_header("data", "r", "quadratic", "kernel", "auto takes", "auto ÷ the better")
+    print_header("data", "r", *MAPS, "auto takes", "auto ÷ the best")
     cases = [("heat", heat(), (5,))]
     for name, (*_, sizes) in (FILES | SOLVERS).items() if folder else ():
         cases.append((name, open_public(folder, name), (2, 5) if 5 in sizes else sizes))
     for name, data, sizes in cases:
         spectrum = qm.decompose(data[:, ::2])
         for r in sizes:
-            models = [
-                qm.fit(spectrum, r=r, features=one) for one in ("quadratic", "kernel", "auto")
-            ]
+            models = [qm.fit(spectrum, r=r, features=one) for one in (*MAPS, "auto")]
             *errors, auto = (model.relative_error(data[:, 1::2]) for model in models)
-            taken, ratio = models[2].settings["features"], f"{auto / min(errors):.3g}"
+            taken, ratio = models[-1].settings["features"], f"{auto / min(errors):.3g}"
             print_row(name, r, *(f"{error:.1e}" for error in errors), taken, ratio)
 
 

@@ -45,8 +45,8 @@ def model():
 def test_it_is_the_greedy_fit_of_a_complete_polynomial(center, gamma):
     data, new = pulse(), pulse(seed=1)
     mean = data.mean(axis=1, keepdims=True) * center
-    modes = np.linalg.svd(data - mean, full_matrices=False)[0][:, :59]
-    values, chosen, objectives = np.linalg.svd(data - mean)[0][:, :60].T @ (data - mean), [], []
+    modes = np.linalg.svd(data - mean, full_matrices=False)[0]
+    values, chosen, objectives = modes.T @ (data - mean), [], []
     for _ in range(5):
         tried = [j for j in range(60) if j not in chosen][:12]
         scores = [polynomial(values, [*chosen, j], gamma, center)[1] for j in tried]
@@ -55,7 +55,6 @@ def test_it_is_the_greedy_fit_of_a_complete_polynomial(center, gamma):
     found = qm.fit(data, r=5, gamma=gamma, candidates=12, center=center, **FULL)
     assert found.indices.tolist() == chosen
     assert_allclose(found.history["objective"], objectives, rtol=1e-7)
-    modes = np.linalg.svd(data - mean)[0][:, :60]
     z = modes[:, chosen].T @ (new - mean)
     expected = mean + modes[:, chosen] @ z + modes @ polynomial(values, chosen, gamma, center)[0](z)
     with warnings.catch_warnings(action="ignore"):
@@ -75,11 +74,10 @@ def test_exchanges_are_priced_as_complete_polynomials():
     )
 
 
-def test_it_recovers_a_centred_parabola_which_the_papers_map_cannot():
+def test_it_follows_a_centred_parabola_which_the_papers_map_cannot():
     t = np.linspace(-1, 2, 40)
     data = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 2)))[0] @ [9 * t, t**2]
-    symmetric = data[:, np.abs(t - 0.5) < 2]
-    errors = [qm.fit(symmetric, r=1, **one).relative_error(symmetric) for one in ({}, FULL)]
+    errors = [qm.fit(data, r=1, **one).relative_error(data) for one in ({}, FULL)]
     assert errors[1] < errors[0] / 10
 
 
@@ -211,7 +209,7 @@ def test_auto_prefers_it_to_a_kernel_that_is_no_better():
 
 def test_the_summary_mentions_it_only_where_it_gains():
     spectrum = qm.decompose(TRAIN, validation=TEST)
-    paper, full = (qm.fit(spectrum, r=5, method="leading", **one) for one in ({}, FULL))
+    paper, full = (qm.fit(spectrum, r=5, method="leading", gamma=1e-8, **one) for one in ({}, FULL))
     promised = paper.history["held_out_full_quadratic_error"][0]
     assert promised == pytest.approx(full.relative_error(TEST))
     assert f'features="full-quadratic", which has {promised:.2g}' in repr(paper)

@@ -151,3 +151,9 @@ def test_points_between_a_few_snapshots_are_not_called_far_outside(features, see
         model.encode(qm.open_snapshots(field(np.linspace(p.min(), p.max(), 200)), time_axis=1))
     with pytest.warns(qm.QmdaskWarning, match="far outside"):
         model.encode(field(np.linspace(1.2, 1.5, 20)))
+
+
+def test_the_settings_name_the_inner_product():
+    data = qm.open_snapshots(xr.DataArray(DATA, {"x": np.arange(200.0) ** 2}, ("x", "time")))
+    for given, shown in (("volume", "volume"), (np.ones(200), True), (None, False)):
+        assert qm.fit(data, r=2, inner_product=given).settings["inner_product"] == shown

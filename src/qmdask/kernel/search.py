@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any, get_args, get_type_hints
+from typing import Any, cast, get_args, get_type_hints
 
 import numpy as np
 
@@ -181,6 +181,6 @@ def _usually_unexplained(holdout: Holdout, charts: Sequence[Chart]) -> float:
     """What the kernel leaves unexplained of four in five held-out snapshots: novelty's unit."""
     parts = []
     for fold, chart in zip(holdout.folds, charts, strict=True):
-        assert isinstance(features := chart.features, KernelMap)
+        features = cast(KernelMap, chart.features)
         parts.append(features.unexplained(features.values(fold.held.values[chart.modes])))
     return float(np.quantile(np.hstack(parts), 0.8)) if parts else 0.0

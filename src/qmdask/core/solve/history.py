@@ -23,7 +23,7 @@ class Notes:
         held_out_pod_error_by_r: that of the first 1, 2, … modes, up to all that a fold has.
         held_out_neighbour_error: (1,) that of linear interpolation between training snapshots,
             for the held-out ones that lie between two of them in time.
-        held_out_full_quadratic_error: (1,) that of this map, if it was tried as an alternative.
+        held_out_full_quadratic_error: (1,) that of the full quadratic map, as an alternative.
         held_out_snapshots, run_starts: columns of the training data, unless validation data judged.
     """
 

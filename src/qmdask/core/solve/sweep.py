@@ -46,7 +46,7 @@ def sweep(
     encoder: EncoderName,
     runner: Runner,
 ) -> list[Outcome]:
-    """One outcome for each of the settings, in their order.
+    """One outcome for each of the settings, in their order. All must ask for the same hold-out.
 
     Greedy solves that differ only in r, with γ and the number of candidates fixed, share one
     selection. Their seconds are those of its first r steps, plus the fit of the weights.
@@ -61,7 +61,8 @@ def sweep(
         else:
             groups.append([place])
 
-    run = partial(_run_group, training, validation, encoder)
+    holdout = Holdout.of(training, validation, settings_list[0].holdout)
+    run = partial(_run_group, training, validation, holdout, encoder)
     outcomes: dict[int, Outcome] = {}
     runner.report("sweeping", 0, len(settings_list))
     for part in batches(len(groups), 1, 16):  # in rounds, to have progress to report
@@ -78,7 +79,11 @@ def _share_selection(a: Settings, b: Settings) -> bool:
 
 
 def _run_group(
-    training: Coordinates, held: Coordinates | None, encoder: EncoderName, group: list[Settings]
+    training: Coordinates,
+    held: Coordinates | None,
+    holdout: Holdout,
+    encoder: EncoderName,
+    group: list[Settings],
 ) -> list[Outcome]:
     def outcome(solution: Solution, started: float) -> Outcome:
         seconds = time.perf_counter() - started
@@ -87,8 +92,7 @@ def _run_group(
         held_out = judged if held else _held_out_error(solution, holdout, first, encoder)
         return Outcome(solution.r, solution.gamma, error(training), judged, held_out, seconds)
 
-    first = group[0]
-    holdout, started = Holdout.of(training, held, first.holdout), time.perf_counter()
+    first, started = group[0], time.perf_counter()
     if len(group) == 1:
         return [outcome(solve(training, held, first), started)]
 
