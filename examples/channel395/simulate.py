@@ -66,7 +66,7 @@ def simulate(case: Path, size: Size, start: Path | None = None, ranks: int = 1) 
     )
     while True:
         done = int((case / "steps-done").read_text("ascii"))
-        for part in parts or [case]:
+        for part in [case, *parts]:  # a decomposed case still has its start, which is no snapshot
             _keep_only_what_counts(part, size, done)
         if done >= size.steps:
             return
