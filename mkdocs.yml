@@ -36,10 +36,12 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - worth.md
   - Tasks:
       - data.md
       - meshes.md
       - choosing.md
+      - full-quadratic.md
       - kernel.md
       - compact.md
       - prediction.md
