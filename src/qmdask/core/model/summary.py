@@ -80,7 +80,7 @@ def _other_maps(info: ModelInfo, error: float, gain_is_small: bool) -> str:
         return ""
     advice, full = [], info.history.held_out_full_quadratic_error
     if full is not None and error > max(_CLEAR * full[0], _EXACT):
-        advice.append(f'features="full-quadratic", which has {full[0]:.2g} at the same size')
+        advice.append(f'features="full-quadratic", which has {full[0]:.2g} with these modes and γ')
     if gain_is_small:
         method = "" if "kernel" in OPTIONS[info.settings.method] else " and the default method"
         advice.append(f'features="auto"{method}, which takes a kernel if that does better')
