@@ -48,7 +48,7 @@ def test_a_table_gives_a_curve_for_each_setting_that_was_varied(spectrum):
 
 
 def test_an_automatic_gamma_makes_one_curve_and_training_errors_stand_in(spectrum):
-    table = spectrum.errors([2, 3, 4]).assign(validation_error=np.nan)
+    table = spectrum.errors([2, 3, 4]).assign(validation_error=np.nan, held_out_error=np.nan)
     ax = plotting.errors(table)
     np.testing.assert_array_equal(curves(ax)["greedy"][1], table.training_error)
     assert "training" in ax.get_ylabel()

@@ -58,6 +58,7 @@ def _verdict(model: ModelParts) -> dict[str, str]:
     if 0 < mean < 1 / 3:  # the mean flatters both
         rows["held-out error"] += f" ({error / mean:.2g} of the fluctuations)"
         rows["POD's on the same"] += f" ({pod / mean:.2g})"
+    rows["held out"] = _held_out(info)
     if settings.method != "pod" and (modes := history.pod_modes):
         rows["POD as accurate"] = (
             f"with {format_count(modes, 'mode')}. This model has "
@@ -65,7 +66,6 @@ def _verdict(model: ModelParts) -> dict[str, str]:
         )
     if (line := history.held_out_neighbour_error) is not None:
         rows["interpolating"] = f"{line[0]:.3e}, linearly between the two neighbouring snapshots"
-    rows["held out"] = _held_out(info)
     is_small = settings.method != "pod" and not (pod >= _WORTH * error or error < _EXACT)
     if is_small:
         rows["gain"] = _small_gain(pod / error, settings.holdout)
