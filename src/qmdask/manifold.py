@@ -14,8 +14,9 @@ from qmdask.base.arrays import Array
 from qmdask.base.checks import Natural, NonNegative, checked
 from qmdask.base.display import Tabular
 from qmdask.base.location import Location, PathLike, StorageOptions
+from qmdask.base.memory import as_array, require_memory
 from qmdask.core.model import export
-from qmdask.core.model.evaluation import evaluating, warn_if_outside
+from qmdask.core.model.evaluation import Errors, evaluating, warn_if_outside
 from qmdask.core.model.info import ModelParts
 from qmdask.core.model.summary import summary
 from qmdask.core.passes.rows import row_index
@@ -121,6 +122,7 @@ class QuadraticManifold(Tabular):
         self,
         data: Any,
         *,
+        z: Any = None,
         centered: bool = False,
         encoder: EncoderName = "linear",
         weighted: bool = True,
@@ -132,35 +134,38 @@ class QuadraticManifold(Tabular):
         It warns as `encode` does, and also if W h(z) makes the error clearly worse.
 
         Args:
+            z: (r, k) coordinates to score in place of the data's own, such as a prediction. Ŝ is
+                then decode(z), and one pass is enough.
             centered: divide by ‖S − mean‖ instead.
             encoder: the ``method`` of `encode`.
             weighted: use the norm that ``scale=`` and ``inner_product=`` gave the fit. If False,
                 every value counts alike, in its own units.
 
         Raises:
-            InputError: as in `encode`, or the norm to divide by is zero.
+            InputError: as in `encode`; z has not a column for each snapshot; or the norm to divide
+                by is zero.
         """
-        with evaluating(self._parts, data, scratch, progress) as evaluation:
-            return evaluation.errors(encoder, weighted).overall(centered)
+        return errors_on(self, data, z, encoder, weighted, scratch, progress).overall(centered)
 
     @checked
     def errors(
         self,
         data: Any,
         *,
+        z: Any = None,
         encoder: EncoderName = "linear",
         weighted: bool = True,
         scratch: PathLike | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """`relative_error` for each variable of each snapshot, in the same two passes.
+        """`relative_error` for each variable of each snapshot, in the same passes.
 
         Returns:
             A table with the columns snapshot, time (if the data has times), variable,
-            relative_error and centered_error. An error relative to a norm of zero is NaN.
+            relative_error, centered_error, and run (if the data has several). An error relative
+            to a norm of zero is NaN.
         """
-        with evaluating(self._parts, data, scratch, progress) as evaluation:
-            return evaluation.errors(encoder, weighted).by_snapshot()
+        return errors_on(self, data, z, encoder, weighted, scratch, progress).by_snapshot()
 
     def novelty(self, z: Any) -> Array | np.float64:
         """How far (r, k) coordinates lie from the training data, as (k,); one number for (r,).
@@ -194,7 +199,7 @@ class QuadraticManifold(Tabular):
 
         Raises:
             InputError: z has another shape or is not finite, or a row does not exist.
-            ResourceError: with ``lazy=False``, the rows do not fit in memory.
+            ResourceError: with ``lazy=False``, the rows or the result do not fit in memory.
         """
         z = checked_coordinates(z, self.r)
         out = self._combine(*self._coefficients(z.reshape(self.r, -1)), rows, lazy)
@@ -284,7 +289,11 @@ class QuadraticManifold(Tabular):
 
     def _coefficients(self, z: Array) -> tuple[Array, Array]:
         """The coefficients of [V, mean] and of W's stored columns, for (r, k) coordinates."""
-        return np.vstack([z, np.ones(z.shape[1])]), self._info.coefficients(z)
+        k, p = z.shape[1], self._info.features.size(self.r)
+        require_memory(
+            16 * k * p, f"Making the features of {k:,} states", "Decode fewer at a time."
+        )
+        return np.vstack([z, np.ones(k)]), self._info.coefficients(z)
 
     def _combine(self, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
         index = row_index(slice(None) if rows is None else rows, len(self._rows))
@@ -295,6 +304,8 @@ class QuadraticManifold(Tabular):
         recent = self._recent
         if recent[0] != key:
             recent = self._recent = (key, decoder.take(index).load_within_memory())
+        k, advice = linear.shape[1], "Leave lazy=True, or ask for fewer states or rows at a time."
+        require_memory(k * recent[1]["mean"].nbytes, f"Decoding {k:,} states at once", advice)
         return combine(product, recent[1], linear, nonlinear)
 
     def _table(self) -> tuple[str, dict[str, object]]:
@@ -310,8 +321,32 @@ def parts_of(model: QuadraticManifold) -> ModelParts:
     return model._parts
 
 
+def errors_on(
+    model: QuadraticManifold,
+    data: Any,
+    z: Any = None,
+    encoder: EncoderName = "linear",
+    weighted: bool = True,
+    scratch: PathLike | None = None,
+    progress: bool | None = None,
+) -> Errors:
+    """The errors on the data of its own coordinates, or of a user's z."""
+    if z is not None:
+        z = checked_coordinates(z, model.r).reshape(model.r, -1)
+        data, _ = open_like(data, parts_of(model).info.layout)
+        if z.shape[1] != data.shape[1]:
+            raise InputError(
+                f"z has {z.shape[1]:,} columns, and the data has {data.shape[1]:,} snapshots. Give "
+                "a column for each: predict at the data's times, or pick snapshots[:, columns]."
+            )
+        if encoder != "linear":
+            raise InputError("encoder= has no use with z=, which is scored as it is. Leave it out.")
+    with evaluating(parts_of(model), data, scratch, progress) as found:
+        return found.errors(encoder, weighted) if z is None else found.errors_of(z, weighted)
+
+
 def checked_coordinates(z: Any, r: int, name: str = "z") -> Array:
-    z = np.asarray(z)
+    z = as_array(z, name)
     if z.dtype.kind not in "fiu" or z.ndim not in (1, 2) or len(z) != r or not z.size:
         raise InputError(
             f"{name} must be real, with shape ({r},) or ({r}, k): a column for each snapshot. It "

@@ -174,9 +174,11 @@ class Spectrum(Tabular):
 
     def _table(self) -> tuple[str, dict[str, object]]:
         provenance, layout = self._decomposition.provenance, self._decomposition.layout
+        timeline = self._modes.training.timeline
         return "Spectrum", {
             "source": provenance.source,
             "shape": f"{layout.size:,} × {provenance.snapshots:,}",
+            **({"runs": len(timeline.runs())} if timeline else {}),
             "validation snapshots": provenance.validation_snapshots,
             "svd": provenance.svd,
             "rank": len(self._modes.singular_values),

@@ -225,3 +225,22 @@ def test_bad_equations(model, options, message):
 def test_bad_predictions(model, z0, times, options, message):
     with pytest.raises(qm.InputError, match=message):
         qm.rom.galerkin(model, operator=ADVECTION).predict(z0, times, **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "LSODA", "Radau"])
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (np.linspace(0, 10, 101), {}),
+        (np.r_[0, np.geomspace(1e-6, 5, 20), np.linspace(5.1, 10, 50)], {}),
+        (np.array([0, 10.0]), {"max_step": 0.1}),
+    ],
+    ids=["even", "logarithmic", "max_step"],
+)
+def test_a_pulse_of_forcing_is_not_stepped_over(method, times, options):
+    model = qm.fit(np.outer(BUMP, TIMES), r=1, method="pod", center=False)
+    forcing = BUMP, lambda t: float(7 <= t < 7.25)
+    reduced = qm.rom.galerkin(model, operator=-0.1 * sparse.eye_array(N), forcing=forcing)
+    z = reduced.predict([0], times, method=method, **options)
+    exact = 10 * (np.exp(-0.275) - np.exp(-0.3)) * BUMP
+    assert error(model, z[:, -1], exact) < 1e-5

@@ -1,5 +1,6 @@
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -122,7 +123,10 @@ def test_a_steady_tail_does_not_vouch_for_the_start(plane):
 def test_nor_does_a_regular_tail(plane):
     hurried = spiral(phase=4 * np.exp(-np.arange(60) / 4), k=60)
     with pytest.warns(qm.QmdaskWarning, match="cannot repeat its own training runs"):
-        qm.rom.learn(plane, hurried, step="linear", holdout="tail")
+        reduced = qm.rom.learn(plane, hurried, step="linear", holdout="tail")
+    z = reduced.predict(plane.encode(hurried[:, 0]), range(60))
+    assert reduced.held_out_error == pytest.approx(error(plane, z[:, 1:], hurried[:, 1:]))
+    assert "training rollout error" in repr(reduced).splitlines()[1]
 
 
 def test_noise_cannot_be_predicted_and_that_is_said():
@@ -178,7 +182,7 @@ def test_the_command_line(plane, tmp_path, monkeypatch, capsys):
         ("r --until 9", "needs --start"),
         ("r --at 1", "made by learn"),
         ("s.npy --until 9", "not a step after the start, at 39"),
-        ("s.npy --until 50 --parameters p.npy", "--parameters has no use with --until"),
+        ("s.npy --until 50 --parameters p.npy", "--parameters needs --at"),
     ):
         assert main(f"predict m {line} -o c.npy".split()) == 1
         assert message in capsys.readouterr().err
@@ -194,3 +198,53 @@ def test_snapshots_that_steps_skips_count_as_time(plane, tmp_path, monkeypatch, 
     for found in map(xr.open_zarr, ("a.zarr", "b.zarr")):
         np.testing.assert_allclose(found.snapshot, unit * np.arange(29, 36, 2))
         np.testing.assert_allclose(found.state, spiral()[:, 29:36:2], atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["files", "dated", "dotted", "ingested", "datasets", "picked"])
+def test_no_step_is_learnt_across_a_gap_in_the_numbers(plane, tmp_path, form):
+    data, kept = spiral(), np.delete(np.arange(40), [11, 13, 24, 25])
+    days = np.datetime_as_string(np.datetime64("2026-01-15") + np.arange(40))
+    names = {
+        "dated": [one.replace("-", "") for one in days],
+        "dotted": [f"1.{i}" for i in range(40)],
+    }
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        for i in kept:
+            np.save(tmp_path / f"u_{names.get(form, range(0, 400, 10))[i]}.npy", data[:, i])
+            file[f"u_{i:04}"] = data[:, i]
+    source = tmp_path / ("run.h5" if form == "datasets" else "u_*.npy")
+    if form == "ingested":
+        assert not main(["ingest", str(source), "-o", str(tmp_path / "copy.zarr")])
+        source = tmp_path / "copy.zarr"
+    source = qm.open_snapshots(data)[:, kept] if form == "picked" else source
+    reduced = qm.rom.learn(plane, source, step="linear")
+    assert error(plane, reduced.predict(plane.encode(data[:, 0]), range(40)), data) < 1e-9
+    assert "36 snapshots in 1 run" in repr(reduced)
+
+
+def test_a_time_near_a_step_is_not_taken_for_it(plane):
+    z = qm.rom.learn(plane, spiral(), step="linear").predict(
+        plane.encode(spiral()[:, 0]), [0, 9.015]
+    )
+    assert error(plane, z[:, 1], 3 + np.exp(-0.09015) * np.sin(X - 0.3 * 9.015)) < 1e-6
+
+
+def test_dates_and_numbers_are_not_mixed(plane):
+    days, z0 = np.datetime64("2020-01-01") + np.arange(70), plane.encode(spiral()[:, 0])
+    dated = qm.rom.learn(plane, timed(spiral(), days[:40]), step="linear")
+    z = dated.predict(z0, np.arange("2020-01", "2020-03", dtype="M8[M]"))
+    assert error(plane, z, spiral()[:, [0, 31]]) < 1e-9
+    with pytest.warns(qm.QmdaskWarning, match="taken as seconds, and span 0.00022 steps"):
+        dated.predict(z0, range(20))
+    with pytest.raises(qm.InputError, match="without dates"):
+        qm.rom.learn(plane, spiral(), step="linear").predict(z0, days[:2])
+    with pytest.warns(qm.QmdaskWarning, match="dt = 86400 is taken as seconds"):
+        qm.rom.learn(plane, timed(spiral(), 86400 * np.arange(40)), step="linear").predict(
+            z0, days[:2]
+        )
+
+
+def test_a_repeated_run_does_not_vouch_for_itself(plane):
+    runs = [spiral(growth=growth) for growth in (-0.01, -0.02, -0.03)]
+    once, twice = (qm.rom.learn(plane, one, step="kernel") for one in (runs, runs + runs))
+    assert twice._known.errors[0, 0] == pytest.approx(once._known.errors[0, 0], rel=0.2)

@@ -125,12 +125,24 @@ def test_reduced_models_and_sensors_give_the_numbers_that_they_gave(tmp_path, ot
     )
 
 
-def test_a_stream_and_a_spectrum_keep_times_that_are_nanoseconds_apart(tmp_path):
-    shutil.unpack_archive(RELEASED / "format-2-nanoseconds.zip", tmp_path)
+def test_a_stream_and_a_spectrum_keep_times_that_are_nanoseconds_apart(tmp_path, others):
+    shutil.unpack_archive(RELEASED / "format-2-nanoseconds.zip", tmp_path := tmp_path / "fine")
     times = np.datetime64("2020-01-01", "ns") + np.arange(12) * np.timedelta64(7, "ns")
     data = fields().assign_coords(time=times)
     with qm.Stream(tmp_path / "stream") as stream:
-        assert stream.add(data) == 1
+        # A repeat must agree to the bit, and the last bit of `fields` depends on the processor.
+        assert stream.add(others["snapshots"], times=times) == 1
     np.testing.assert_array_equal(qm.Stream(tmp_path / "stream").times, times)
     model = qm.fit(qm.Spectrum.load(tmp_path / "spectrum", data=data), r=2, gamma=1e-3)
     np.testing.assert_allclose(model.weights, qm.fit(data, r=2, gamma=1e-3).weights, atol=1e-9)
+
+
+def test_reduced_models_of_parameter_studies_give_the_numbers_that_they_gave(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-3-studies.zip", tmp_path)
+    expected, between = np.load(tmp_path / "expected.npz"), qm.rom.load(tmp_path / "interpolate")
+    np.testing.assert_allclose(between.predict({"mu": 1.4}), expected["interpolate"], atol=1e-6)
+    np.testing.assert_array_equal(between.times, np.arange(12) / 4)
+    for step in ("linear", "quadratic", "kernel"):
+        given = {"parameters": {"mu": 1.4}, "inputs": [0.1, -0.2, 0.3, 0]}
+        found = qm.rom.load(tmp_path / step).predict(expected["z0"], np.arange(4) / 4, **given)
+        np.testing.assert_allclose(found, expected[step], atol=1e-6)

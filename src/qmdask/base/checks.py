@@ -13,7 +13,7 @@ from numbers import Integral, Real
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
-from qmdask.errors import InputError
+from qmdask.errors import InputError, ResourceError
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Check = Callable[[str, Any], Any]
@@ -58,7 +58,10 @@ Share = Annotated[float, UpTo(1)]
 
 
 def checked(function: _Function) -> _Function:
-    """Make a function check its arguments by their annotations, and get them as Python's types."""
+    """Make a function check its arguments by their annotations, and get them as Python's types.
+
+    A lack of memory that no estimate foresaw becomes a `ResourceError`.
+    """
     parameters = inspect.signature(function).parameters
     positional = [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
     hints = functools.cache(lambda: get_type_hints(function, include_extras=True))
@@ -73,7 +76,13 @@ def checked(function: _Function) -> _Function:
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         args = (*map(accepted, positional, args), *args[len(positional) :])
-        return function(*args, **{name: accepted(name, one) for name, one in options.items()})
+        try:
+            return function(*args, **{name: accepted(name, one) for name, one in options.items()})
+        except MemoryError as error:
+            raise ResourceError(
+                f"{function.__name__} ran out of memory. {str(error) or 'No more is free'}. Ask "
+                "for less at a time, or give this process more memory."
+            ) from error
 
     return call  # type: ignore[return-value]
 

@@ -1,7 +1,7 @@
 """Tables for reprs, and text for messages. What comes from users' files is shown as text."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from html import escape
 
 
@@ -65,6 +65,12 @@ def format_values(values: Iterable[float]) -> str:
 
 def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def format_runs(snapshots: int, runs: Sized | None) -> str:
+    """So many snapshots, and in how many runs if that is known."""
+    count = format_count(snapshots, "snapshot")
+    return count if runs is None else f"{count} in {format_count(len(runs), 'run')}"
 
 
 def format_time(time: object) -> str:

@@ -2,11 +2,14 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import psutil
 
+from qmdask.base.arrays import Array
 from qmdask.base.display import format_size
-from qmdask.errors import ResourceError
+from qmdask.errors import InputError, ResourceError
 
 
 def memory_limit() -> int:
@@ -32,6 +35,17 @@ def require_memory(nbytes: float, purpose: str, advice: str) -> None:
             f"{purpose} needs about {format_size(nbytes)} of memory, and "
             f"{format_size(max(free, 0))} is free. {advice}"
         )
+
+
+def as_array(values: Any, what: str) -> Array:
+    """A user's values as an array. A ``range`` too long for memory is refused, not unrolled."""
+    if isinstance(values, range):
+        count = (values.stop - values.start) // values.step
+        require_memory(48 * count, f"{what} has {count:,} values, and", "Check its range.")
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise InputError(f"The rows of {what} differ in length. Give each as many.") from None
 
 
 def cgroup_limits(root: Path = Path("/")) -> list[int]:

@@ -14,7 +14,7 @@ from qmdask.base.arrays import Array
 # hold its content, so that older releases open all that they can.
 FORMAT = "qmdask_format"
 PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2
-SHARDED_FORMAT = FULL_QUADRATIC_FORMAT = 3
+SHARDED_FORMAT = FULL_QUADRATIC_FORMAT = STUDY_FORMAT = 3
 
 
 @dataclass(frozen=True)

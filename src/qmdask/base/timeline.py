@@ -1,12 +1,13 @@
 """What a source says of the order of its snapshots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qmdask.base.arrays import Array
+from qmdask.base.memory import as_array
 from qmdask.base.record import Record
 from qmdask.errors import InputError
 
@@ -22,12 +23,15 @@ class Timeline:
         batched: (k,) whether the piece lies along a batch axis, and so is a run of its own.
         times: (k,) numbers, datetime64 or timedelta64. None unless every snapshot has one.
         calendar: if there is one, the times are `DAYS` in this calendar, which NumPy lacks.
+        numbers: (k,) the step of each snapshot in its source, such as the number in a file's name.
+            Without times only these show a missing snapshot. None if they are consecutive.
     """
 
     pieces: Array
     batched: Array
     times: Array | None = None
     calendar: str | None = None
+    numbers: Array | None = None
 
     @classmethod
     def of(cls, steps: int, trajectories: int = 1, times: Array | None = None) -> "Timeline":
@@ -40,11 +44,16 @@ class Timeline:
         offsets = np.cumsum([0, *(one.pieces.max() + 1 for one in timelines)])
         times = [one.times for one in timelines if one.times is not None]
         kinds = {"f" if one.dtype.kind in "iu" else one.dtype.kind for one in times}
+        numbers = None
+        if any(one.numbers is not None for one in timelines):
+            waits = (np.append(1, np.diff(one.steps)) for one in timelines)
+            numbers = np.concatenate([*waits]).cumsum() - 1
         return cls(
             np.concatenate([one.pieces + i for one, i in zip(timelines, offsets, strict=False)]),
             np.concatenate([one.batched for one in timelines]),
             np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
             calendars.pop() if len(calendars := {one.calendar for one in timelines}) == 1 else None,
+            numbers,
         )
 
     @property
@@ -52,12 +61,22 @@ class Timeline:
         """The times, unless they are dates or unknown."""
         return self.times if self.times is not None and self.times.dtype.kind in "iuf" else None
 
+    @property
+    def steps(self) -> Array:
+        """(k,) the ``numbers``, or else 0, 1, …."""
+        return np.arange(len(self)) if self.numbers is None else self.numbers
+
     def __len__(self) -> int:
         return len(self.pieces)
 
     def __getitem__(self, columns: Array) -> "Timeline":
         times = None if self.times is None else self.times[columns]
-        return Timeline(self.pieces[columns], self.batched[columns], times, self.calendar)
+        labels = self.pieces[columns], self.batched[columns]
+        return Timeline(*labels, times, self.calendar, self.steps[columns])
+
+    def as_one_run(self) -> "Timeline":
+        """This timeline as a run of its own, whatever it is joined to."""
+        return replace(self, pieces=np.zeros(len(self), int), batched=np.ones(len(self), bool))
 
     def elapsed(self) -> Array | None:
         return None if self.times is None else elapsed(self.times)
@@ -79,6 +98,16 @@ class Timeline:
                 starts |= (steps < 0) & (t[1:] <= t[:-1] / 2)
         return 1 + np.flatnonzero(starts)
 
+    def runs(self) -> list[Array]:
+        """The columns of each run. Without times, every file of several snapshots is one too."""
+        files = 1 + np.flatnonzero(self.changes_file() & (self.times is None))
+        return np.split(np.arange(len(self)), np.union1d(self.run_starts(), files))
+
+    def run_numbers(self) -> Array:
+        """(k,) the run of each snapshot, from 0."""
+        lengths = [len(run) for run in self.runs()]
+        return np.repeat(np.arange(len(lengths)), lengths)
+
     def changes_batch(self) -> Array:
         """(k − 1,) whether a step leaves one trajectory of a batch axis, or enters one."""
         return (np.diff(self.pieces) != 0) & (self.batched[1:] | self.batched[:-1])
@@ -89,7 +118,10 @@ class Timeline:
         return (np.diff(self.pieces) != 0) & (np.minimum(sizes[1:], sizes[:-1]) >= least)
 
     def to_record(self) -> Record:
-        """The labels as arrays. Dates are kept as microseconds, under the name of their type."""
+        """The labels as arrays, but for the calendar and the numbers, on which no fit depends.
+
+        Dates are kept as microseconds, under the name of their type.
+        """
         name, times, rest = "times", self.times, None
         if times is not None and times.dtype.kind in _DATES:
             name = _DATES[times.dtype.kind]
@@ -111,7 +143,7 @@ class Timeline:
 
 
 def checked_times(times: Any, k: int, what: str) -> Array:
-    times = np.atleast_1d(times)
+    times = np.atleast_1d(as_array(times, "times="))
     if times.shape != (k,) or times.dtype.kind not in "iufMm" or not np.isfinite(times).all():
         raise InputError(
             f"times= needs {k} finite numbers or dates, one for each {what}. It is {times.dtype} "
@@ -122,6 +154,8 @@ def checked_times(times: Any, k: int, what: str) -> Array:
 
 def elapsed(times: Array) -> Array:
     """The times as floats from the earliest one. Dates give seconds."""
+    if times.dtype.kind in _DATES and np.datetime_data(times.dtype)[0] in ("Y", "M"):
+        times = times.astype(f"{_DATES[times.dtype.kind]}[s]")  # months differ in length
     since = times - times.min()
     return since / np.timedelta64(1, "s") if since.dtype.kind == "m" else since.astype(float)
 

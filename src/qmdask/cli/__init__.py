@@ -18,7 +18,9 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A current Dask Client is used if there is one."""
-    args = build_parser().parse_args(argv)
+    args = (parser := build_parser()).parse_args(argv)
+    if args.command == "predict" and args.until is None and not args.at:
+        parser.error("predict needs --until, --at, or both")
     try:
         with _interruptible(), reporting():
             from qmdask.cli import cluster

@@ -6,7 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from qmdask import snapshots
+from qmdask.base.arrays import Array
+from qmdask.base.checks import Natural, check
+from qmdask.base.display import format_count
 from qmdask.base.location import Location
 from qmdask.cli.files import read_array
 from qmdask.errors import InputError
@@ -39,8 +44,9 @@ def training_data(args: Namespace) -> Any:
     """The input's snapshots, or the place of the stream that it is."""
     first = Location.of(args.input[0], args.storage_options)
     if len(args.input) > 1 or kind_at(first) != "stream":
-        return pick(open_input(args.input, args), args.steps)
-    if args.steps or (not args.validation and (args.mesh or args.variable or reading_of(args))):
+        return pick(open_input(args.input, args), args.steps, args.skip)
+    reads = args.mesh or args.variable or args.skip or reading_of(args)
+    if args.steps or (reads and not args.validation):
         raise InputError(
             f"{first} is a stream, whose snapshots, variables and mesh are settled. Leave out the "
             "flags for reading the input."
@@ -51,7 +57,8 @@ def training_data(args: Namespace) -> Any:
 def validation_data(args: Namespace) -> snapshots.Snapshots | None:
     if args.validation_steps and not args.validation:
         raise InputError("--validation-steps picks from --validation. Give that too.")
-    return args.validation and pick(open_input(args.validation, args), args.validation_steps)
+    data = args.validation and open_input(args.validation, args)
+    return data and pick(data, args.validation_steps, args.skip)
 
 
 def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) -> Any:
@@ -63,11 +70,27 @@ def open_for(model: QuadraticManifold, paths: Sequence[str], args: Namespace) ->
     return snapshots.open_snapshots(data, gaps=args.gaps)
 
 
-def pick(data: snapshots.Snapshots, steps: slice | None) -> snapshots.Snapshots:
-    if steps is None:
-        return data
-    require_some(data.shape[1], steps, data.description)
-    return data[:, steps]
+def pick(data: snapshots.Snapshots, steps: slice | None, skip: int | None) -> snapshots.Snapshots:
+    return data[:, picked(data, steps, skip)] if steps or skip else data
+
+
+def picked(data: snapshots.Snapshots, steps: slice | None, skip: int | None) -> Array:
+    """The columns that --skip leaves of each run, and of those the ones that --steps picks."""
+    skip, runs = check("--skip", skip or 0, Natural), data.timeline.runs()
+    if short := [i for i, run in enumerate(runs) if len(run) <= skip]:
+        raise InputError(
+            f"--skip {skip} leaves nothing of {run_name(data, runs[short[0]][0])}, which has "
+            f"{format_count(len(runs[short[0]]), 'snapshot')}. Skip fewer, or leave that run out."
+        )
+    columns = np.concatenate([run[skip:] for run in runs])
+    require_some(len(columns), steps or slice(None), data.description)
+    return columns[steps or slice(None)]
+
+
+def run_name(data: snapshots.Snapshots, column: int) -> str:
+    """The run of a snapshot, by its number and its source."""
+    runs = data.timeline.run_numbers()
+    return f"run {runs[column]} of 0 to {runs[-1]} ({data.name_of(column)})"
 
 
 def require_some(k: int, steps: slice, source: str) -> None:

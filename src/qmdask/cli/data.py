@@ -24,7 +24,7 @@ _METHODS: dict[str, dict[str, Any]] = {
 
 
 def ingest(args: Namespace) -> None:
-    data = pick(open_input(args.input, args), args.steps)
+    data = pick(open_input(args.input, args), args.steps, args.skip)
     output = Location.of(args.output, args.storage_options)
     print(staging.ingest(data, output, args.overwrite))
 

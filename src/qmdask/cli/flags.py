@@ -54,6 +54,8 @@ def input_options(parser: ArgumentParser, steps: bool = True) -> None:
     add("--keep-order", action="store_true", help="take the files in the order given")
     text = "use only these snapshots, as a Python slice: 40:, ::2 or --steps=-20:"
     add("--steps", type=_steps, metavar=_STEPS, help=text if steps else SUPPRESS)
+    text = "leave out the first N snapshots of each run; --steps then counts the rest"
+    add("--skip", type=int, metavar="N", help=text if steps else SUPPRESS)
     text = "leave out every point that is ever missing, or fill its gaps in time"
     add("--gaps", choices=("mask", "interpolate"), help=text if steps else SUPPRESS)
     add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")

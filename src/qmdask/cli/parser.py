@@ -58,6 +58,7 @@ def _fit(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--encoder", choices=_ENCODERS, default="linear")
+    add("--z", metavar="Z.npy", help="score these coordinates in place of the input's own")
     add("--centered", action="store_true", help="divide by |S - mean|, not |S|")
     add("--unweighted", action="store_true", help="ignore the fit's weights")
     add("-o", "--output", metavar="ERRORS.csv", help="write each snapshot's and variable's error")
@@ -83,17 +84,21 @@ def _predict(parser: ArgumentParser) -> None:
     parser.epilog = "INPUT is the snapshots to learn from, or a reduced model that --save wrote."
     flags.output(parser, "FIELDS", _FIELDS)
     parser.add_argument("--save", metavar="STORE", help="keep the reduced model")
-    goal = parser.add_mutually_exclusive_group(required=True).add_argument
-    goal("--until", type=float, metavar="TIME", help="step in time up to this")
-    goal("--at", nargs="+", metavar="A,B", help="or at points, or a file's; --at=-1,2 if negative")
-    add = parser.add_argument_group("in time").add_argument
+    add = parser.add_argument_group("at other parameters").add_argument
+    text = "a .npy or .csv file with a row for each run, or for each snapshot"
+    add("--parameters", metavar="FILE", help=text)
+    text = "the points to predict at, or a file with them; --at=-1,2 if negative"
+    add("--at", nargs="+", metavar="A,B", help=text)
+    add = parser.add_argument_group("in time, by a learnt step").add_argument
+    add("--until", type=float, metavar="TIME", help="step in time up to this")
     add("--start", nargs="+", metavar="INPUT", help="snapshots to start from; by default INPUT")
     add("--start-step", type=int, metavar="N", help="which of them; by default the last")
     add("--dt", type=float, help="the time between the files' snapshots, if they have none")
     add("--step", choices=("auto", "linear", "quadratic", "kernel"), help="the step's form (auto)")
     add("--holdout", choices=("auto", "runs", "tail"), help="what judges the step (auto)")
-    add = parser.add_argument_group("in parameters").add_argument
-    add("--parameters", metavar="FILE", help="a .npy or .csv file with a row for each snapshot")
+    text = "a .npy or .csv file with a line for each snapshot, or one such file for each run"
+    add("--inputs", nargs="+", metavar="FILE", help=text)
+    add("--under", metavar="FILE", help="the inputs to predict under: a line for each step")
 
 
 def _sensors(parser: ArgumentParser) -> None:

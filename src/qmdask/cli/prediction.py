@@ -9,19 +9,38 @@ import numpy as np
 from qmdask import rom
 from qmdask.base.arrays import Array
 from qmdask.base.checks import Positive, check
-from qmdask.base.display import format_count
+from qmdask.base.display import format_count, format_time, printable
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.cli.arguments import model_of, open_for, output_options, pick, require_some, scratch_of
+from qmdask.cli.arguments import (
+    model_of,
+    open_for,
+    output_options,
+    pick,
+    picked,
+    run_name,
+    scratch_of,
+)
 from qmdask.cli.files import read_table
 from qmdask.core.model import export
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
+from qmdask.rom.clock import clock_of, counted
+from qmdask.rom.inputs import Inputs
 from qmdask.rom.parametric import Interpolation
 from qmdask.rom.time_step import LearntStep
 from qmdask.snapshots import Snapshots
 from qmdask.storage.draft import Draft
 from qmdask.storage.groups import kind_at
+
+_IN_TIME = ["dt", "step", "holdout", "start", "start_step", "inputs", "under"]
+_TO_LEARN = ["step", "holdout", "parameters", "inputs", "steps", "skip"]
+_PAIRS = [
+    ("at", "parameters", "a file with those of the runs or of the snapshots"),
+    ("parameters", "at", "the parameters to predict at"),
+    ("under", "inputs", "a file with those of the snapshots"),
+    ("inputs", "under", "a file with the inputs to predict under"),
+]
 
 
 @dataclass(frozen=True)
@@ -33,9 +52,18 @@ class _Start:
 
     def time(self, spacing: float) -> float:
         """The start's time. Dates give seconds from the first; untimed steps have this spacing."""
-        if (clock := self.snapshots.timeline.numeric_times) is None:
-            clock = self.snapshots.timeline.elapsed()
-        return self.number * spacing if clock is None else float(clock[self.number])
+        timeline = self.snapshots.timeline
+        if timeline.times is not None:
+            return float(clock_of(timeline, spacing)[self.number])
+        waits = np.maximum(np.rint(np.diff(counted(timeline))), 1)
+        waits[np.diff(timeline.run_numbers()) != 0] = 1
+        return float(waits[: self.number].sum() * spacing)
+
+    def __str__(self) -> str:
+        runs = self.snapshots.timeline.runs()
+        first = max(run[0] for run in runs if run[0] <= self.number)
+        name = run_name(self.snapshots, self.number) if runs[1:] else self.snapshots.description
+        return f"snapshot {self.number - first} of {name}"
 
 
 def predict(args: Namespace) -> None:
@@ -46,55 +74,75 @@ def predict(args: Namespace) -> None:
     source, model = Location.of(args.input[0], args.storage_options), model_of(args)
     saved = len(args.input) == 1 and kind_at(source) == "rom"
     _check_flags(args, saved)
-    points = args.at and _points(args)
+    points, under = args.at and _points(args), args.under and _table(args.under, args)
     whole = None if saved else open_for(model, args.input, args)
-    start = None if args.at else _start(model, whole, args)
+    start = None if args.until is None else _start(model, whole, args)
     if whole and start:  # before the pass that learns the step
         _require_later(start.time(args.dt or 1), args.until, 0)
+        _require_one(points)
     reduced = rom.load(source, model=model) if whole is None else _made(model, whole, args)
     print(reduced)
     if store:
         reduced.save(store, overwrite=args.overwrite)
 
-    times = None
     if isinstance(reduced, Interpolation) and start is None:
+        if (times := reduced.times) is not None:
+            _require_one(points)
         z = reduced.predict(points).reshape(reduced.r, -1)
     elif isinstance(reduced, LearntStep) and start is not None:
         first = start.time(args.dt or (reduced.dt if saved else 1))
         times = _times(first, args.until, reduced.dt)
+        print(printable(f"continuing from {start}"))
         z0 = model.encode(start.snapshots[:, [start.number]], scratch=scratch_of(args))
-        z = reduced.predict(z0, times)
+        z = reduced.predict(z0, times, parameters=points, inputs=under)
     else:
         raise InputError(
-            f"{source} was made by {reduced.method}. --until needs one from learn, and --at one "
-            "from interpolate. One from galerkin runs in Python."
+            f"{source} was made by {reduced.method}. One from learn needs --until, and one from "
+            "interpolate --at alone. One from galerkin runs in Python."
         )
     model.write_fields(z, output, times=times, **output_options(args))
-    span = "" if times is None else f", from t = {times[0]:g} to {times[-1]:g},"
+    span = "" if times is None else ", from t = {} to {},".format(*map(format_time, times[[0, -1]]))
     print(f"wrote {format_count(z.shape[1], 'snapshot')}{span} to {output}")
 
 
 def _check_flags(args: Namespace, saved: bool) -> None:
-    unused = ["dt", "step", "holdout", "start", "start_step"] if args.at else ["parameters"]
-    for name in unused + ["step", "holdout", "parameters", "steps"] * saved:
+    unused = dict.fromkeys(_IN_TIME * (args.until is None), "without --until")
+    unused |= dict.fromkeys(_TO_LEARN * saved, "with a reduced model")
+    for name, reason in unused.items():
         if getattr(args, name) is not None:
-            beside = f"--{'at' if args.at else 'until'}" if name in unused else "a reduced model"
-            raise InputError(f"--{name.replace('_', '-')} has no use with {beside}. Leave it out.")
+            raise InputError(f"--{name.replace('_', '-')} has no use {reason}. Leave it out.")
     check("--dt", args.dt, Positive | None)
-    if args.at and not (saved or args.parameters):
-        raise InputError("--at needs --parameters, a file with those of the snapshots.")
+    for given, needed, what in () if saved else _PAIRS:
+        if getattr(args, given) and not getattr(args, needed):
+            raise InputError(f"--{given} needs --{needed}, {what}.")
+    if args.inputs and args.steps and args.steps.step not in (None, 1):
+        raise InputError("--inputs act from one snapshot to the next, so --steps cannot skip any.")
 
 
 def _made(model: QuadraticManifold, whole: Snapshots, args: Namespace) -> Any:
-    data, stride = pick(whole, args.steps), (args.steps and args.steps.step) or 1
-    if not args.at:
-        dt = args.dt if whole.times is not None else abs(stride) * (args.dt or 1)
-        given = {name: getattr(args, name) for name in ("step", "holdout") if getattr(args, name)}
-        return rom.learn(model, data, dt, scratch=scratch_of(args), **given)
-    parameters = read_table(args.parameters, args.storage_options)
-    if args.steps and len(parameters) == whole.shape[1]:
-        parameters = parameters[args.steps]
-    return rom.interpolate(model, data, parameters, scratch=scratch_of(args))
+    data, columns = pick(whole, args.steps, args.skip), picked(whole, args.steps, args.skip)
+    parameters = args.parameters and _table(args.parameters, args)
+    if args.parameters and len(parameters) == whole.shape[1]:
+        parameters = parameters.take(columns, axis=0)
+    if args.until is None:
+        return rom.interpolate(model, data, parameters, scratch=scratch_of(args))
+    stride = abs((args.steps and args.steps.step) or 1)
+    dt = args.dt if whole.times is not None else stride * (args.dt or 1)
+    given = {name: getattr(args, name) for name in ("step", "holdout") if getattr(args, name)}
+    if args.inputs:
+        tables = [_table(path, args) for path in args.inputs]
+        inputs = Inputs.of_runs(tables if tables[1:] else tables[0], whole.timeline.runs())
+        given["inputs"] = inputs.table(columns)
+    return rom.learn(model, data, dt, parameters=parameters, scratch=scratch_of(args), **given)
+
+
+def _table(path: str, args: Namespace) -> Any:
+    return read_table(path, args.storage_options)
+
+
+def _require_one(points: Any) -> None:
+    if points is not None and np.ndim(points) > 1 and len(points) > 1:
+        raise InputError(f"A file holds one run, and --at gives {len(points)} points. Give one.")
 
 
 def _points(args: Namespace) -> Any:
@@ -103,21 +151,18 @@ def _points(args: Namespace) -> Any:
     except ValueError:
         if len(args.at) > 1:
             raise InputError("--at takes one file, or points such as 1,20 2,20.") from None
-    return read_table(args.at[0], args.storage_options)
+    return _table(args.at[0], args)
 
 
 def _start(model: QuadraticManifold, whole: Snapshots | None, args: Namespace) -> _Start:
     snapshots = open_for(model, args.start, args) if args.start else whole
     if snapshots is None:
         raise InputError("A saved reduced model needs --start, the snapshots to start from.")
-    numbers = range(snapshots.shape[1])
-    if args.steps and not args.start:
-        require_some(len(numbers), args.steps, snapshots.description)
-        numbers = numbers[args.steps]
+    numbers = picked(snapshots, *((None, None) if args.start else (args.steps, args.skip)))
     k, number = len(numbers), -1 if args.start_step is None else args.start_step
     if not -k <= number < k:
         raise InputError(f"--start-step must be from 0 to {k - 1}, not {number}.")
-    return _Start(snapshots, numbers[number])
+    return _Start(snapshots, int(numbers[number]))
 
 
 def _require_later(first: float, until: float, dt: float) -> None:

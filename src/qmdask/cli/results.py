@@ -9,24 +9,35 @@ import numpy as np
 
 from qmdask.base.display import text_table
 from qmdask.base.location import Location
-from qmdask.cli.arguments import model_of, open_for, output_options, pick, require_some, scratch_of
+from qmdask.cli.arguments import (
+    model_of,
+    open_for,
+    output_options,
+    pick,
+    picked,
+    require_some,
+    scratch_of,
+)
 from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.core.model import export
-from qmdask.core.model.evaluation import evaluating
 from qmdask.errors import InputError
-from qmdask.manifold import parts_of
+from qmdask.manifold import errors_on, parts_of
 
 
 def evaluate(args: Namespace) -> None:
     output = args.output and vacant_file(args.output, ".csv", args.overwrite, args.storage_options)
     model = model_of(args)
     data = open_for(model, args.input, args)
-    with evaluating(parts_of(model), pick(data, args.steps), scratch_of(args)) as evaluation:
-        errors = evaluation.errors(args.encoder, not args.unweighted)
+    z = args.z and read_array(args.z, args.storage_options)
+    chosen = pick(data, args.steps, args.skip)
+    errors = errors_on(model, chosen, z, args.encoder, not args.unweighted, scratch_of(args))
     overall, variables = errors.overall(args.centered), errors.by_variable()
     if output:
-        table, numbers = errors.by_snapshot(), np.arange(data.shape[1])[args.steps or slice(None)]
-        write_table(table.assign(snapshot=numbers[table["snapshot"]]), output)
+        table, numbers = errors.by_snapshot(), picked(data, args.steps, args.skip)
+        table["snapshot"] = numbers[table["snapshot"]]
+        if (runs := data.timeline.run_numbers()).any():
+            table["run"] = runs[table["snapshot"]]
+        write_table(table, output)
     if args.json:
         known = variables.astype(object).where(variables.notna(), None)
         print(json.dumps({"relative_error": overall, "variables": known.to_dict("index")}))
@@ -39,7 +50,7 @@ def evaluate(args: Namespace) -> None:
 def encode(args: Namespace) -> None:
     output = vacant_file(args.output, ".npy", args.overwrite, args.storage_options)
     model = model_of(args)
-    data = pick(open_for(model, args.input, args), args.steps)
+    data = pick(open_for(model, args.input, args), args.steps, args.skip)
     z = model.encode(data, method=args.method, scratch=scratch_of(args))
     buffer = io.BytesIO()
     np.save(buffer, z)
@@ -55,7 +66,9 @@ def decode(args: Namespace) -> None:
         times = read_array(times, args.storage_options)
     elif times is not None:
         times = times[0] + times[1] * np.arange(z.size // model.r)
-    original = args.original and pick(open_for(model, args.original, args), args.steps)
+    original = args.original and pick(open_for(model, args.original, args), args.steps, args.skip)
+    if args.skip and not original:
+        raise InputError("--skip picks from the runs of --original. Give that, or use --steps.")
     if args.steps and not original:
         z = z.reshape(len(z), -1)
         if times is not None and times.shape != z.shape[1:]:
@@ -83,7 +96,7 @@ def report(args: Namespace) -> None:
 
     output = vacant_file(args.output, ".html", args.overwrite, args.storage_options)
     model = model_of(args, to_decode=bool(args.data))
-    data = args.data and pick(open_for(model, args.data, args), args.steps)
+    data = args.data and pick(open_for(model, args.data, args), args.steps, args.skip)
     page = render_report(model, data, args.component, scratch_of(args))
     output.write(page)
     print(f"wrote {output}")

@@ -19,10 +19,10 @@ _Seconds = Annotated[float, UpTo(1e9, ends=True)]
 
 
 def stream(args: Namespace) -> None:
-    if args.steps:
+    if args.steps or args.skip:
         raise InputError(
-            "--steps cannot pick from files that keep coming. Use a pattern, or in Python "
-            "stream.add(snapshots[:, columns])."
+            f"--{'steps' if args.steps else 'skip'} cannot pick from files that keep coming. Use a "
+            "pattern, or in Python stream.add(snapshots[:, columns])."
         )
     if args.gaps:
         raise InputError(

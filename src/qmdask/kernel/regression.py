@@ -1,25 +1,43 @@
 """Ridge regression between small vectors, and the choice of its terms by leave-one-out errors."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import get_args
+from typing import Protocol, get_args
 
 import numpy as np
 
-from qmdask.base.arrays import Array, evenly, squares
+from qmdask.base.arrays import Array, batches, evenly, squares
 from qmdask.base.record import Record
 from qmdask.core.solve.features import QUADRATIC
 from qmdask.core.solve.holdout import plainest
 from qmdask.core.solve.problem import Distances, Runner
 from qmdask.core.solve.ridge import RidgePath
-from qmdask.kernel.features import Function, Kernel, KernelMap
+from qmdask.kernel.features import Function, Kernel, KernelMap, Scaling
 
 # The penalty for each sample, beside terms of size 1. Infinity gives the zero map.
 GAMMAS = np.append(np.inf, 10.0 ** np.arange(-1, -16, -1))
 
-_SPARED = 100.0  # linear terms are multiplied by this beside others, so the ridge shrinks them less
+SPARED = 100.0  # linear terms are multiplied by this beside others, so the ridge shrinks them less
 _WIDTHS = [2.0**power for power in range(3, -5, -1)]  # in median distances, smoothest first
 _MOST_SAMPLES = 2000  # that the search looks at
+
+
+class AnyTerms(Protocol):
+    """The terms of a regression."""
+
+    @property
+    def form(self) -> object:
+        """What kind of terms these are, to show to a user."""
+
+    def values(self, x: Array) -> Array:
+        """(d, k) inputs to (p, k) terms."""
+
+    def to_record(self) -> Record: ...
+
+
+class Form(Protocol):
+    def terms(self, x: Array) -> AnyTerms:
+        """The terms of this form, centred and scaled for (d, k) samples."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +57,6 @@ class TermKinds:
         return f"kernel: {self.kernel.describe()}" + ", and linear terms" * self.degree
 
     def terms(self, x: Array) -> "Terms":
-        """The terms of these kinds, centred and scaled for (d, k) samples."""
         shift, spread = x.mean(axis=1), x.std(axis=1)
         kernel = self.kernel.fitted(x - shift[:, None]) if self.kernel else None
         return Terms(self, shift, np.where(spread > 0, spread, 1.0), kernel)
@@ -55,51 +72,64 @@ class Terms:
     kernel: KernelMap | None
 
     def values(self, x: Array) -> Array:
-        """(d, k) inputs to (p, k) terms."""
         x = x - self.shift[:, None]
         scaled, degree = x / self.spread[:, None], self.form.degree
         parts = [self.kernel.values(x)] if self.kernel else []
         if degree == 2:
             parts.append(QUADRATIC.values(scaled))
         if degree:
-            parts.append(np.vstack([np.ones(x.shape[1]), scaled]) * (_SPARED if parts else 1))
+            parts.append(np.vstack([np.ones(x.shape[1]), scaled]) * (SPARED if parts else 1))
         return np.vstack(parts)
+
+    def times(self, units: Array) -> "Terms":
+        """The terms that give the same values for inputs multiplied by (d,) ``units``."""
+        if kernel := self.kernel:
+            kernel = replace(kernel, centres=kernel.centres * units, lengths=kernel.lengths * units)
+        return Terms(self.form, self.shift * units, self.spread * units, kernel)
+
+    def to_record(self) -> Record:
+        arrays = Record.of(shift=self.shift, spread=self.spread).arrays
+        kernel = self.kernel.to_record().arrays if self.kernel else {}
+        return Record({"form": asdict(self.form)}, {**arrays, **kernel}).prefixed("map_")
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Terms":
+        meta, own = record.attributes["form"], Record({}, record.under("map_"))
+        form = TermKinds(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
+        kernel = KernelMap.from_record(own, form.kernel) if form.kernel else None
+        return cls(form, own["shift"], own["spread"], kernel)
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
     """The map x ↦ coefficients·terms(x)."""
 
-    terms: Terms
+    terms: AnyTerms
     coefficients: Array
     gamma: float
 
     def __call__(self, x: Array) -> Array:
-        return self.coefficients @ self.terms.values(x)
+        parts = batches(x.shape[1], self.coefficients.shape[1])
+        return np.hstack([self.coefficients @ self.terms.values(x[:, part]) for part in parts])
 
     def __str__(self) -> str:
+        if self.gamma == np.inf:
+            return "zero, since no other did better on held-out snapshots"
         return f"{self.terms.form}, γ = {self.gamma:.0e}"
 
     def to_record(self) -> Record:
-        terms, gamma = self.terms, np.array([self.gamma])
-        own = Record.of(shift=terms.shift, spread=terms.spread, coefficients=self.coefficients)
-        arrays = {**own.arrays, "gamma": gamma}
-        arrays |= terms.kernel.to_record().arrays if terms.kernel else {}
-        return Record({"form": asdict(terms.form)}, arrays).prefixed("map_")
+        own = Record.of(map_coefficients=self.coefficients, map_gamma=np.array([self.gamma]))
+        return self.terms.to_record() | own
 
     @classmethod
-    def from_record(cls, record: Record) -> "Regression":
-        meta, own = record.attributes["form"], Record({}, record.under("map_"))
-        form = TermKinds(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
-        kernel = KernelMap.from_record(own, form.kernel) if form.kernel else None
-        terms = Terms(form, own["shift"], own["spread"], kernel)
-        return cls(terms, own["coefficients"], float(own["gamma"][0]))
+    def from_record(cls, record: Record, terms: AnyTerms) -> "Regression":
+        return cls(terms, record["map_coefficients"], float(record["map_gamma"][0]))
 
 
 class Regressions:
     """The regressions of y (r, k) on x (d, k) at every γ, which counts for each sample."""
 
-    def __init__(self, form: TermKinds, x: Array, y: Array) -> None:
+    def __init__(self, form: Form, x: Array, y: Array) -> None:
         self.terms, self._y = form.terms(x), y
         self._path = RidgePath.of(self.terms.values(x), y)
 
@@ -117,6 +147,12 @@ class Regressions:
         return self._y - residual / freedom
 
 
+def interpolating_forms(scaling: Scaling) -> list[TermKinds]:
+    """The linear form, and then that with each kernel, smoothest first."""
+    kernels = [Kernel(f, width, scaling, False) for f in get_args(Function) for width in _WIDTHS]
+    return [TermKinds(1), *(TermKinds(1, kernel) for kernel in kernels)]
+
+
 def best_interpolation(
     x: Array, z: Array, distances: Distances, runner: Runner
 ) -> tuple[Regression, Array]:
@@ -124,8 +160,7 @@ def best_interpolation(
 
     Candidates are judged by their decoded error, since a weak coordinate may matter the most.
     """
-    kernels = [Kernel(f, width, "std", False) for f in get_args(Function) for width in _WIDTHS]
-    forms = [TermKinds(1), *(TermKinds(1, kernel) for kernel in kernels)]
+    forms = interpolating_forms("std")
     price = partial(_left_out_errors, x, z, distances, evenly(x.shape[1], _MOST_SAMPLES)[0])
     errors = np.sqrt(runner.map(price, forms))
     form = plainest(errors.min(axis=1))

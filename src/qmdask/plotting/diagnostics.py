@@ -11,8 +11,9 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from qmdask.base.arrays import Array
+from qmdask.base.arrays import Array, evenly
 from qmdask.base.checks import checked
+from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
 from qmdask.spectrum import Spectrum
@@ -90,7 +91,7 @@ def errors_over_time(
 ) -> Axes:
     """A curve for each variable of a table from `QuadraticManifold.errors`.
 
-    Where the times are unknown or start again, it is drawn against the snapshots' numbers.
+    Several runs stand side by side, against the snapshots' numbers, as does data without times.
 
     Args:
         centered: draw the errors relative to the fluctuations.
@@ -104,12 +105,18 @@ def errors_over_time(
     column = "centered_error" if centered else "relative_error"
     if not isinstance(table, pd.DataFrame) or {"snapshot", "variable", column} - {*table}:
         raise InputError("Expected the table that model.errors(data) returns.")
-    x = "time" if "time" in table and table["time"].is_monotonic_increasing else "snapshot"
+    runs = table.get("run", 0 * table["snapshot"])
+    timed = "time" in table and table["time"].is_monotonic_increasing and runs.nunique() == 1
+    x = "time" if timed else "snapshot"
     measure = "error relative to the fluctuations" if centered else "relative error"
     ax = labelled_axes(ax, x, measure)
     variables = table.groupby("variable", sort=False)
     marker = "o" if table["snapshot"].nunique() <= 50 else None
-    lines = [ax.plot(rows[x], rows[column], marker=marker, ms=3)[0] for _, rows in variables]
+    lines = []
+    for _, rows in variables:
+        starts = 1 + np.flatnonzero(np.diff(runs[rows.index]))
+        lines += ax.plot(*parted(rows[x], rows[column], starts), marker=marker, ms=3)
+    _mark_runs(ax, table["snapshot"].groupby(runs).min())
     if (table[column] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     # A name is set afterwards, as it may start with an underscore. It is never typeset.
@@ -124,7 +131,7 @@ def coordinates(
 ) -> Axes:
     """The first coordinates against time: those of a model's training snapshots, or (r, k) ones.
 
-    Where the times are unknown or start again, they are drawn against the snapshots' numbers.
+    Several runs stand side by side, against the snapshots' numbers, as does data without times.
 
     Returns:
         The axes.
@@ -139,10 +146,17 @@ def coordinates(
         raise InputError(
             f"Give z as (r, k), and k times. Their shapes are {z.shape} and {np.shape(times)}."
         )
-    timed = times is not None and pd.Index(times).is_monotonic_increasing
+    starts = np.zeros(1, int)
+    if isinstance(source, QuadraticManifold) and "run_starts" in source.history:
+        starts = source.history["run_starts"]
+    elif times is not None:
+        starts = np.append(0, Timeline.of(z.shape[1], 1, np.asarray(times)).run_starts())
+    timed = times is not None and pd.Index(times).is_monotonic_increasing and len(starts) == 1
     ax = labelled_axes(ax, "time" if timed else "snapshot", "coordinate")
     for i, row in enumerate(z[:6]):
-        ax.plot(times if timed else np.arange(len(row)), row, lw=1, label=f"z[{i}]")
+        at = times if timed else np.arange(len(row))
+        ax.plot(*parted(at, row, starts[1:]), lw=1, label=f"z[{i}]")
+    _mark_runs(ax, pd.Series(starts))
     ax.legend(fontsize="small", ncols=3)
     return ax
 
@@ -208,6 +222,25 @@ def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if xlabel == "snapshot":
         _whole_ticks(ax.xaxis)
     return ax
+
+
+def parted(at: Any, values: Any, starts: Array) -> tuple[Array, Array]:
+    """The points of a line, with a gap in front of each start of a run."""
+    at, values = np.asarray(at), np.asarray(values, float)
+    return np.insert(at, starts, at[starts]), np.insert(values, starts, np.nan)
+
+
+def _mark_runs(ax: Axes, starts: pd.Series) -> None:
+    """Shade every other run, and number them along the top, given their first snapshots."""
+    if len(starts) < 2:
+        return
+    edges = np.append(starts, ax.dataLim.x1 + 1) - 0.5
+    for low, high in zip(edges[1::2], edges[2::2], strict=False):
+        ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
+    shown = evenly(len(starts), 10)[0]
+    top = ax.secondary_xaxis("top")
+    top.set_xticks((edges[shown] + edges[shown + 1]) / 2, [f"run {i}" for i in starts.index[shown]])
+    top.tick_params(length=0, labelsize="small")
 
 
 def _whole_ticks(*axes: Axis) -> None:

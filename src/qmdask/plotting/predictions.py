@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from qmdask.base.arrays import Array
 from qmdask.errors import InputError
-from qmdask.plotting.diagnostics import labelled_axes
+from qmdask.plotting.diagnostics import labelled_axes, parted
 from qmdask.rom.base import ReducedModel, known_snapshots
 
 _SHOWN = 3
@@ -46,14 +45,11 @@ def prediction(
             size = 3 if len(row) > 200 else 7
             ax.plot(places, row, f"C{i}.", ms=size, alpha=0.5, label=f"z[{i}], snapshots")
     order = np.arange(len(at)) if by_time else np.argsort(at)
+    starts = 1 + np.flatnonzero((at[1:] <= at[:-1]) & by_time)  # where a run begins
     style = "-" if by_time or len(seen.places) == 1 else "x"
     for i, row in enumerate(z[:_SHOWN]):
-        ax.plot(*_parted(at[order], row[order]), style, color=f"C{i}", label=f"z[{i}], {kind}")
+        ax.plot(
+            *parted(at[order], row[order], starts), style, color=f"C{i}", label=f"z[{i}], {kind}"
+        )
     ax.legend(fontsize="small", ncols=2)
     return ax
-
-
-def _parted(at: Array, values: Array) -> tuple[Array, Array]:
-    """The points of a line, with a gap wherever time starts again."""
-    starts = 1 + np.flatnonzero(at[1:] < at[:-1])
-    return np.insert(at, starts, at[starts]), np.insert(values, starts, np.nan)

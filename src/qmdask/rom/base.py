@@ -12,6 +12,7 @@ from qmdask.base.arrays import Array, digest
 from qmdask.base.checks import checked
 from qmdask.base.display import Tabular, format_time
 from qmdask.base.location import Location, PathLike, StorageOptions
+from qmdask.base.memory import as_array, require_memory
 from qmdask.base.record import EXTENDED_FORMAT, FORMAT, Record
 from qmdask.core.model import saving
 from qmdask.core.model.encoder import Encoder
@@ -25,7 +26,8 @@ from qmdask.version import __version__
 
 Functions = Mapping[str, Callable[..., Any]]
 
-_MARGIN = 0.25  # of the range of the training values, by which a prediction may pass them
+LESS_SENSITIVE = "A model with a larger gamma=, or POD, magnifies the errors of z less."
+MARGIN = 0.25  # of the range of the training values, by which a prediction may pass them
 _HARMLESS = 1e-2  # the error below which a magnified training error is not worth a warning
 
 
@@ -70,11 +72,17 @@ class KnownSnapshots:
     def error(self, row: int) -> str:
         return "{:.3e} ({:.2g} of the fluctuations)".format(*self.errors[row])
 
+    @property
+    def runs(self) -> list[Array]:
+        """The columns of each run, where the places are times."""
+        starts = 1 + np.flatnonzero(np.diff(self.places) <= 0)
+        return np.split(np.arange(len(self.places)), starts)
+
     def warn_if_useless(self, advice: str) -> None:
         if not (error := self.errors[0, 1]) < USELESS:
             warn(
                 f"Predictions of held-out snapshots have an error of {error:.2g} of the "
-                f"fluctuations, which is hardly better than the mean. {advice}"
+                f"fluctuations, which is hardly better than the mean. {advice} {LESS_SENSITIVE}"
             )
 
 
@@ -105,8 +113,8 @@ class ReducedModel(Tabular, ABC):
             StoreError: the path is in the way, or cannot be written.
         """
         own, model = self._record(), self._info.to_record()
-        version = max(EXTENDED_FORMAT, model.attributes.get(FORMAT, 0))
-        attributes = {FORMAT: version, "qmdask_version": __version__, **own.attributes}
+        version = max(one.attributes.get(FORMAT, EXTENDED_FORMAT) for one in (own, model))
+        attributes = {**own.attributes, FORMAT: version, "qmdask_version": __version__}
         attributes |= {"method": self.method, "model": model.attributes}
         record = Record(attributes, own.arrays) | Record({}, model.arrays).prefixed("model_")
         record |= Record.of(**vars(self._known)).prefixed("seen_")
@@ -139,6 +147,9 @@ class ReducedModel(Tabular, ABC):
             )
         return z0.ravel()
 
+    def _require_room(self, states: int, advice: str) -> None:
+        require_memory(64 * states * self.r, f"A prediction of {states:,} states", advice)
+
     def _model_summary(self) -> str:
         info = self._info
         kind = "POD" if info.settings.method == "pod" else f"{info.features.name} features"
@@ -161,7 +172,7 @@ class ReducedModel(Tabular, ABC):
         seen = self._known.z
         far = self._novel(z)
         if seen.size:  # a model of the first release has none
-            far |= outside_box(z[: len(seen)], seen, _MARGIN)
+            far |= outside_box(z[: len(seen)], seen, MARGIN)
         if far.any():
             first = format_time(times[np.argmax(far)])
             warn(
@@ -185,7 +196,7 @@ def outside_box(points: Array, seen: Array, margin: float) -> Array:
 
 
 def rising_times(times: Any, kinds: str = "iuf") -> Array:
-    times = np.asarray(times)
+    times = as_array(times, "times")
     if times.ndim != 1 or not times.size or times.dtype.kind not in kinds:
         raise InputError(
             f"times must be a list of numbers that begins with the time of z0. It is "
@@ -216,7 +227,3 @@ class RegressionModel(ReducedModel):
 
     def _record(self) -> Record:
         return Record({"settings": self._settings}) | self._regression.to_record()
-
-    @staticmethod
-    def _own_fields(record: Record, functions: Functions) -> tuple[Any, ...]:
-        return Regression.from_record(record), record.attributes["settings"]

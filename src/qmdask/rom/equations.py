@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from qmdask.manifold import QuadraticManifold, parts_of
 from qmdask.rom.base import Functions, KnownSnapshots, ReducedModel, rising_times, small_part
 from qmdask.rom.projecting import Projector, with_checked_output
 from qmdask.rom.stepping import BLOWN_UP
-from qmdask.rom.tangent import Integrator, Projected, integrated
+from qmdask.rom.tangent import Integrator, Projected, evenly_spaced, integrated
 
 
 @checked
@@ -104,6 +105,7 @@ class Galerkin(ReducedModel):
         method: Integrator = "auto",
         rtol: Positive = 1e-8,
         atol: Positive | None = None,
+        max_step: Positive | None = None,
     ) -> Array:
         """The (r, len(times)) coordinates of the solution that is z0 at ``times[0]``.
 
@@ -114,19 +116,30 @@ class Galerkin(ReducedModel):
                 "Radau", "BDF" and "LSODA". "auto" is "DOP853", or "LSODA" if they prove stiff.
             rtol: the relative tolerance of a step.
             atol: the absolute one; by default ``rtol`` times each coordinate's usual size.
+            max_step: the longest step of the integrator. If the equations have a function of t, as
+                ``forcing=`` or ``rhs=``, it is by default the spacing of ``times``. Give a shorter
+                one if that function changes between two of them, as in a brief pulse.
 
         Raises:
             PredictionError: the coordinates blow up, or the integrator stalls.
         """
         start, times = self._start(z0), rising_times(times).astype(float)
+        self._require_room(len(times), "Ask for fewer times.")
         info, features, projected = self._info, self._info.features, self._projected
         sizes = info.singular_values / np.sqrt(info.provenance.snapshots)
         usual = sizes[self.r - 1 if info.indices is None else info.indices]
         limit = BLOWN_UP * max(float(np.linalg.norm(sizes)), float(np.linalg.norm(start)))
         rate = projected.rate(features, self.r, self._function())
+        integrate = partial(integrated, rate, limit=limit, rtol=rtol, atol=atol or rtol * usual)
+        spans = [(times, max_step or np.inf)]
+        if self._functions and max_step is None:  # from rest, it would step over a pulse
+            spans = evenly_spaced(times)
+        states = [start[:, None]]
         with one_blas_thread():
             self._check_start(rate, start, times[0])
-            z = integrated(rate, start, times, method, limit, rtol=rtol, atol=atol or rtol * usual)
+            for own, longest in spans:
+                states.append(integrate(states[-1][:, -1], own, method, max_step=longest)[:, 1:])
+        z = np.hstack(states)
         self._warn_if_it_leaves(z, times)
         return z
 

@@ -1,4 +1,4 @@
-"""A learnt time step z⁺ = z + G·terms(z), chosen by rollouts on snapshots that it has not seen.
+"""A learnt time step z⁺ = z + G·terms(z, u, μ), chosen by rollouts on snapshots it has not seen.
 
 The error of a single step is no guide: the form that fits one step best often blows up.
 """
@@ -10,11 +10,11 @@ from itertools import compress, product
 import numpy as np
 
 from qmdask.base.arrays import Array, evenly, squares
-from qmdask.core.solve.holdout import plainest, tail_length, whole_runs
+from qmdask.core.solve.holdout import plainest, tail_length
 from qmdask.core.solve.problem import Distances, Runner
-from qmdask.core.solve.runs import Runs
 from qmdask.kernel.features import Kernel
-from qmdask.kernel.regression import GAMMAS, Regression, Regressions, TermKinds, Terms
+from qmdask.kernel.regression import GAMMAS, AnyTerms, Regression, Regressions, TermKinds
+from qmdask.rom.driven import StepForm
 
 BLOWN_UP = 1000.0  # times the size of the training coordinates
 
@@ -32,16 +32,16 @@ class RolloutSplit:
     held: Sequence[Array]
 
     @classmethod
-    def by_runs(cls, z: Array, runs: Sequence[Array]) -> list["RolloutSplit"]:
-        groups = whole_runs(z, Runs(np.arange(z.shape[1]), list(runs)))
-        marks = [np.isin([run[0] for run in runs], held) for held in groups]
-        return [cls([*compress(runs, ~held)], [*compress(runs, held)]) for held in marks]
+    def holding(cls, columns: Array, stretches: Sequence[Array]) -> "RolloutSplit":
+        """The stretches among these columns are predicted, and the others are fitted to."""
+        held = np.isin([one[0] for one in stretches], columns)
+        return cls([*compress(stretches, ~held)], [*compress(stretches, held)])
 
     @classmethod
-    def by_tails(cls, runs: Sequence[Array]) -> list["RolloutSplit"]:
-        """The last quarter of each run is predicted from the snapshot before it."""
-        ends = [(run, len(run) - tail_length(run)) for run in runs]
-        return [cls([run[:end] for run, end in ends], [run[end - 1 :] for run, end in ends])]
+    def by_tails(cls, stretches: Sequence[Array]) -> "RolloutSplit":
+        """The last quarter of each stretch is predicted from the snapshot before it."""
+        ends = [(one, len(one) - tail_length(one)) for one in stretches]
+        return cls([one[:end] for one, end in ends], [one[end - 1 :] for one, end in ends])
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,14 @@ class Rollouts:
 
 @dataclass(frozen=True)
 class StepSearch:
-    """The (r, k) coordinates of all snapshots, and the splits that judge a step."""
+    """The (r, k) coordinates of all snapshots, and the splits that judge a step.
+
+    Attributes:
+        drive: the inputs and then the parameters that act on each snapshot. It may have no rows.
+    """
 
     z: Array
+    drive: Array
     distances: Distances
     splits: Sequence[RolloutSplit]
 
@@ -65,24 +70,25 @@ class StepSearch:
         return BLOWN_UP * float(np.sqrt(squares(self.z.T).max()))
 
     def path(
-        self, form: TermKinds, stretches: Sequence[Array], most: int | None = None
+        self, form: StepForm, stretches: Sequence[Array], most: int | None = None
     ) -> Regressions:
         first = np.concatenate([stretch[:-1] for stretch in stretches])
         first = first[evenly(len(first), most or len(first))[0]]
-        return Regressions(form, self.z[:, first], self.z[:, first + 1] - self.z[:, first])
+        x = np.vstack([self.z[:, first], self.drive[:, first]])
+        return Regressions(form, x, self.z[:, first + 1] - self.z[:, first])
 
     def rollouts(self, steps: Sequence[Regression], stretches: Sequence[Array]) -> list[Rollouts]:
         """The rollouts of several steps that share their terms, from the start of each stretch."""
         coefficients, states, columns = np.array([step.coefficients for step in steps]), [], []
         for i in evenly(len(stretches), _MOST_ROLLOUTS)[0]:
-            start, later = self.z[:, stretches[i][0]], stretches[i][1 : 1 + _MOST_STEPS]
-            kept = evenly(len(later), _MOST_DECODED)[0]
-            rolled = roll(steps[0].terms, coefficients, start, len(later), self.limit)
-            states.append(rolled[..., 1 + kept])
-            columns.append(later[kept])
+            stretch = stretches[i][: 1 + _MOST_STEPS]
+            start, drive = self.z[:, stretch[0]], self.drive[:, stretch[:-1]]
+            kept = 1 + evenly(len(stretch) - 1, _MOST_DECODED)[0]
+            states.append(roll(steps[0].terms, coefficients, start, drive, self.limit)[..., kept])
+            columns.append(stretch[kept])
         return [Rollouts(z, np.concatenate(columns)) for z in np.concatenate(states, axis=2)]
 
-    def held_out(self, case: tuple[TermKinds, RolloutSplit]) -> list[tuple[float, Rollouts]]:
+    def held_out(self, case: tuple[StepForm, RolloutSplit]) -> list[tuple[float, Rollouts]]:
         """For each γ, the squared error on a split and the rollouts that have it."""
         form, split = case
         path = self.path(form, split.fitted, _MOST_PAIRS)
@@ -91,12 +97,20 @@ class StepSearch:
 
 
 def best_step(
-    search: StepSearch, runs: Sequence[Array], kind: str, runner: Runner
+    search: StepSearch,
+    stretches: Sequence[Array],
+    kind: str,
+    variants: Sequence[StepForm],
+    runner: Runner,
 ) -> tuple[Regression, Rollouts, Rollouts]:
-    """The step fitted to all runs, its form's held-out rollouts, and its own on those runs."""
-    tried: dict[TermKinds, list[list[tuple[float, Rollouts]]]] = {}
+    """The step fitted to all stretches, its form's held-out rollouts, and its own on those.
 
-    def errors_after(forms: Sequence[TermKinds]) -> Array:
+    Args:
+        variants: the linear step with each dependence on the parameters, plainest first.
+    """
+    tried: dict[StepForm, list[list[tuple[float, Rollouts]]]] = {}
+
+    def errors_after(forms: Sequence[StepForm]) -> Array:
         found = iter(runner.map(search.held_out, list(product(forms, search.splits))))
         tried.update({form: [next(found) for _ in search.splits] for form in forms})
         table = np.sum([[[e for e, _ in split] for split in one] for one in tried.values()], axis=1)
@@ -105,11 +119,19 @@ def best_step(
         return table
 
     runner.report("choosing the step", 0, 2)
-    errors = errors_after(_first_forms(kind, len(search.z)))
+    errors = errors_after(
+        [
+            replace(variant, state=state)
+            for state in _first_forms(kind, len(search.z))
+            for variant in (variants[:1] if state.kernel else variants)  # kernels are dear
+        ]
+    )
     runner.report("choosing the step", 1, 2)
-    if kernels := [(e.min(), f.kernel) for e, f in zip(errors, tried, strict=True) if f.kernel]:
+    if kernels := [
+        (e.min(), f.state) for e, f in zip(errors, tried, strict=True) if f.state.kernel
+    ]:
         best = min(kernels, key=lambda pair: pair[0])[1]
-        errors = errors_after([TermKinds(1, replace(best, scaling="std")), TermKinds(0, best)])
+        errors = errors_after(_second_forms(best, variants))
     runner.report("choosing the step", 2, 2)
 
     forms, paths = list(tried), {}
@@ -117,9 +139,9 @@ def best_step(
         i = plainest(np.sqrt(errors.min(axis=1)))
         j = int(np.argmin(errors[i]))
         if i not in paths:
-            paths[i] = search.path(forms[i], runs)
+            paths[i] = search.path(forms[i], stretches)
         step = paths[i].at(float(GAMMAS[j]))
-        [replayed] = search.rollouts([step], runs)
+        [replayed] = search.rollouts([step], stretches)
         if j == 0 or search.distances.relative(replayed.z, replayed.columns)[1] < _ASTRAY:
             held = [split[j][1] for split in tried[forms[i]]]
             z, columns = np.hstack([one.z for one in held]), [one.columns for one in held]
@@ -127,17 +149,22 @@ def best_step(
         errors[i, j] = np.inf
 
 
-def roll(terms: Terms, coefficients: Array, start: Array, count: int, limit: float) -> Array:
-    """(g, r, count + 1) the states of g steps (g, r, p). Once one passes the limit it is NaN."""
-    states = np.full((count + 1, len(coefficients), len(start)), np.nan)
-    states[0] = start
-    for state, following in zip(states, states[1:], strict=False):  # noqa: RUF007 (they are views)
-        following[:] = state + (coefficients @ terms.values(state.T).T[..., None])[..., 0]
+def roll(terms: AnyTerms, coefficients: Array, start: Array, drive: Array, limit: float) -> Array:
+    """(g, r, count + 1) the states of g steps (g, r, p). Once one passes the limit it is NaN.
+
+    Args:
+        drive: (e, count) the inputs and parameters of each step in time.
+    """
+    r = len(start)
+    states = np.full((drive.shape[1] + 1, len(coefficients), r + len(drive)), np.nan)
+    states[0, :, :r], states[:-1, :, r:] = start, drive.T[:, None]
+    for x, following in zip(states, states[1:, :, :r], strict=False):
+        following[:] = x[:, :r] + (coefficients @ terms.values(x.T).T[..., None])[..., 0]
         blown = ~(squares(following) <= limit**2)
         following[blown] = np.nan
         if blown.all():
             break
-    return states.transpose(1, 2, 0)
+    return states[..., :r].transpose(1, 2, 0)
 
 
 def _first_forms(kind: str, r: int) -> list[TermKinds]:
@@ -150,3 +177,11 @@ def _first_forms(kind: str, r: int) -> list[TermKinds]:
     if kind != "auto":
         return forms[kind]
     return forms["linear"] + forms["quadratic"] * (r * r < _MOST_PAIRS) + forms["kernel"]
+
+
+def _second_forms(best: TermKinds, variants: Sequence[StepForm]) -> list[StepForm]:
+    """The best kernel with each other dependence, on scaled coordinates, and by itself."""
+    assert best.kernel
+    states = TermKinds(1, replace(best.kernel, scaling="std")), TermKinds(0, best.kernel)
+    others = [replace(variant, state=best) for variant in variants[1:]]
+    return others + [replace(variants[0], state=state) for state in states]

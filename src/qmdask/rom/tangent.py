@@ -22,6 +22,7 @@ from qmdask.errors import InputError, PredictionError
 Integrator = Literal["auto", "DOP853", "RK45", "RK23", "Radau", "BDF", "LSODA"]
 
 _WATCHED_STEPS, _LEAST_SHARE = 5000, 1e-3  # so many steps must cover this much of the interval
+_ALIKE = 4.0  # the ratio of the longest to the shortest spacing of times that share a bound
 _STIFF_STEPS = 200  # between two checks for stiffness
 
 _Rate = Callable[[float, Array], Array]
@@ -68,8 +69,22 @@ class Projected:
         return rate
 
 
+def evenly_spaced(times: Array) -> list[tuple[Array, float]]:
+    """Stretches of the times whose spacings are alike, each with its shortest spacing.
+
+    Neighbours share a time. One bound for all would make logarithmic times crawl.
+    """
+    stretches, first, shortest, longest = [], 0, np.inf, 0.0
+    for i, wait in enumerate(np.diff(times).tolist()):
+        if max(longest, wait) > _ALIKE * min(shortest, wait):
+            stretches.append((times[first : i + 1], shortest))
+            first, shortest, longest = i, wait, wait
+        shortest, longest = min(shortest, wait), max(longest, wait)
+    return [*stretches, (times[first:], shortest)]
+
+
 def integrated(
-    rate: _Rate, start: Array, times: Array, method: str, limit: float, **tolerances: Any
+    rate: _Rate, start: Array, times: Array, method: str, limit: float, **bounds: Any
 ) -> Array:
     """(r, len(times)) states. One whose norm passes ``limit`` has blown up.
 
@@ -84,19 +99,20 @@ def integrated(
     out, done = np.empty((len(start), len(times))), 1
     out[:, 0] = start
     first = getattr(integrate, "DOP853" if method == "auto" else method)
-    solver = first(guarded, times[0], start, times[-1], **tolerances)
+    solver = first(guarded, times[0], start, times[-1], **bounds)
     while done < len(times):
         mark = solver.t
         for step in range(1, _WATCHED_STEPS + 1):
             if method == "auto" and step % _STIFF_STEPS == 0 and _is_stiff(rate, solver):
                 # It starts again, since LSODA misses the stiffness once a transient has died.
-                return integrated(rate, start, times, "LSODA", limit, **tolerances)
+                return integrated(rate, start, times, "LSODA", limit, **bounds)
             _advance(solver, limit)
             if (due := np.searchsorted(times, solver.t, side="right")) > done:
                 out[:, done:due], done = solver.dense_output()(times[done:due]), int(due)
             if done == len(times):
                 return out
-        if solver.t - mark < _LEAST_SHARE * (times[-1] - times[0]):
+        allowed = _WATCHED_STEPS * bounds["max_step"]
+        if solver.t - mark < min(_LEAST_SHARE * (times[-1] - times[0]), allowed / 2):
             raise PredictionError.at(
                 solver.t,
                 f"The prediction stalls at t = {solver.t:.6g}, with steps of "

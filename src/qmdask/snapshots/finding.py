@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby, pairwise
+from itertools import groupby, islice, pairwise
 from numbers import Number
 from typing import Any
 
@@ -21,7 +21,9 @@ from qmdask.snapshots.formats.detection import (
     files_to_read,
     folder_scanner,
 )
+from qmdask.snapshots.formats.openfoam import is_case
 from qmdask.snapshots.formats.steps import Step
+from qmdask.snapshots.formats.vocabulary import TIME_FOLDER
 from qmdask.snapshots.labels.request import Request
 
 
@@ -67,6 +69,30 @@ def find_sources(source: Any, access: Access, listed: bool = False) -> list[Any]
     if access.options.reader is not None:
         raise InputError(f"reader= is for paths, not for {type(source).__name__}.")
     return [np.asarray(source) if isinstance(source, list | tuple) else source]
+
+
+def cases_in(source: Any, access: Access) -> list[Location]:
+    """The folders that each hold a run, if ``source`` is a folder of several. Otherwise none.
+
+    A table beside them, such as that of their parameters, is no obstacle.
+    """
+    if not isinstance(source, str | os.PathLike | Location) or access.options.reader:
+        return []
+    folder = Location.of(source, access.storage_options)
+    with reading(folder):
+        if not folder.is_folder() or folder_scanner(folder) or is_case(folder):
+            return []
+        inside = series.entries(folder)
+        files = [*islice(filter(series.is_data, inside), 2)]
+        if [one.suffix for one in files] not in ([], [".csv"]):
+            return []
+        folders = [one for one in inside if one.is_folder()]
+        if not (cases := [one for one in folders if is_case(one)]):
+            others = [one for one in folders if not TIME_FOLDER.fullmatch(one.name)]
+            cases = [one for one in others if any(map(series.is_data, series.entries(one)))]
+            if any(map(folder_scanner, folders)) or (files and not series.are_numbered(cases)):
+                return []
+    return series.in_numeric_order(cases) if len(cases) > 1 else []
 
 
 def _in_list(items: Sequence[Any], access: Access) -> list[Any]:

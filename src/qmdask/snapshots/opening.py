@@ -15,7 +15,7 @@ from qmdask.base.remote import call_at
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import series
-from qmdask.snapshots.finding import Access, find_sources, is_list, is_on_workers
+from qmdask.snapshots.finding import Access, cases_in, find_sources, is_list, is_on_workers
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
 from qmdask.snapshots.formats.detection import mesh_from
 from qmdask.snapshots.formats.steps import Step
@@ -52,7 +52,7 @@ def open_snapshots(
     Args:
         source: a path, folder, pattern or URL; a NumPy, Dask, Zarr, h5py, xarray or pandas object;
             or a list of these, which is joined in time. Files are taken in the order of their
-            times, or else of the numbers in their names.
+            times, or else of the numbers in their names. A folder of cases opens as their runs.
         variables: the field or fields to stack. For a matrix that is stacked already, a mapping
             from each variable's name to its rows, as a slice or a pair.
         time_axis: the number or name of the axis that counts snapshots, where dimension names
@@ -183,6 +183,8 @@ def _open(source: Any, request: Request, access: Access, listed: bool) -> Snapsh
 
 def _open_here(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
     options = (access := access.wanting(request)).options
+    if cases := cases_in(source, access):
+        return _runs(cases, request, access)
     first, *later = sources = find_sources(source, access)
     request = replace(request, in_series=request.in_series or bool(later))
     found = contents_of(first, options)
@@ -206,6 +208,12 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
         order = series.order_by_times(sources, [one.timeline for one in parts], listed)
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
     return _joined(sources, parts, request.like)
+
+
+def _runs(cases: list[Location], request: Request, access: Access) -> Snapshots:
+    runs = [_open_here(one, request, access, listed=False) for one in cases]
+    names = ", ".join(one.name for one in cases)
+    return replace(Snapshots.of_runs(runs, request.like), description=f"{cases[0].parent}: {names}")
 
 
 def _all(sources: Sequence[Any], kind: type) -> bool:
@@ -233,12 +241,15 @@ def _steps_like(first: Snapshots, later: list[Any], template: FileTemplate) -> l
 
 def _joined(sources: list[Any], parts: list[Snapshots], like: Layout | None) -> Snapshots:
     if _all(sources, Location):
-        return Snapshots.joining(parts, like, "files").in_pieces(series.groups_of(sources))
+        joined = Snapshots.joining(parts, like, "files")
+        return joined.in_pieces(series.groups_of(sources), series.step_numbers(sources))
     if not _all(sources, Step):
         return Snapshots.joining(parts, like, "sources")
     cases = [*dict.fromkeys(step.collection for step in sources)]
     groups = [cases.index(step.collection) for step in sources]
-    joined = Snapshots.joining(parts, like, "steps").in_pieces(groups)
+    joined = Snapshots.joining(parts, like, "steps").in_pieces(
+        groups, [one.index for one in sources]
+    )
     return replace(joined, description=", ".join(str(case.location) for case in cases))
 
 

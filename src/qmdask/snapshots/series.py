@@ -6,6 +6,8 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
@@ -25,17 +27,27 @@ from qmdask.snapshots.formats.vocabulary import PART, RANK, TIME_FOLDER, is_run
 _DECIMAL = re.compile(r"((?:(?<![^/\\_=])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)")
 _INTEGER = re.compile(r"(\d+)")
 _DATE = re.compile(r"(?<!\d)(19|2[01])\d\d([01]\d([0-3]\d)?)?(?!\d)")
+_NOTES = (".txt", ".dat", ".raw")  # more often logs beside the data than the data
 _KEEP = "Pass a list with keep_order=True to give the order yourself."
+
+
+def entries(folder: Location) -> list[Location]:
+    return [folder / name for name in folder.names() if not name.startswith(".")]
+
+
+def is_data(location: Location) -> bool:
+    """Whether a name is that of snapshots, and not of the notes and logs that lie beside them."""
+    is_source = is_known(location) or location.suffix in COLLECTIONS
+    return (is_source and location.suffix not in _NOTES) or is_step_of_run(location)
 
 
 def members(folder: Location, any_kind: bool) -> list[Location]:
     """The steps in a folder: its files of one known format, or with ``any_kind`` everything."""
-    found = [folder / name for name in folder.names() if not name.startswith(".")]
+    found = entries(folder)
     if not any_kind:
         collections = [one for one in found if one.suffix in COLLECTIONS]
         known = [one for one in found if is_known(one)] or collections
-        # Notes and logs lie beside the data more often than data is kept as .txt.
-        data = [one for one in known if one.suffix not in (".txt", ".dat", ".raw")]
+        data = [one for one in known if one.suffix not in _NOTES]
         steps = data or [one for one in found if is_step_of_run(one)]
         found = steps or known or _in_time_folders(folder, found)
         kinds = sorted({one.suffix for one in found if not one.suffix[1:].isdecimal()})
@@ -204,8 +216,8 @@ def warn_of_mixture(files: Sequence[Location]) -> None:
             )
 
 
-def _varying(files: Sequence[Location]) -> list[int]:
-    columns = zip(*map(_split_name, files), strict=True)
+def _varying(files: Sequence[Location], number: re.Pattern[str] = _DECIMAL) -> list[int]:
+    columns = zip(*(_split_name(one, number) for one in files), strict=True)
     return [i for i, column in enumerate(columns) if len(set(column)) > 1]
 
 
@@ -221,6 +233,27 @@ def groups_of(files: Sequence[Location]) -> list[int]:
             keys.append((str(one.parent), _DECIMAL.sub("#", str(one)) if has_number else ""))
     numbers: dict[Any, int] = {}
     return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+
+def numbers_in(name: str) -> list[float]:
+    return [float(one) for one in _DECIMAL.findall(name)]
+
+
+def step_numbers(files: Sequence[Location]) -> list[float] | None:
+    """The last number that varies in the files' names. A date, as in 20260131, gives its hours."""
+    is_rising = all(a < b for a, b in pairwise(map(_split_name, files)))
+    number = _DECIMAL if is_rising else _INTEGER  # a.10 after a.9 is a counter
+    if len({number.sub("#", str(one)) for one in files}) > 1:
+        return None
+    if not (varying := _varying(files, number)):
+        return None
+    texts = [number.split(str(one))[varying[-1]] for one in files]
+    if all(_DATE.match(text[:8]) and text.isdecimal() for text in texts):
+        form = "%Y%m%d%H%M%S"[: len(texts[0]) - 2]
+        with suppress(ValueError):
+            dates = [datetime.strptime(text, form) for text in texts]
+            return [(one - dates[0]) / timedelta(hours=1) for one in dates]
+    return [float(text) for text in texts]
 
 
 def order_by_times(

@@ -85,9 +85,11 @@ def _in_requested_rows(snapshots: Snapshots, request: Request) -> Snapshots:
 def _labelled(catalog: Catalog, request: Request) -> Snapshots:
     if not (steps := split_steps(catalog, request)):
         return Snapshots.of(catalog, request)
-    parts = [Snapshots.of(step, replace(request, in_series=True)) for step in steps]
+    parts = [Snapshots.of(step, replace(request, in_series=True)) for step in steps.values()]
     times = [one.times[0] for one in parts if one.times is not None and one.shape[1] == 1]
     if len(times) == len(parts):
         parts = [parts[i] for i in sorted(range(len(parts)), key=times.__getitem__)]
-    joined = Snapshots.joining(parts, None, "arrays").in_pieces([0] * len(parts))
+    joined = Snapshots.joining(parts, None, "arrays").in_pieces(
+        [0] * len(parts), [*map(float, steps)]
+    )
     return replace(joined, description=catalog.name)

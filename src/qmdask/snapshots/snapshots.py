@@ -70,6 +70,13 @@ class Snapshots(Tabular):
         timeline = Timeline.joining([one.timeline for one in parts])
         return cls(Patchwork.joining(matrices), layout, description, timeline)
 
+    @classmethod
+    def of_runs(cls, runs: Sequence["Snapshots"], layout: Layout | None) -> "Snapshots":
+        """Join parts that are each a run, whatever their times. Single snapshots stay a list."""
+        if any(one.shape[1] > 1 for one in runs):
+            runs = [replace(one, timeline=one.timeline.as_one_run()) for one in runs]
+        return cls.joining(runs, layout, "runs")
+
     @property
     def shape(self) -> tuple[int, int]:
         """(n, k): points of all variables, and snapshots."""
@@ -214,11 +221,21 @@ class Snapshots(Tabular):
             matrix = replace(matrix, dtype=np.result_type(matrix.dtype, np.complex64))
         return replace(self, layout=layout, matrix=matrix, known_fingerprint=None)
 
-    def in_pieces(self, groups: Sequence[int]) -> "Snapshots":
-        """Mark the single steps of each group, such as a case, as one piece of the timeline."""
+    def in_pieces(self, groups: Sequence[int], numbers: Sequence[float] | None) -> "Snapshots":
+        """Mark the single steps of each group, such as a case, as one piece of the timeline.
+
+        Args:
+            numbers: what their source numbers the steps by, if anything.
+        """
         if self.shape[1] > len(groups):
             return self
-        return replace(self, timeline=replace(self.timeline, pieces=np.array(groups)))
+        steps = None if numbers is None else np.array(numbers, float)
+        timeline = replace(self.timeline, pieces=np.array(groups), numbers=steps)
+        return replace(self, timeline=timeline)
+
+    def name_of(self, column: int) -> str:
+        """The file, store or case that holds a snapshot. Empty for an array in memory."""
+        return str(self.matrix.container_of(column).location or "")
 
     def warn_if_unfinished(self) -> None:
         """Warn of zeros at the end, which a stopped solver leaves in a file made in advance."""
@@ -236,7 +253,7 @@ class Snapshots(Tabular):
             "source": self.description,
             "matrix": f"{n:,} rows × {k:,} snapshots, {self.dtype}, {format_size(self.nbytes)}",
         }
-        counts = {"run": len(self.timeline.run_starts()) + 1, "step": k, "part": self.layout.parts}
+        counts = {"run": len(self.timeline.runs()), "step": k, "part": self.layout.parts}
         rows["holds"] = ", ".join(format_count(count, kind) for kind, count in counts.items())
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""

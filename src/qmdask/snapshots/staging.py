@@ -61,7 +61,8 @@ class _Copy:
         """The copy that a group's attributes describe, or None if they describe none."""
         if not (own := record.attributes.get(_KEY)):
             return None
-        labels = {name: own[name] for name in ("layout", "timeline", "calendar") if name in own}
+        names = "layout", "timeline", "calendar", "step_numbers"
+        labels = {name: own[name] for name in names if name in own}
         plan, successor = Tiling(**own["plan"]), cls.from_record(Record({_KEY: own.get("next")}))
         return cls(own["source"], own["folder"], plan, own["complete"], labels, successor)
 
@@ -115,12 +116,14 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
     write_group(folder, {})
     copying.copy(snapshots.matrix, folder / "snapshots", copy.plan, "ingest", durable=True)
     layout, timeline = snapshots.layout.to_record(), snapshots.timeline.to_record()
-    write_arrays(folder, {**layout.under("layout_"), **timeline.arrays})
+    numbers = Record.of(step_numbers=snapshots.timeline.numbers).arrays
+    write_arrays(folder, {**layout.under("layout_"), **timeline.arrays, **numbers})
     if snapshots.fingerprint() != fingerprint:
         raise InputError(f"{snapshots.description} changed while it was copied. Ingest it again.")
     folder.sync(files=False)
     labels = {**layout.attributes, "timeline": list(timeline.under("timeline_"))}
     labels |= {"calendar": calendar} if (calendar := snapshots.timeline.calendar) else {}
+    labels |= dict.fromkeys(numbers, True)
     copy = replace(copy, complete=True, labels=labels)
     write_group(location, copy.to_record().attributes)
     for name in location.names():
@@ -152,6 +155,8 @@ def _opened(location: Location, copy: _Copy) -> Snapshots:
     matrix = stored_matrix(folder / "snapshots")
     timeline = Timeline.from_record(stored) or Timeline.of(matrix.shape[1])
     timeline = replace(timeline, calendar=copy.labels.get("calendar"))
+    if "step_numbers" in copy.labels:
+        timeline = replace(timeline, numbers=np.asarray(stored_entry(folder / "step_numbers")))
     return Snapshots(matrix, layout, str(location), timeline)
 
 

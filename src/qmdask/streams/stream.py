@@ -9,6 +9,7 @@ from qmdask.base.arrays import Array, digest
 from qmdask.base.checks import Count, Share, checked
 from qmdask.base.display import Tabular, format_size, format_time
 from qmdask.base.location import Location, PathLike, StorageOptions
+from qmdask.base.memory import as_array
 from qmdask.base.progress import showing
 from qmdask.core.job.inputs import Scale, checked_inner_product
 from qmdask.errors import InputError
@@ -128,7 +129,8 @@ class Stream(Tabular):
             StoreError: the stream has another writer.
         """
         self._hold()
-        one_field = times is not None and np.ndim(times) == 0 and _is_a_field(batch)
+        times = None if times is None else as_array(times, "times=")
+        one_field = times is not None and times.ndim == 0 and _is_a_field(batch)
         request = Request(time_axis=STEP_PER_FILE if one_field else None)
         opening = replace(self._opening, request=request)
         with showing(progress):
@@ -152,12 +154,14 @@ class Stream(Tabular):
         self._lock = self._lock or Ledger(self._location).lock_for_writing()
 
     def _table(self) -> tuple[str, dict[str, object]]:
-        found, times = state_of(self).summary(), self.times
-        times = None if times is None else np.sort(times)
+        found, roster = (state := state_of(self)).summary(), state.roster
+        timeline = roster[roster.order()].timeline if roster else None
+        times = None if timeline is None or timeline.times is None else np.sort(timeline.times)
         rank = "{kept:,} of at most {rank:,}" + " without the buffer" * bool(found["buffered"])
         matrix = "{n:,} rows × {snapshots:,} snapshots, {buffered:,} of them buffered"
         return "Stream", {
             "matrix": matrix.format(**found),
+            **({"runs": len(timeline.run_starts()) + 1} if timeline else {}),
             "rank": (rank + ", with tol {tol:g}" * bool(found["tol"])).format(**found),
             "discarded": f"{found['discarded']:.2g} of the fluctuations",
             "variables": ", ".join(found["variables"]),

@@ -53,6 +53,8 @@ class Errors:
         if self.snapshots.times is not None:
             labels["time"] = self.snapshots.times.repeat(count)
         columns = self._columns(lambda squared: squared.T.ravel())
+        if (runs := self.snapshots.timeline.run_numbers()).any():
+            columns["run"] = runs.repeat(count)
         return pd.DataFrame({**labels, "variable": self._names * k, **columns})
 
     @property
@@ -103,6 +105,11 @@ class Evaluation:
             harm += "what it is without."
         warn_if_outside(self.info, codes.z, codes.remainders, harm)
         return Errors(self.source, codes.z, squared)
+
+    def errors_of(self, z: Array, weighted: bool) -> Errors:
+        """Measure the errors of given (r, k) coordinates, in one pass."""
+        correction = np.vstack([np.zeros_like(z), self.info.coefficients(z)])
+        return Errors(self.source, z, self.comparison.squared_errors(z, correction, weighted))
 
 
 @contextmanager

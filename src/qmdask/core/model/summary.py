@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmdask.base.display import format_count, format_size, format_values
+from qmdask.base.display import format_count, format_runs, format_size, format_values
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.solve.settings import OPTIONS
 
@@ -24,6 +24,7 @@ def summary(model: ModelParts) -> dict[str, object]:
     return {
         **_verdict(model),
         "training error": f"{info.history.training_error[-1]:.3e}",
+        "fitted to": format_runs(info.provenance.snapshots, info.history.run_starts),
         **info.weights.summary(rows),
         "method": info.settings.method,
         "n, r, p": f"{len(rows):,}, {info.r}, {info.features.size(info.r)}",

@@ -10,7 +10,7 @@ from scipy.linalg.blas import dgemm
 from qmdask.base.arrays import Array, batches, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap, in_mode_order
 from qmdask.core.solve.gauss_newton import EncoderName
-from qmdask.core.solve.history import History
+from qmdask.core.solve.history import History, Notes
 from qmdask.core.solve.holdout import relative
 from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution
 from qmdask.core.solve.ridge import factorise, fit_chart, without
@@ -64,8 +64,11 @@ def history_of(
     shorter = shorter_errors(solution.chart, solution.gamma, training.values, sets, runner)
     own = [squared_error(solution, data) for data in sets]
     errors = [relative(np.append(shorter[i], own[i]), [data]) for i, data in enumerate(sets)]
+    notes = solution.notes
+    if notes.run_starts is None and training.timeline:
+        notes |= Notes(run_starts=np.array([run[0] for run in training.timeline.runs()]))
     return History(
-        **vars(solution.notes),
+        **vars(notes),
         training_error=errors[0],
         validation_error=errors[1] if validation else None,
         pod_error=pod_errors(training, solution.r),

@@ -24,7 +24,8 @@ class Notes:
         held_out_neighbour_error: (1,) that of linear interpolation between training snapshots,
             for the held-out ones that lie between two of them in time.
         held_out_full_quadratic_error: (1,) that of the full quadratic map, as an alternative.
-        held_out_snapshots, run_starts: columns of the training data, unless validation data judged.
+        held_out_snapshots: columns of the training data, unless validation data judged.
+        run_starts: the first column of each training run.
     """
 
     objective: Array | None = None

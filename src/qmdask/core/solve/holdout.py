@@ -18,7 +18,7 @@ from qmdask.errors import InputError
 
 _STRIDE = 5  # a fold holds out every fifth snapshot or run
 _ENOUGH_SNAPSHOTS = 40  # folds are added until this many have been held out
-_ENOUGH_RUNS, _MOST_RUN_FOLDS = 8, 3  # likewise for runs; each fold costs a whole fit
+_ENOUGH_RUNS, MOST_RUN_FOLDS = 8, 3  # likewise for runs; each fold costs a whole fit
 _STRETCHES = 4  # neighbours' errors are alike, so noise is measured between whole stretches
 _ROUND_OFF = 2e-6  # a share of the squared error that must not decide
 _INDEPENDENT = 1e-2  # unit rows whose Gram matrix has no smaller eigenvalue are safe for Cholesky
@@ -204,7 +204,7 @@ def whole_runs(values: Array, runs: Runs) -> list[Array]:
         )
     ordered = runs.from_the_middle(values)
     inner = ordered[:-2] or ordered
-    groups = [inner[i::_STRIDE] for i in range(min(len(inner), _MOST_RUN_FOLDS))]
+    groups = [inner[i::_STRIDE] for i in range(min(len(inner), MOST_RUN_FOLDS))]
     return [np.concatenate(group) for group in groups[: -(-_ENOUGH_RUNS // len(groups[0]))]]
 
 

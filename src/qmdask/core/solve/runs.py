@@ -10,7 +10,7 @@ from qmdask.base.arrays import Array, batches, squares
 from qmdask.base.timeline import Timeline
 from qmdask.core.solve.problem import Coordinates
 
-_SAME = 0.02  # of the median step: a restart from a rounded checkpoint is no exact copy
+SAME = 0.02  # of the median step: a restart from a rounded checkpoint is no exact copy
 _SEARCHED_MODES = 8  # distances in these are lower bounds, and few enough for a tree
 _WINDOW = 3  # steps on each side that a jump is compared with, and the length of a shortest run
 _JUMP = 3.0  # times the steps beside it
@@ -36,7 +36,7 @@ class Runs:
     def find(cls, data: Coordinates) -> "Runs":
         values, k = data.values, len(data.energy)
         steps, typical = _steps(values)
-        originals = _originals(values, _SAME * typical)
+        originals = _originals(values, SAME * typical)
 
         timeline = data.timeline or Timeline.of(k)
         starts = _without_overlaps(timeline.run_starts(), originals)

@@ -140,8 +140,8 @@ def _listing(catalog: Catalog, most: int = 40) -> str:
     return f"It has: {', '.join(shown)}{more}." if shown else "It has no arrays."
 
 
-def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
-    """A catalog for each step, in order, if the variables are such families of arrays."""
+def split_steps(catalog: Catalog, request: Request) -> dict[Decimal, Catalog] | None:
+    """A catalog for each step's number, in order, if the variables are such families of arrays."""
     asked = request.names or (request.like and tuple(one.name for one in request.like.fields))
     if catalog.read_whole or "" in catalog.entries:
         return None
@@ -169,7 +169,7 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
                 f"{min(members.keys() ^ numbers.keys())}. Give every step all variables."
             )
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
-    member, steps = numbers[min(numbers)], []
+    member, steps = numbers[min(numbers)], {}
     are_runs = is_run(leaf(counter)) or _has_own_times(catalog, member, chosen[first])
     lacking = _groups_beside(catalog, chosen[first], numbers.values())
     report_left_out("group", lacking, catalog.name, first)
@@ -189,7 +189,7 @@ def split_steps(catalog: Catalog, request: Request) -> list[Catalog] | None:
                 labels["time"] = catalog.entries[f"{stem}/time"]
         name = f"{numbers[number]} in {catalog.name}"
         step = Catalog(name, labels | entries, frozenset(labels), all_fields_meant=True)
-        steps.append(replace(step, is_step=not are_runs))
+        steps[number] = replace(step, is_step=not are_runs)
     return steps
 
 

@@ -165,6 +165,10 @@ class Patchwork:
     def containers(self) -> list[Container]:
         return list(dict.fromkeys(part.entry.container for part in self.parts))
 
+    def container_of(self, column: int) -> Container:
+        [(stack, _, _)] = self._by_stack(np.array([self.columns[column]]))
+        return stack[0].entry.container
+
     @property
     def chunk_rows(self) -> int:
         if any(container.read_whole for container in self.containers):
