@@ -5,6 +5,10 @@ import xarray as xr
 import qmdask as qm
 from qmdask.base.location import Location
 from qmdask.sensors.probes import are_probes, read_probes
+from qmdask.sensors.sites import Sites
+from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.vtk_objects import to_vtk
+from tests.meshes import through, unstructured, vtk
 
 TIMES = np.array([0.5, 1.0, 1.5])
 RNG = np.random.default_rng(0)
@@ -51,10 +55,25 @@ def test_probes_go_by_position_variable_and_component(tmp_path):
     np.testing.assert_array_equal(times, TIMES)
 
 
-def test_a_probe_that_was_not_found_has_failed(tmp_path):
-    values = WRITTEN["p"][:, [3, 5]] * [[1], [0]] - [[0], [1e300]]
-    readings, _ = read(write(tmp_path, "p", [3, 5], values), [5, 3])
+@pytest.mark.parametrize("mark", [1e300, 1.79769e307])
+def test_a_probe_that_was_not_found_has_failed(tmp_path, mark):
+    values = WRITTEN["p"][:, [3, 5, 3]] * [[1], [0], [0]] - [[0], [mark], [mark]]
+    readings, _ = read(write(tmp_path, "p", [3, 5, 3], values), [5, 3])
     np.testing.assert_array_equal(readings, [[np.nan] * 3, MATRIX[3]])
+
+
+@pytest.mark.parametrize("kind", ["rectilinear", "falling", "hexahedra", "polyhedra"])
+def test_a_position_belongs_to_the_cell_that_contains_it(kind):
+    edges = {"x": np.array([0, 1, 4, 13.0]), "y": np.array([0, 0.1, 2]), "z": np.array([0, 1.0])}
+    edges["x"] = edges["x"][::-1].copy() if kind == "falling" else edges["x"]
+    grid = to_vtk(Mesh.of(edges))
+    grid = unstructured(grid) if kind.endswith("hedra") else grid
+    grid = through(vtk.vtkConvertToPolyhedra(), grid) if kind == "polyhedra" else grid
+    layout = qm.open_snapshots(RNG.random((6, 3)), time_axis=1, mesh=grid).layout
+    sites = Sites.of(layout, layout.fields[0])
+    for position, centre in (((4.2, 0.2), (8.5, 1.05)), ((1.1, 0.09), (2.5, 0.05))):
+        site, _ = sites.locate(dict(zip("xy", position, strict=True)))
+        np.testing.assert_allclose(sites.points[site, :2], centre)
 
 
 def test_a_file_of_another_name_warns(tmp_path):

@@ -311,3 +311,10 @@ def test_the_command_line(tmp_path, monkeypatch):
     assert set(qm.load("line").table[["variable", "y"]].itertuples(index=False)) == {("u", 10)}
     assert not main(["report", "m", "--data", "flow.zarr", "-o", "report.html"])
     assert "The sensors of variable u" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["CO2_{}", "{}_CO2", "rake3 probe {:02} [m/s2]"])
+def test_columns_go_by_the_one_number_in_which_they_differ(model, name):
+    readings = TEST[model.rows]
+    table = pd.DataFrame(readings.T).rename(columns=name.format).iloc[:, ::-1]
+    np.testing.assert_allclose(model.encode(table), model.encode(readings), atol=1e-9)

@@ -19,6 +19,7 @@ _MOST_SIZES = 128  # of gappy POD, beyond which only some are tried
 _RIDGES = np.append(10.0 ** np.arange(0, -14.1, -0.5), 0)
 _GAMMAS = 10.0 ** np.arange(0, -29, -1)  # as shares of ‖H‖², by decades down to round-off
 _SELECTIONS = (np.inf, 1e-6, 1e-12, 1e-20)  # infinity takes the leading coordinates
+_DRAWS = 20  # noisy copies of snapshots for each feature, so that W cannot learn the noise
 _MOST_SNAPSHOTS = 4000  # that a selection looks at
 
 
@@ -70,6 +71,11 @@ class Estimator:
         residual = self.decoder.residual(sample.values, self.encoder @ sample.readings)
         # Noise that is not drawn yet passes through an orthonormal V, which keeps its norm.
         return squares(residual.T) + squares(self.encoder * sample.noise).sum()
+
+
+def noisy_bytes(r: int) -> int:
+    """The memory of a quadratic fit to noisy copies, which holds their features five times over."""
+    return 5 * 8 * _DRAWS * QUADRATIC.size(r) ** 2
 
 
 def gappy_sizes(sample: Sample) -> Array:
@@ -187,7 +193,7 @@ class Recipe:
 
     def with_noise_drawn(self, sample: Sample) -> Sample:
         """The sample with enough draws of the noise that W cannot learn them."""
-        return sample.noisy(max(2000, 20 * QUADRATIC.size(self.r or 0)), seed=1)
+        return sample.noisy(max(2000, _DRAWS * QUADRATIC.size(self.r or 0)), seed=1)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from qmdask.base.arrays import Array, digest, real_rows
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.checks import Count, checked
 from qmdask.base.location import PathLike, StorageOptions
+from qmdask.base.memory import require_memory
 from qmdask.base.progress import showing, timed
 from qmdask.core.job.inputs import DecompositionOptions, Scale
 from qmdask.core.job.run import Job
@@ -28,7 +29,7 @@ from qmdask.core.solve.scoring import USELESS, mean_error
 from qmdask.core.solve.settings import HoldoutName, Settings, make_settings
 from qmdask.errors import InputError, warn
 from qmdask.sensors.encoder import SensorEncoder
-from qmdask.sensors.estimators import Readings, Sample, SensorSearch
+from qmdask.sensors.estimators import Readings, Sample, SensorSearch, noisy_bytes
 from qmdask.sensors.model import Sensors
 from qmdask.sensors.placement import Criterion, SensorRows, place
 from qmdask.sensors.request import SensorRequest, require_room, require_unmasked
@@ -66,8 +67,8 @@ def fit_sensors(
         data: whatever `fit` takes.
         r: the dimension of the quadratic manifold.
         sensors: how many to place, or your own: whole numbers for rows, or (m, d) positions. A
-            position reads every allowed variable and component at the nearest point. A pandas
-            table such as `Sensors.table` can name a variable and a component for each.
+            position reads every allowed variable and component in its cell, or at the nearest
+            point. A pandas table such as `Sensors.table` can name a variable and a component.
         noise: the standard deviation of a reading in the data's units, or one for each variable.
         allowed: where sensors may be: names of variables, a mask, or a mask for each variable.
         features: the manifold's map h, as in `fit`.
@@ -104,6 +105,9 @@ def fit_sensors(
         request = SensorRequest.of(inputs.train, sensors, allowed, noise)
         if r > request.count * (1 + (inputs.train.dtype.kind == "c")):
             raise InputError(f"{request.count} sensors cannot fix r={r} coordinates. Lower r.")
+        if request.noise.any():
+            advice = "Lower r: the work grows with its fourth power."
+            require_memory(noisy_bytes(r), f"A fit to noisy readings at r={r}", advice)
         job = Job.prepare(inputs, settings, output, known, request.token)
         if finished := job.finished_before():
             return Sensors(wiring.read_model(finished, SensorEncoder.from_record))

@@ -17,7 +17,8 @@ from qmdask.snapshots.formats.openfoam import SYMMETRIC_AS_IN_VTK
 from qmdask.snapshots.formats.text_cells import Cells, read_lines
 
 _PROBE = re.compile(r"#\s*Probe\s+\d+\s+\((\S+)\s+(\S+)\s+(\S+)\)")
-_NOT_FOUND = -1e300  # what a probe outside the mesh reads
+# A probe outside the mesh reads -1e300 in openfoam.com's releases, and -1.79769e307 in .org's.
+_NOT_FOUND = -0.99e300
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,16 @@ class Probes:
         values = table[:, 1:].reshape(len(table), len(positions), -1)
         if values.shape[2] == 6:
             values = values[..., SYMMETRIC_AS_IN_VTK]
-        return cls(file, table[:, 0], positions, np.where(values == _NOT_FOUND, np.nan, values))
+        return cls(file, table[:, 0], positions, np.where(values < _NOT_FOUND, np.nan, values))
 
     def by_row(self, layout: Layout, field: Field) -> dict[int, Array]:
-        """The (k,) values of each row that has a probe: the nearest one, if it has several."""
+        """The (k,) values of each row that has a probe: the nearest working one, of several."""
         sites = Sites.of(layout, field)
         values, found = self._components(sites, field), []
         for probe, position in enumerate(self.positions):
             with suppress(InputError):  # it lies outside the data
-                site, distance = sites.nearest({a: position["xyz".index(a)] for a in sites.spanned})
-                found.append((distance, probe, site))
+                site, distance = sites.locate({a: position["xyz".index(a)] for a in sites.spanned})
+                found.append(((np.isnan(values[:, probe]).all(), distance), probe, site))
         return {
             int(row): values[:, probe, component]
             for _, probe, site in sorted(found, reverse=True)

@@ -110,11 +110,14 @@ def _names_sensors(labels: pd.Index) -> bool:
 
 
 def _order(names: list[str], rows: Array) -> list[int]:
-    """The columns' order: by their numbers if the names differ in those alone, else as it is."""
-    parts = [re.split(r"(\d+)", name, maxsplit=1) for name in names]
-    if any(len(one) < 3 or one[::2] != parts[0][::2] for one in parts):
+    """The columns' order: by their numbers if the names differ in just one, else as it is."""
+    parts = [re.split(r"(\d+)", name) for name in names]
+    if any(one[::2] != parts[0][::2] for one in parts):
         return list(range(len(names)))
-    numbers = [int(one[1]) for one in parts]
+    columns = [[int(one[i]) for one in parts] for i in range(1, len(parts[0]), 2)]
+    if len(varying := [column for column in columns if len(set(column)) > 1]) != 1:
+        return list(range(len(names)))
+    [numbers] = varying
     counted = sorted(numbers) in (list(range(first, first + len(names))) for first in (0, 1))
     if not counted and sorted(numbers) == sorted(rows):
         return [numbers.index(row) for row in rows]
