@@ -13,13 +13,15 @@ from qmdask.base.arrays import Array
 from qmdask.base.record import FORMAT, STUDY_FORMAT, Record
 from qmdask.kernel.regression import SPARED, AnyTerms, TermKinds, Terms
 
-# A viscous term is linear in the reciprocal of a Reynolds number.
-Dependence = Literal["linear", "reciprocal", "quadratic"]
+# A viscous term is linear in the reciprocal of a Reynolds number. A parameter that only sets a
+# run's start has "none".
+Dependence = Literal["linear", "reciprocal", "quadratic", "none"]
 
 _WORDS = {
-    "linear": "them",
-    "reciprocal": "their reciprocals",
-    "quadratic": "them and their squares",
+    "linear": "linear in the parameters",
+    "reciprocal": "linear in the parameters' reciprocals",
+    "quadratic": "quadratic in the parameters",
+    "none": "without the parameters, which made held-out runs worse",
 }
 
 
@@ -33,10 +35,8 @@ class StepForm:
     dependence: Dependence = "linear"
 
     def __str__(self) -> str:
-        varying = f"; with the parameters, linear in {_WORDS[self.dependence]}"
-        return f"{self.state}{'; with the inputs' * bool(self.inputs)}" + varying * bool(
-            self.parameters
-        )
+        inputs = "; linear in the inputs" * bool(self.inputs)
+        return f"{self.state}{inputs}" + f"; {_WORDS[self.dependence]}" * bool(self.parameters)
 
     def terms(self, x: Array) -> AnyTerms:
         if not self.inputs + self.parameters:
@@ -65,6 +65,7 @@ class DrivenTerms:
         form, state, (z, drive) = self.form, self.state, self.form.split(x)
         u, mu = np.split((drive - self.shift[:, None]) / self.spread[:, None], [form.inputs])
         mu = np.vstack([mu, mu**2]) if form.dependence == "quadratic" else mu
+        mu = mu[:0] if form.dependence == "none" else mu
         linear = np.vstack(
             [np.ones(x.shape[1]), (z - state.shift[:, None]) / state.spread[:, None], u]
         )

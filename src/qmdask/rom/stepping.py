@@ -3,8 +3,8 @@
 The error of a single step is no guide: the form that fits one step best often blows up.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress, product
 
 import numpy as np
@@ -19,6 +19,7 @@ from qmdask.rom.driven import StepForm
 BLOWN_UP = 1000.0  # times the size of the training coordinates
 
 _ASTRAY = 2.0  # times the fluctuations; a rollout that is only out of phase stays below this
+_LEEWAY = 2.0  # training rollouts count from this many times the held-out error, or overfits win
 _WIDTHS = (1.0, 0.5, 0.25, 0.125)  # of a kernel, in median distances and smoothest first
 # What the search looks at: pairs of snapshots, rollouts of a fold, their steps, and those decoded.
 _MOST_PAIRS, _MOST_ROLLOUTS, _MOST_STEPS, _MOST_DECODED = 4000, 8, 2000, 200
@@ -96,6 +97,37 @@ class StepSearch:
         return [(self.distances.squared(one.z, one.columns), one) for one in found]
 
 
+@dataclass
+class _Trials:
+    """The forms that were tried, plainest first, with their results on each split at each γ."""
+
+    search: StepSearch
+    runner: Runner
+    found: dict[StepForm, list[list[tuple[float, Rollouts]]]] = field(default_factory=dict)
+
+    def add(self, forms: Sequence[StepForm], stage: int) -> None:
+        splits = self.search.splits
+        results = iter(self.runner.map(self.search.held_out, list(product(forms, splits))))
+        self.found |= {form: [next(results) for _ in splits] for form in forms}
+        self.runner.report("choosing the step", stage, 3)
+
+    def errors(self, form: StepForm) -> Array:
+        """The squared held-out error at each γ."""
+        errors = np.sum([[error for error, _ in split] for split in self.found[form]], axis=0)
+        # A γ on the edge of a blow-up does not carry over to the step that is fitted to all runs.
+        errors[1:-1] = np.maximum(errors[1:-1], errors[2:])
+        return errors
+
+    def best(self, forms: Iterable[StepForm]) -> StepForm:
+        return min(forms, key=lambda form: self.errors(form).min())
+
+    def rollouts(self, form: StepForm, gamma: int) -> Rollouts:
+        held = [split[gamma][1] for split in self.found[form]]
+        return Rollouts(
+            np.hstack([one.z for one in held]), np.hstack([one.columns for one in held])
+        )
+
+
 def best_step(
     search: StepSearch,
     stretches: Sequence[Array],
@@ -108,45 +140,43 @@ def best_step(
     Args:
         variants: the linear step with each dependence on the parameters, plainest first.
     """
-    tried: dict[StepForm, list[list[tuple[float, Rollouts]]]] = {}
+    trials = _tried(search, kind, variants, runner)
+    forms, replayed = list(trials.found), {}
+    errors = np.array([trials.errors(form) for form in forms])
+    while (i := plainest(np.sqrt(errors.min(axis=1)))) not in replayed:
+        path = search.path(forms[i], stretches)
+        steps = [path.at(float(gamma)) for gamma in GAMMAS]
+        replayed[i] = list(zip(steps, search.rollouts(steps, stretches), strict=True))
+        count = len(trials.rollouts(forms[i], 0).columns)
+        for j, (_, own) in enumerate(replayed[i]):
+            if j and not search.distances.relative(own.z, own.columns)[1] < _ASTRAY:
+                errors[i, j] = np.inf  # γ = ∞ stands still, and is always left
+            elif forms[i].parameters:  # the outermost runs are never held out, and count too
+                each = search.distances.squared(own.z, own.columns) / len(own.columns)
+                errors[i, j] = max(errors[i, j], each * count / _LEEWAY**2)
+    step, own = replayed[i][j := int(np.argmin(errors[i]))]
+    return step, trials.rollouts(forms[i], j), own
 
-    def errors_after(forms: Sequence[StepForm]) -> Array:
-        found = iter(runner.map(search.held_out, list(product(forms, search.splits))))
-        tried.update({form: [next(found) for _ in search.splits] for form in forms})
-        table = np.sum([[[e for e, _ in split] for split in one] for one in tried.values()], axis=1)
-        # A γ on the edge of a blow-up does not carry over to the step that is fitted to all runs.
-        table[:, 1:-1] = np.maximum(table[:, 1:-1], table[:, 2:])
-        return table
 
-    runner.report("choosing the step", 0, 2)
-    errors = errors_after(
-        [
-            replace(variant, state=state)
-            for state in _first_forms(kind, len(search.z))
-            for variant in (variants[:1] if state.kernel else variants)  # kernels are dear
-        ]
-    )
-    runner.report("choosing the step", 1, 2)
-    if kernels := [
-        (e.min(), f.state) for e, f in zip(errors, tried, strict=True) if f.state.kernel
-    ]:
-        best = min(kernels, key=lambda pair: pair[0])[1]
-        errors = errors_after(_second_forms(best, variants))
-    runner.report("choosing the step", 2, 2)
-
-    forms, paths = list(tried), {}
-    while True:  # it ends with γ = ∞ at the latest, which stands still
-        i = plainest(np.sqrt(errors.min(axis=1)))
-        j = int(np.argmin(errors[i]))
-        if i not in paths:
-            paths[i] = search.path(forms[i], stretches)
-        step = paths[i].at(float(GAMMAS[j]))
-        [replayed] = search.rollouts([step], stretches)
-        if j == 0 or search.distances.relative(replayed.z, replayed.columns)[1] < _ASTRAY:
-            held = [split[j][1] for split in tried[forms[i]]]
-            z, columns = np.hstack([one.z for one in held]), [one.columns for one in held]
-            return step, Rollouts(z, np.concatenate(columns)), replayed
-        errors[i, j] = np.inf
+def _tried(search: StepSearch, kind: str, variants: Sequence[StepForm], runner: Runner) -> _Trials:
+    """Try the polynomials, then kernels with the best of their dependences, then vary the best."""
+    degrees = {"linear": [1], "quadratic": [2], "kernel": [], "auto": [1, 2]}[kind]
+    if kind == "auto" and len(search.z) ** 2 >= _MOST_PAIRS:
+        degrees = [1]
+    trials = _Trials(search, runner)
+    trials.add([replace(one, state=TermKinds(d)) for d in degrees for one in variants], stage=1)
+    if kind in ("kernel", "auto"):
+        scouts = [form for form in trials.found if form.dependence != "none"]
+        lead = trials.best(scouts) if scouts else variants[0]
+        kernels = [Kernel("matern", width, "none", False) for width in _WIDTHS]
+        trials.add(forms := [replace(lead, state=TermKinds(1, one)) for one in kernels], stage=2)
+        best = trials.best(forms)
+        kernel = kernels[forms.index(best)]
+        states = TermKinds(1, replace(kernel, scaling="std")), TermKinds(0, kernel)
+        others = [replace(one, state=best.state) for one in variants]
+        others = [*(replace(best, state=state) for state in states), *others]
+        trials.add([form for form in others if form != best], stage=3)
+    return trials
 
 
 def roll(terms: AnyTerms, coefficients: Array, start: Array, drive: Array, limit: float) -> Array:
@@ -165,23 +195,3 @@ def roll(terms: AnyTerms, coefficients: Array, start: Array, drive: Array, limit
         if blown.all():
             break
     return states[..., :r].transpose(1, 2, 0)
-
-
-def _first_forms(kind: str, r: int) -> list[TermKinds]:
-    """The plainest come first."""
-    forms = {
-        "linear": [TermKinds(1)],
-        "quadratic": [TermKinds(2)],
-        "kernel": [TermKinds(1, Kernel("matern", width, "none", False)) for width in _WIDTHS],
-    }
-    if kind != "auto":
-        return forms[kind]
-    return forms["linear"] + forms["quadratic"] * (r * r < _MOST_PAIRS) + forms["kernel"]
-
-
-def _second_forms(best: TermKinds, variants: Sequence[StepForm]) -> list[StepForm]:
-    """The best kernel with each other dependence, on scaled coordinates, and by itself."""
-    assert best.kernel
-    states = TermKinds(1, replace(best.kernel, scaling="std")), TermKinds(0, best.kernel)
-    others = [replace(variant, state=best) for variant in variants[1:]]
-    return others + [replace(variants[0], state=state) for state in states]

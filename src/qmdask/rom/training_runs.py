@@ -76,6 +76,7 @@ class TrainingRuns:
             kinds.append("reciprocal")
         if given.settings.max() > 2 * len(values):  # a fold has more settings than μ has terms
             kinds.append("quadratic")
+        kinds.append("none")  # last, so that it wins only if it is clearly better
         return [StepForm(TermKinds(1), len(self.inputs), len(values), kind) for kind in kinds]
 
     def broken(self, encoded: Coordinates, gaps: Array) -> tuple[list[Array], list[Array]]:
