@@ -29,7 +29,7 @@ SUITES = (
     "width",
     "latency",
 )
-ON_PUBLIC_FILES = ("defaults", "kernel", "prediction")
+ON_PUBLIC_FILES = ("defaults", "kernel", "prediction", "studies")
 SCRIPTS = ("selection", "accuracy", *ON_PUBLIC_FILES)
 
 

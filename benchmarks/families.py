@@ -8,6 +8,25 @@ NAMES = ("width", "speed", "height", "front", "diffusion", "collision", "packet"
 def family(name, seed):
     """Three to six runs as (200, k) matrices, the runs between them side by side, and an r."""
     rng = np.random.default_rng([seed, NAMES.index(name)])
+    run, spread = _runs_of(name, rng)
+    count = rng.integers(3, 7)
+    mus = spread * (np.linspace(0, 1, count) + rng.uniform(-0.2, 0.2, count) / count)
+    between = np.hstack([run(mu) for mu in (mus[1:] + mus[:-1]) / 2])
+    return [run(mu) for mu in rng.permutation(mus)], between, int(rng.integers(4, 16))
+
+
+def study(seed):
+    """Four to eight runs at uneven parameters, the run at a random one among them, and an r."""
+    rng = np.random.default_rng([seed, len(NAMES)])
+    run, spread = _runs_of(NAMES[seed % len(NAMES)], rng)
+    count = rng.integers(4, 9)
+    mus = rng.permutation(spread * (np.arange(count) + rng.uniform(0.1, 0.9, count)) / count)
+    new = rng.uniform(mus.min(), mus.max())
+    return [run(mu) for mu in mus], mus, run(new), new, int(rng.integers(4, 16))
+
+
+def _runs_of(name, rng):
+    """The function from a parameter to its run, and the range of the parameter."""
     x, t = np.linspace(0, 1, 200)[:, None], np.linspace(0, 1, rng.integers(30, 101))
     width, spread = rng.uniform(0.05, 0.12), rng.uniform(0.3, 1)
 
@@ -33,7 +52,4 @@ def family(name, seed):
         ),
         "noisy": lambda mu: wider(mu) + 1e-3 * rng.standard_normal((len(x), len(t))),
     }[name]
-    count = rng.integers(3, 7)
-    mus = spread * (np.linspace(0, 1, count) + rng.uniform(-0.2, 0.2, count) / count)
-    between = np.hstack([run(mu) for mu in (mus[1:] + mus[:-1]) / 2])
-    return [run(mu) for mu in rng.permutation(mus)], between, int(rng.integers(4, 16))
+    return run, spread
