@@ -23,6 +23,7 @@ from qmdask.core.passes.rows import row_index
 from qmdask.core.passes.weights import combine, combine_lazily
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.errors import InputError
+from qmdask.portable import files as portable
 from qmdask.snapshots import open_like
 from qmdask.storage.arrays import StoredArray
 
@@ -52,6 +53,12 @@ class QuadraticManifold(Tabular):
     def mean(self) -> da.Array:
         """(n,) the origin; NaN at masked points."""
         return self._rows.lazy("mean", self._rows.blocking().rows)
+
+    @property
+    def metric(self) -> da.Array | None:
+        """(n,) each row's weight, from ``inner_product=`` and ``scale=``. None if all are 1."""
+        is_weighted = "metric" in self._rows.sources
+        return self._rows.lazy("metric", self._rows.blocking().rows) if is_weighted else None
 
     @property
     def indices(self) -> Array | None:
@@ -97,8 +104,8 @@ class QuadraticManifold(Tabular):
 
         Args:
             data: whatever `open_snapshots` takes. Variables and dimensions are matched by name.
-            method: "linear" is z = Vᵀ(s − mean). "gauss-newton" goes on from there to the closest
-                point of the manifold, and is never worse.
+            method: "linear" is z = VᵀD(s − mean), with the `metric` as D. "gauss-newton" goes on to
+                the closest point of the manifold, and is never worse.
             iterations: the most Gauss-Newton steps.
             tolerance: they stop once a snapshot's relative error changes by less than this.
             scratch: a place for the row-blocked copy of time-chunked data.
@@ -269,7 +276,7 @@ class QuadraticManifold(Tabular):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write a Zarr store.
+        """Write a Zarr store, which `load` opens. For other programs, see `export`.
 
         Args:
             compact: as in `fit`; it reads W twice. A model that is compact is copied as it is.
@@ -282,6 +289,35 @@ class QuadraticManifold(Tabular):
         source = self._rows.sources["mean"]
         if isinstance(source, StoredArray) and not source.location.exists():
             self._hold(copied)  # the model was saved over itself
+
+    @checked
+    def export(
+        self,
+        path: PathLike | Location,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
+    ) -> None:
+        """Write one file for programs without qmdask. It appears only once it is whole.
+
+        Args:
+            path: its suffix says the format. An .npz, .mat or .h5 file holds ``mean``, ``basis``,
+                ``weights`` and ``encoder``, with z = encoderᵀ(s − mean) under any weights. An
+                .onnx file is the decoder, from ``z`` (batch, r) to ``s`` (batch, n).
+
+        Raises:
+            InputError: the format cannot hold so much, or the feature map is your own.
+            ResourceError: the format's package is missing, or the disk or the memory is too small.
+            StoreError: the path is in the way, or cannot be written.
+
+        Examples:
+            >>> import numpy as np, qmdask as qm
+            >>> wave = np.sin(np.linspace(0, 6, 200)[:, None] - np.linspace(0, 3, 50))
+            >>> qm.fit(wave, r=2).export("wave.npz")
+            >>> np.load("wave.npz")["encoder"].shape
+            (200, 2)
+        """
+        portable.export(self._parts, Location.of(path, storage_options), overwrite)
 
     def _hold(self, parts: ModelParts) -> None:
         self._parts, self._info, self._rows = parts, parts.info, parts.rows

@@ -38,6 +38,7 @@ def build_parser() -> ArgumentParser:
     command("sensors.sensors", "place sensors, and fit fields to them", data, _sensors, *work)
     command("sensors.reconstruct", "write the fields of readings", model, _reconstruct, *work)
     command("results.modes", "write the mean and the basis as fields", model, _fields, *work)
+    command("results.export", "write a model for other programs", model, _export, *near)
     command("results.report", "write a model's plots as one HTML page", model, _report, *near)
     command("streaming.stream", "add new files to a stream", _stream, *where)
     command("data.ingest", "copy data into row blocks, to keep", data, _ingest, *where)
@@ -123,6 +124,11 @@ def _reconstruct(parser: ArgumentParser) -> None:
 def _fields(parser: ArgumentParser) -> None:
     parser.add_argument("--mesh", metavar="FILE", help="for a model that was fitted without one")
     flags.output(parser, "FIELDS", _FIELDS)
+
+
+def _export(parser: ArgumentParser) -> None:
+    flags.output(parser, "FILE", "the .npz, .mat, .h5 or .onnx file to write")
+    parser.set_defaults(mesh=None)
 
 
 def _report(parser: ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The commands that write what a model gives: errors, coordinates, fields and a report."""
+"""The commands that write what a model gives: errors, coordinates, fields, files and a report."""
 
 import io
 import json
@@ -19,7 +19,7 @@ from qmdask.cli.arguments import (
     scratch_of,
 )
 from qmdask.cli.files import read_array, vacant_file, write_table
-from qmdask.core.model import export
+from qmdask.core.model.export import Fields, write
 from qmdask.errors import InputError
 from qmdask.manifold import errors_on, parts_of
 
@@ -84,11 +84,15 @@ def modes(args: Namespace) -> None:
     mean, output = model.mean[:, None], Location.of(args.output, args.storage_options)
     basis = da.where(da.isnan(mean), np.nan, model.basis)
     versions = {"_mean": mean} | {f"_mode_{i}": basis[:, [i]] for i in range(model.r)}
-    fields = export.Fields(
-        parts_of(model).info.layout, lambda _: versions, None, scratch=scratch_of(args)
-    )
-    export.write(fields, output, args.overwrite)
+    fields = Fields(parts_of(model).info.layout, lambda _: versions, None, scratch=scratch_of(args))
+    write(fields, output, args.overwrite)
     print(f"wrote the mean and {model.r} modes to {output}")
+
+
+def export(args: Namespace) -> None:
+    output = Location.of(args.output, args.storage_options)
+    model_of(args, to_decode=False).export(output, overwrite=args.overwrite)
+    print(f"wrote {output}")
 
 
 def report(args: Namespace) -> None:

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist, pdist
 from qmdask.base.arrays import Array, evenly, squares
 from qmdask.base.checks import Count, UpTo
 from qmdask.base.record import EXTENDED_FORMAT, FORMAT, Record
-from qmdask.core.solve.features import QUADRATIC, FeatureMap
+from qmdask.core.solve.features import NO_FEATURES, QUADRATIC, FeatureMap
 
 MOST_CENTRES = 1000  # each is a column of W, and their triangle costs the cube
 Function = Literal["matern", "gaussian"]
@@ -116,6 +116,15 @@ class KernelMap(FeatureMap):
         radius, slack = arrays.pop("limits").tolist()
         choice = choice or Kernel(**record.attributes["settings"]["kernel"])
         return cls(choice, radius=radius, slack=slack, **arrays)
+
+    def exported(self, r: int) -> dict[str, Array]:
+        return (QUADRATIC if self.choice.quadratic else NO_FEATURES).exported(r) | {
+            "product_scale": np.array(_QUADRATIC_WEIGHT / self.radius**2),
+            "kernel_function": np.array(self.choice.function),
+            "kernel_centres": self.centres,
+            "kernel_lengths": self.lengths,
+            "kernel_triangle": self.triangle,
+        }
 
     def describe(self) -> str:
         return f"kernel: {self.choice.describe(f', {len(self.centres)} centres')}"

@@ -1,5 +1,6 @@
 """The encoder of a model with sensors: from their readings to coordinates, even with gaps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +68,16 @@ class SensorEncoder(Encoder):
 
     def as_lifted(self, z: Array, gram: Array, products: Array) -> Array:
         return z  # readings do not pass through V, so the lift's round-off cannot move them
+
+    def rows_of_matrix(self, span: slice, model: Mapping[str, Array], gram: Array) -> Array:
+        real, imaginary = np.split(self.matrix.T, [len(self.rows)])
+        own, out = real - 1j * imaginary if imaginary.size else real, np.zeros_like(model["basis"])
+        inside = (span.start <= self.rows) & (self.rows < span.stop)
+        out[self.rows[inside] - span.start] = own[inside]
+        return out
+
+    def exported(self) -> dict[str, Array]:
+        return {"sensor_rows": self.rows}
 
     def encode_readings(self, readings: Array, features: FeatureMap) -> Array:
         """(r, k) coordinates of (m, k) readings. NaN marks a sensor that has failed."""

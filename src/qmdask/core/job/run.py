@@ -16,6 +16,7 @@ from qmdask.core.job.inputs import Inputs, Output
 from qmdask.core.job.lifting import check_lift, lift_to_memory, lift_to_store
 from qmdask.core.job.plan import Plan, make_plan, require_memory_for_model
 from qmdask.core.job.solving import SmallModel, settings_digest, warn_if_rank_limits
+from qmdask.core.model.export import warn_of_suffix
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.lift import Factors
@@ -71,6 +72,7 @@ class Job:
         key = digest(__version__, inputs.fingerprint(), route)
         token = digest(key, settings_digest(settings), type(output).__name__, request)
         draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
+        warn_of_suffix(output.store)
         # A job that resumes has used part of its space. Each step checks what it still needs.
         if not (draft.finished or draft.work.exists()):
             staged = 0 if output.scratch else plan.summary()["staged_bytes"]

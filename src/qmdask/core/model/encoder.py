@@ -1,5 +1,6 @@
 """How a model finds the coordinates of snapshots."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,15 @@ class Encoder:
     def as_lifted(self, z: Array, gram: Array, products: Array) -> Array:
         """Training coordinates z as the lifted model finds them, given VᵀV and Vᵀ(S − mean)."""
         return np.linalg.solve(gram, products)
+
+    def rows_of_matrix(self, span: slice, model: Mapping[str, Array], gram: Array) -> Array:
+        """Some rows of the (n, r) E with z = Re(Eᵀ(s − mean)), from those of V and the metric."""
+        dual = model["basis"].conj() @ np.linalg.inv(gram).T
+        return dual * model["metric"][:, None] if "metric" in model else dual
+
+    def exported(self) -> dict[str, Array]:
+        """What an export holds of this encoder beside E."""
+        return {}
 
     def to_record(self) -> Record:
         return Record()

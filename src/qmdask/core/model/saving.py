@@ -12,6 +12,7 @@ from qmdask.base.blas import one_blas_thread
 from qmdask.base.location import Location
 from qmdask.base.record import Record
 from qmdask.base.workers import all_pass, check_shared, shares
+from qmdask.core.model.export import warn_of_suffix
 from qmdask.core.model.info import ModelParts
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.mapping import BlockMap
@@ -34,6 +35,7 @@ def save(
 ) -> _Tall:
     """Write a whole copy and make it current. A failure leaves the store as it was."""
     draft = Draft.inspect(location, kind, overwrite=overwrite, job=uuid.uuid4().hex)
+    warn_of_suffix(location)
     specs = _specs(rows, writer) if rows else {}
     nbytes = sum(part.nbytes for parts in (record.arrays, specs) for part in parts.values())
     location.require_space(nbytes, f"the {kind}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array, batches
 from qmdask.base.record import Record
+from qmdask.errors import InputError
 
 
 class FeatureMap(ABC):
@@ -78,6 +79,13 @@ class FeatureMap(ABC):
         """The map in a few words, for a model's summary."""
         return self.name
 
+    def exported(self, r: int) -> dict[str, Array]:
+        """The arrays from which another program computes h(z)."""
+        raise InputError(
+            "A feature map of your own is code, and cannot be exported. Take model.mean, "
+            "model.basis and model.weights, or fit with a built-in map."
+        )
+
     def to_record(self, r: int) -> Record:
         return Record({"settings": {"features": self.name, "kernel": None}})
 
@@ -134,6 +142,10 @@ class Monomials(FeatureMap):
         for row, (_, others) in zip(cofactors, terms, strict=True):
             chosen[list(others)].prod(axis=0, out=row)
         return np.array([power for power, _ in terms], dtype=int), cofactors
+
+    def exported(self, r: int) -> dict[str, Array]:
+        powers = [np.bincount(term, minlength=r) for term in _terms(r, self.degree, self.mixed)]
+        return {"exponents": np.array(powers, np.int64).reshape(-1, r)}
 
 
 @lru_cache(maxsize=128)

@@ -52,6 +52,9 @@ class FullQuadratic(FeatureMap):
     def regressors(self, values: Array) -> FeatureMap:
         return _Polynomial(float(np.abs(values[0]).max()), is_centred(values))
 
+    def exported(self, r: int) -> dict[str, Array]:
+        return {**QUADRATIC.exported(r), **self.to_record(r).arrays}
+
     def to_record(self, r: int) -> Record:
         own = Record({FORMAT: FULL_QUADRATIC_FORMAT}) | Record.of(feature_trend=self.trend)
         return super().to_record(r) | own

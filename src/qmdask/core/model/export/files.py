@@ -26,7 +26,8 @@ from qmdask.storage.datasets import write_dataset
 from qmdask.storage.outputs import check_output, group_attributes, replacing, replacing_file
 
 _FILES = (".pvd", ".vtu", ".nc", ".npy")
-_OTHERS = ".plt .grib .grb .su2 .xlsx .json .png .html .pkl".split()  # noqa: SIM905
+_OTHERS = ".plt .grib .grb .su2 .xlsx .json .png .html .pkl .onnx".split()  # noqa: SIM905
+_NOT_ZARR = {*SUFFIXES, *COLLECTIONS, *_OTHERS} - {".zarr"}
 _NOT_IN_ZARR = r"[\\/\0-\x1f]|^\.+$|^_(?=_)|^(?=zarr\.json$)"
 _NOT_IN_NETCDF = r"[/\0-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $"
 _MARK = "qmdask_decoded"
@@ -36,13 +37,22 @@ def check_path(location: Location, overwrite: bool) -> None:
     if location.suffix in _FILES:
         is_file = location.exists() and not location.is_folder()
         check_output(location, "a file", is_ours=is_file, overwrite=overwrite)
-    elif location.suffix in {*SUFFIXES, *COLLECTIONS, *_OTHERS} - {".zarr"}:
+    elif location.suffix in _NOT_ZARR:
         raise InputError(
             f"qmdask writes no {location.suffix} files. Use one of {', '.join(_FILES)} or .zarr."
         )
     else:
         is_ours = _MARK in group_attributes(location)
         check_output(location, "the output of decode", is_ours=is_ours, overwrite=overwrite)
+
+
+def warn_of_suffix(store: Location) -> None:
+    """Warn if a Zarr store is about to get the name of a file of another format."""
+    if store.suffix in _NOT_ZARR:
+        warn(
+            f"{store} will be a Zarr folder, not a {store.suffix} file. Name it .zarr. For a file "
+            "that other programs read, use model.export or qmdask export."
+        )
 
 
 def write(fields: Fields, location: Location, overwrite: bool) -> None:

@@ -1,0 +1,1 @@
+"""A model as plain arrays, or as an ONNX graph, for programs that do not have qmdask."""
