@@ -23,19 +23,14 @@ def main(folder, picture):
     train, test = data[:, START_UP::2], data[:, START_UP + 1 :: 2]
     spectrum = qm.decompose(train, inner_product="volume")
 
-    figure = Figure(figsize=(8, 5.6), layout="compressed")
-    truth, *panels = figure.subplots(3, sharex=True)
-    for ax, (method, name) in zip(panels, (("pod", "POD"), ("greedy", "manifold")), strict=True):
-        model, (spare, unused) = qm.fit(spectrum, r=R, method=method), Figure().subplots(2)
-        axes = [truth if method == "pod" else spare, ax, unused]
-        qm.plotting.reconstruction(model, test, snapshot=test.shape[1] // 2, component=1, ax=axes)
-        error = model.relative_error(test, centered=True)
-        ax.set_title(f"{name}, r = {R}: error {error:.0%} of the fluctuations")
-    truth.set_title("cross-stream velocity at a time that was not fitted")
-    for ax in (truth, *panels):
+    models = [qm.fit(spectrum, r=R, method=method) for method in ("pod", "greedy")]
+    figure = Figure(figsize=(8, 6), layout="compressed")
+    axes = figure.subplots(3, sharex=True)
+    qm.plotting.comparison(models, test, snapshot=test.shape[1] // 2, component=1, ax=axes)
+    axes[0].set_title("cross-stream velocity at a time that was not fitted", fontsize="medium")
+    for ax in axes:
         ax.set(xlim=(-6, 65), xlabel="")
-        ax.collections[0].set_cmap("RdBu_r")
-        ax.collections[0].set_clim(-0.05, 0.05)
+        ax.collections[0].set_clim(-0.05, 0.05)  # or the far wake would be too faint
     figure.savefig(picture, dpi=110, bbox_inches="tight")
 
 

@@ -40,7 +40,7 @@ def test_a_stored_model_gives_a_self_contained_page(tmp_path):
     model = qm.fit(DATA.train, r=4, validation=DATA.validation, store=tmp_path / "model.zarr")
     assert main(["report", str(tmp_path / "model.zarr"), "-o", str(tmp_path / "r.html")]) == 0
     page = Page((tmp_path / "r.html").read_bytes())
-    assert [image.std() > 0.05 for image in page.images()] == [True] * 6
+    assert [image.std() > 0.05 for image in page.images()] == [True] * 7
     assert f"{model.history['validation_error'][-1]:.3e}" in page.text
 
 
@@ -81,3 +81,21 @@ def test_data_that_is_staged_can_be_drawn(tmp_path, small_blocks):
     model = qm.fit(data, r=3)
     assert needs_staging(data, 20)
     assert "its reconstruction" in Page(render_report(model, data)).text
+
+
+def test_the_page_opens_with_the_verdict_and_sets_the_data_beside_its_own_pod():
+    rng = np.random.default_rng(0)
+    train, test = (one.s.values.copy() for one in (DATA.train, DATA.test))
+    train[7] = test[7] = np.nan
+    weights = rng.uniform(0.1, 10, len(train))
+    model = qm.fit(train, r=3, inner_product=weights)
+    text = Page(render_report(model, test)).text
+    centred = np.delete(np.sqrt(weights)[:, None] * (test - train.mean(axis=1)[:, None]), 7, 0)
+    sigma = np.linalg.svd(centred, compute_uv=False)
+    pod, own = (
+        np.linalg.norm(sigma[3:]) / np.linalg.norm(sigma),
+        model.relative_error(test, centered=True),
+    )
+    assert f"the error is {own:.2g} of the fluctuations. POD with r = 3 has {pod:.2g} if" in text
+    assert text.index("Verdict") < text.index("its reconstruction") < text.index("Summary")
+    assert "needs more than r = 3 snapshots" in Page(render_report(model, test[:, :2])).text

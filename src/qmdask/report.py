@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from qmdask import plotting
-from qmdask.base.display import html_table, table_of
+from qmdask.base.display import format_count, html_table, table_of
 from qmdask.core.model.evaluation import Errors, evaluating
 from qmdask.errors import InputError, ResourceError
+from qmdask.fitting import decompose
 from qmdask.manifold import QuadraticManifold, parts_of
-from qmdask.plotting.fields import Figure, panels, view
+from qmdask.plotting.view import Figure, View, entitle
 from qmdask.sensors.model import Sensors
+from qmdask.snapshots import Snapshots
 
 _MOST_VARIABLES = 12  # each adds up to three pictures to the page
 
@@ -38,7 +40,8 @@ th { font-weight: normal; color: #555; white-space: nowrap }
 td { overflow-wrap: anywhere }
 figure { margin: 0 }
 figcaption { color: #555; font-size: 14px }
-img { width: 100%; max-width: 34rem }
+img { width: 100%; max-width: 36rem }
+section p { grid-column: 1 / -1; margin: 0; font-size: 17px }
 .wide { grid-column: 1 / -1 }
 .wide img { width: auto; max-width: 100% }
 </style>
@@ -49,7 +52,7 @@ img { width: 100%; max-width: 34rem }
 def render_report(
     model: QuadraticManifold, data: Any = None, component: int | None = None, scratch: Any = None
 ) -> bytes:
-    """A model's summary, settings and plots as one page that loads nothing else.
+    """A model's verdict, its flow, its summary and its plots as one page that loads nothing else.
 
     Args:
         data: snapshots, whose errors are drawn, and of which the middle one is shown beside its
@@ -58,17 +61,64 @@ def render_report(
     """
     given = {name: value for name, value in model.settings.items() if value is not None}
     settings = {key: f"{one:.3g}" if isinstance(one, float) else one for key, one in given.items()}
-    errors = None
+    errors, verdict = None, [_held_out_verdict(model)]
     if data is not None:
         with evaluating(parts_of(model), data, scratch) as evaluation:
             errors = evaluation.errors("linear", weighted=True)
-    sections = [
-        [html_table("Model", table_of(model)), html_table("Settings", settings)],
-        [*_diagnostics(model), *(_errors(errors) if errors else ())],
-        list(_fields(model, errors, component)),
-    ]
-    body = "".join(f"<section>\n{''.join(parts)}\n</section>\n" for parts in sections if parts)
+            verdict.append(_data_verdict(model, errors, evaluation.comparison.snapshots))
+    views, left_out = _views(model, component)
+    sections = {
+        "Verdict": [f"<p>{escape(text)}</p>" for text in verdict],
+        "The flow": [*(_flow(model, view, errors) for view in views), *left_out],
+        "The model": [html_table("Summary", table_of(model)), html_table("Settings", settings)],
+        "Errors and choices": [*(_errors(errors) if errors else ()), *_diagnostics(model)],
+        "The basis": [_modes(model, view) for view in views],
+    }
+    body = "".join(
+        f"<h2>{title}</h2>\n<section>\n{''.join(parts)}\n</section>\n"
+        for title, parts in sections.items()
+        if parts
+    )
     return f"{_HEAD}{body}</html>\n".encode(errors="replace")
+
+
+def _held_out_verdict(model: QuadraticManifold) -> str:
+    info = parts_of(model).info
+    if info.history.verdict is None:
+        return "This model has no held-out error to set beside POD's. The summary below says why."
+    error, pod, mean = info.history.verdict
+    own = "On snapshots that were held out of the fit, the error is "
+    own += f"{error / mean:.2g} of the fluctuations." if mean else "not defined."
+    if info.settings.method == "pod" or not mean:
+        return own
+    rival = f"POD with the same r = {model.r}"
+    if isinstance(model, Sensors):
+        rival = "Gappy POD with the same sensors"
+    return f"{own} {rival} has {pod / mean:.2g} on those snapshots."
+
+
+def _data_verdict(model: QuadraticManifold, errors: Errors, snapshots: Snapshots) -> str:
+    """The error on the user's data, beside that of the data's own POD about the model's mean.
+
+    A model does not keep the POD modes of its training data, so that is the POD at hand.
+    """
+    k = snapshots.shape[1]
+    where = f"On {format_count(k, 'snapshot')} of {errors.snapshots.description}"
+    if not errors.squared.centred.any():
+        return f"{where} there is no error to give, since they equal the model's mean."
+    own = f"{where}, the error is {errors.overall(centered=True):.2g} of the fluctuations."
+    if k <= model.r:
+        return f"{own} A comparison with POD needs more than r = {model.r} snapshots."
+    metric = None if model.metric is None else np.where(model.metric > 0, model.metric, 1)
+    spectrum = decompose(
+        snapshots, center=np.nan_to_num(model.mean.compute()), inner_product=metric
+    )
+    energy, lost = spectrum.singular_values**2, spectrum.discarded_energy
+    pod = np.sqrt(lost + (1 - lost) * energy[model.r :].sum() / energy.sum())
+    return (
+        f"{own} POD with r = {model.r} has {pod:.2g} if it is fitted to these very snapshots. No "
+        "POD of that size about the same mean does better on them."
+    )
 
 
 def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
@@ -76,9 +126,9 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     if "lower_bound" in history:
         yield _figure(
             partial(plotting.errors, model),
-            "Errors of the first r basis vectors, with the weights refitted for each r. The "
-            "dashed curves are of snapshots that were not fitted. No manifold can have a training "
-            "error below the bound.",
+            "The error if only the first r basis vectors are kept, and W is fitted again. Dashed "
+            "curves are for snapshots that were held out. No quadratic manifold can have a "
+            "training error below the dotted bound.",
         )
     caption = "Singular values of the centred training data."
     yield _figure(partial(plotting.singular_values, model), caption)
@@ -88,61 +138,78 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
     if np.any(history.get("gamma_error", 0) > 0):
         yield _figure(
             partial(plotting.gamma_search, model),
-            "The search for the ridge parameter γ, judged on snapshots that were not fitted. The "
-            "largest γ is chosen that only noise sets apart from the best.",
+            "The held-out error for each ridge parameter γ. A larger γ gives a smaller W. If "
+            "several values score the same within noise, qmdask takes the largest.",
         )
     if np.size(history.get("correlation", ())):
         yield _figure(
             partial(plotting.correlation, model),
-            "Correlation of the features with the modes outside the basis. The correction can "
-            "supply only the modes whose rows are bright.",
+            "How well each feature in h(z) follows each POD mode that the basis leaves out. The "
+            "correction W h(z) can bring back only the modes whose rows are bright.",
         )
 
 
 def _errors(errors: Errors) -> Iterator[str]:
     table, source = errors.by_snapshot(), errors.snapshots.description
-    for centered, norm in ((False, "its size"), (True, "its distance from the mean")):
+    for centered, norm in ((True, "its distance from the mean"), (False, "the whole snapshot")):
         caption = f"The error of each snapshot of {source}, relative to {norm}."
         yield _figure(partial(plotting.errors_over_time, table, centered=centered), caption)
 
 
-def _fields(
-    model: QuadraticManifold, errors: Errors | None, component: int | None
-) -> Iterator[str]:
-    fields = [field for field in parts_of(model).info.layout.fields if field.shape]
-    for name in [field.name for field in fields[:_MOST_VARIABLES]]:
+def _views(model: QuadraticManifold, component: int | None) -> tuple[list[View], list[str]]:
+    """A view of each variable that can be drawn, and a paragraph on each of the others."""
+    names = [field.name for field in parts_of(model).info.layout.fields if field.shape]
+    views, notes = [], []
+    for name in names[:_MOST_VARIABLES]:
         try:
-            _, picture = view(model, name, None)
+            view = View.of(model, name)
         except (InputError, ResourceError) as error:
-            yield f"<p>Variable {escape(name)} is not drawn. {escape(str(error))}</p>"
-            continue
-        is_vector = picture.arrange(np.zeros(len(picture.rows))).shape[-1] > 1
-        shown: dict[str, Any] = {"variable": name, "component": component if is_vector else None}
-        if isinstance(model, Sensors) and name in set(model.table["variable"]):
-            yield _figure(
-                lambda ax, shown=shown: plotting.sensors(model, ax=ax[0], **shown),
-                f"The sensors of variable {name}.",
-                panels(picture, 1, Figure),
-            )
-        if errors:
-            data, middle = errors.snapshots, errors.z.shape[1] // 2
-            options = {"snapshot": middle, "z": errors.z[:, middle], **shown}
-            yield _figure(
-                partial(plotting.reconstruction, model, data, **options),
-                f"Variable {name} of {data.description}: the middle one of the {data.shape[1]:,} "
-                "snapshots taken from it, its reconstruction and their difference.",
-                panels(picture, 3, Figure),
-            )
-        draw, count = partial(plotting.modes, model, **shown), min(3, model.r)
-        caption = f"Variable {name} in the first basis vectors."
-        yield _figure(draw, caption, panels(picture, count, Figure))
-    if len(fields) > _MOST_VARIABLES:
-        yield f"<p>These are the first {_MOST_VARIABLES} of {len(fields)} variables.</p>"
+            notes.append(f"<p>Variable {escape(name)} is not drawn. {escape(str(error))}</p>")
+        else:
+            views.append(view if view.size == 1 else View.of(model, name, component))
+    if len(names) > _MOST_VARIABLES:
+        notes.append(f"<p>These are the first {_MOST_VARIABLES} of {len(names)} variables.</p>")
+    return views, notes
+
+
+def _flow(model: QuadraticManifold, view: View, errors: Errors | None) -> str:
+    """A snapshot and its reconstruction, or without data the mean. Then any sensors."""
+    name = view.field.name
+    shown: dict[str, Any] = {"variable": name, "component": view.component}
+    if errors:
+        data, middle = errors.snapshots, errors.z.shape[1] // 2
+        options = {"snapshot": middle, "z": errors.z[:, middle], **shown}
+        draw: Callable[..., object] = partial(plotting.reconstruction, model, data, **options)
+        caption = f"Variable {name} halfway through {data.description}, its reconstruction, and "
+        caption += "their difference."
+    else:
+        draw = partial(_draw_mean, model, view)
+        caption = f"Variable {name} at the model's origin, which by default is the mean over time."
+    figures = _figure(draw, caption, view.panels(3 if errors else 1, figure=Figure))
+    if isinstance(model, Sensors) and name in set(model.table["variable"]):
+        figures += _figure(
+            lambda ax: plotting.sensors(model, ax=ax[0], **shown),
+            f"The sensors of variable {name}.",
+            view.panels(1, figure=Figure),
+        )
+    return figures
+
+
+def _draw_mean(model: QuadraticManifold, view: View, ax: Sequence[Any]) -> None:
+    mean = view.shown(parts_of(model).rows.only("mean").take(view.picture.rows).load()["mean"])
+    view.draw(ax[0], mean, view.scale(mean))
+    entitle(ax[0], f"{view.name}, origin{view.picture.where}")
+
+
+def _modes(model: QuadraticManifold, view: View) -> str:
+    draw = partial(plotting.modes, model, variable=view.field.name, component=view.component)
+    caption = f"Variable {view.field.name} in the first basis vectors."
+    return _figure(draw, caption, view.panels(min(3, model.r), figure=Figure))
 
 
 def _figure(draw: Callable[..., object], caption: str, wide: Sequence[Any] = ()) -> str:
     """A plot as HTML, on a small panel or the ``wide`` ones. A bare Figure leaves pyplot alone."""
-    ax: Any = wide[0] if wide else Figure(figsize=(5.6, 3.8), layout="constrained").subplots()
+    ax: Any = wide[0] if wide else Figure(figsize=(6.4, 3.8), layout="constrained").subplots()
     draw(ax=wide or ax)
     png = io.BytesIO()
     ax.figure.savefig(png, format="png", dpi=130, bbox_inches="tight" if wide else None)

@@ -57,7 +57,7 @@ def test_an_automatic_gamma_makes_one_curve_and_training_errors_stand_in(spectru
 def test_the_search_for_gamma_shows_the_choice_and_both_limits(spectrum, model):
     drawn = curves(plotting.gamma_search(model))
     assert drawn[f"chosen: {model.gamma:.2g}"][0, 0] == model.gamma
-    assert drawn["γ = ∞, so W = 0"][1, 0] == model.history["gamma_error"][0]
+    assert drawn["no correction (W = 0)"][1, 0] == model.history["gamma_error"][0]
     limits = qm.fit(spectrum, r=5, gamma=[0, np.inf])
     assert "γ = 0 (chosen)" in curves(plotting.gamma_search(limits))
 

@@ -1,4 +1,4 @@
-"""Pictures of a fit, drawn with matplotlib. Each takes ``ax=`` and returns the axes it drew on."""
+"""Pictures of a fit, drawn with matplotlib. Each takes ``ax=``, and makes a figure without it."""
 
 from importlib.util import find_spec
 
@@ -15,13 +15,15 @@ from qmdask.plotting.diagnostics import (
     errors,
     errors_over_time,
     gamma_search,
+    phase_portrait,
     singular_values,
 )
-from qmdask.plotting.fields import modes, reconstruction
+from qmdask.plotting.fields import animation, comparison, modes, reconstruction
 from qmdask.plotting.predictions import prediction
 from qmdask.plotting.sensor_map import sensors
 
 __all__ = [
-    "coordinates", "correlation", "errors", "errors_over_time", "gamma_search", "modes",
-    "prediction", "reconstruction", "sensors", "singular_values",
+    "animation", "comparison", "coordinates", "correlation", "errors", "errors_over_time",
+    "gamma_search", "modes", "phase_portrait", "prediction", "reconstruction", "sensors",
+    "singular_values",
 ]  # fmt: skip

@@ -1,21 +1,19 @@
 """Plots of what a fit recorded. None of them reads any snapshots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
-from qmdask.base.arrays import Array, evenly
+from qmdask.base.arrays import Array
 from qmdask.base.checks import checked
 from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold
+from qmdask.plotting.charts import labelled_axes, legend_beside, mark_runs, parted, whole_ticks
 from qmdask.spectrum import Spectrum
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -28,6 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _HELD_OUT: dict[str, Any] = {"color": "#D55E00", "marker": "x", "ls": "--"}
 _NAMES = {"pod": "POD", "leading": "leading modes", "gauss-newton": "Gauss-Newton"}
+_MOST_RUNS = 10  # in a legend, since the colours then repeat
 
 
 def singular_values(source: Spectrum | QuadraticManifold, *, ax: Axes | None = None) -> Axes:
@@ -44,10 +43,10 @@ def singular_values(source: Spectrum | QuadraticManifold, *, ax: Axes | None = N
     sigma = source.singular_values / source.singular_values[0]
     ax = labelled_axes(ax, "mode, counted from 0", "singular value / largest")
     ax.semilogy(sigma, color=_STYLES["pod"]["color"])
-    _whole_ticks(ax.xaxis)
+    whole_ticks(ax.xaxis)
     if isinstance(source, QuadraticManifold) and (chosen := source.indices) is not None:
         ax.plot(chosen, sigma[chosen], ls="", ms=4, label="chosen modes", **_STYLES["greedy"])
-        ax.legend()
+        legend_beside(ax)
     return ax
 
 
@@ -80,8 +79,8 @@ def errors(
     if bound := {r: value for r, value in sorted((lower_bound or {}).items()) if value > 0}:
         ax.plot(list(bound), list(bound.values()), "k:", label="lower bound (training)")
     ax.set_yscale("log")
-    _whole_ticks(ax.xaxis)
-    ax.legend(fontsize="small")
+    whole_ticks(ax.xaxis)
+    legend_beside(ax)
     return ax
 
 
@@ -116,13 +115,10 @@ def errors_over_time(
     for _, rows in variables:
         starts = 1 + np.flatnonzero(np.diff(runs[rows.index]))
         lines += ax.plot(*parted(rows[x], rows[column], starts), marker=marker, ms=3)
-    _mark_runs(ax, table["snapshot"].groupby(runs).min())
+    mark_runs(ax, table["snapshot"].groupby(runs).min())
     if (table[column] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    # A name is set afterwards, as it may start with an underscore. It is never typeset.
-    legend = ax.legend(lines, ["name"] * len(lines), fontsize="small")
-    for text, (name, _) in zip(legend.get_texts(), variables, strict=True):
-        text.set(text=str(name), parse_math=False, usetex=False)
+    legend_beside(ax, dict(zip(lines, (str(name) for name, _ in variables), strict=True)))
     return ax
 
 
@@ -146,18 +142,53 @@ def coordinates(
         raise InputError(
             f"Give z as (r, k), and k times. Their shapes are {z.shape} and {np.shape(times)}."
         )
-    starts = np.zeros(1, int)
-    if isinstance(source, QuadraticManifold) and "run_starts" in source.history:
-        starts = source.history["run_starts"]
-    elif times is not None:
-        starts = np.append(0, Timeline.of(z.shape[1], 1, np.asarray(times)).run_starts())
+    starts = _run_starts(source, z, times)
     timed = times is not None and pd.Index(times).is_monotonic_increasing and len(starts) == 1
     ax = labelled_axes(ax, "time" if timed else "snapshot", "coordinate")
     for i, row in enumerate(z[:6]):
         at = times if timed else np.arange(len(row))
         ax.plot(*parted(at, row, starts[1:]), lw=1, label=f"z[{i}]")
-    _mark_runs(ax, pd.Series(starts))
-    ax.legend(fontsize="small", ncols=3)
+    mark_runs(ax, pd.Series(starts))
+    legend_beside(ax)
+    return ax
+
+
+@checked
+def phase_portrait(
+    source: QuadraticManifold | Array,
+    z: Array | None = None,
+    *,
+    pair: Sequence[int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """One coordinate against another: of a model's training runs, or of (r, k) coordinates.
+
+    Args:
+        z: (r, m) coordinates to draw on top in black, such as a prediction.
+        pair: the two coordinates. A model keeps the first six of its training snapshots.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: the pair does not exist.
+    """
+    known = source if isinstance(source, np.ndarray) else _recorded(source, "training_z")
+    for given in (known,) if z is None else (known, z):
+        if np.ndim(given) != 2 or len(pair) != 2 or not all(0 <= i < len(given) for i in pair):
+            raise InputError(
+                f"pair= takes two rows of the coordinates, whose shape is {np.shape(given)}, not "
+                f"{pair}. A model keeps only six rows, so for others pass model.encode(data)."
+            )
+    starts = _run_starts(source, known, None)
+    ax = labelled_axes(ax, *(f"coordinate z[{i}]" for i in pair))
+    for i, run in enumerate(np.split(known[list(pair)], starts[1:], axis=1)):
+        name = f"run {i}" if len(starts) > 1 else "snapshots"
+        ax.plot(*run, ".-", ms=3, lw=0.7, label=name if len(starts) <= _MOST_RUNS else None)
+    if z is not None:
+        ax.plot(*np.asarray(z)[list(pair)], "k", lw=1.2, label="given z")
+    if z is not None or 1 < len(starts) <= _MOST_RUNS:
+        legend_beside(ax)
     return ax
 
 
@@ -176,16 +207,16 @@ def gamma_search(model: QuadraticManifold, *, ax: Axes | None = None) -> Axes:
         raise InputError("No snapshots could be held out to judge γ. Fit with a smaller r.")
     order = np.argsort(grid)
     grid, error = grid[order], error[order]
-    ax = labelled_axes(ax, "γ", "held-out relative error")
+    ax = labelled_axes(ax, "ridge parameter γ", "held-out relative error")
     shown = np.isfinite(grid) & (grid > 0)
     ax.loglog(grid[shown], error[shown], ms=3, **_STYLES["greedy"])
     for gamma, level in zip(grid[~shown], error[~shown], strict=True):
-        label, dashes = ("γ = ∞, so W = 0", "--") if gamma else ("γ = 0", "-.")
+        label, dashes = ("no correction (W = 0)", "--") if gamma else ("γ = 0", "-.")
         label += " (chosen)" if gamma == model.gamma else ""
         ax.axhline(level, color=_STYLES["pod"]["color"], ls=dashes, label=label)
     if 0 < model.gamma < np.inf:
         ax.axvline(model.gamma, color="k", ls=":", label=f"chosen: {model.gamma:.2g}")
-    ax.legend(fontsize="small")
+    legend_beside(ax)
     return ax
 
 
@@ -209,43 +240,21 @@ def correlation(source: QuadraticManifold | Array, *, ax: Axes | None = None) ->
         )
     ax = labelled_axes(ax, "feature", "mode outside the basis")
     ax.grid(False)
-    _whole_ticks(ax.xaxis, ax.yaxis)
+    whole_ticks(ax.xaxis, ax.yaxis)
     image = ax.imshow(np.abs(matrix).clip(1e-3), norm=LogNorm(1e-3, 1), aspect="auto", cmap="magma")
     ax.figure.colorbar(image, ax=ax, label="|correlation|")
     return ax
 
 
-def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    ax = ax or plt.subplots(layout="constrained")[1]
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.grid(alpha=0.3)
-    if xlabel == "snapshot":
-        _whole_ticks(ax.xaxis)
-    return ax
-
-
-def parted(at: Any, values: Any, starts: Array) -> tuple[Array, Array]:
-    """The points of a line, with a gap in front of each start of a run."""
-    at, values = np.asarray(at), np.asarray(values, float)
-    return np.insert(at, starts, at[starts]), np.insert(values, starts, np.nan)
-
-
-def _mark_runs(ax: Axes, starts: pd.Series) -> None:
-    """Shade every other run, and number them along the top, given their first snapshots."""
-    if len(starts) < 2:
-        return
-    edges = np.append(starts, ax.dataLim.x1 + 1) - 0.5
-    for low, high in zip(edges[1::2], edges[2::2], strict=False):
-        ax.axvspan(low, high, color="0.93", lw=0, zorder=0)
-    shown = evenly(len(starts), 10)[0]
-    top = ax.secondary_xaxis("top")
-    top.set_xticks((edges[shown] + edges[shown + 1]) / 2, [f"run {i}" for i in starts.index[shown]])
-    top.tick_params(length=0, labelsize="small")
-
-
-def _whole_ticks(*axes: Axis) -> None:
-    for axis in axes:
-        axis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+def _run_starts(source: QuadraticManifold | Array, z: Array, times: Any) -> Array:
+    """The first column of each run, as the model found them or as the times show."""
+    if not (isinstance(source, QuadraticManifold) and "run_starts" in source.history):
+        given = None if times is None else np.asarray(times)
+        return np.append(0, Timeline.of(z.shape[1], 1, given).run_starts())
+    # The history passes over duplicates, such as an initial state that all runs share.
+    starts = source.history["run_starts"]
+    is_initial = np.isclose(z[:, starts - 1], z[:, :1], atol=1e-9 * np.abs(z).max()).all(axis=0)
+    return starts - (is_initial & (starts > 1))
 
 
 def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -> Array:

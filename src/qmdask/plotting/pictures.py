@@ -42,7 +42,11 @@ class Picture(ABC):
 
     @abstractmethod
     def draw(self, ax: Axes, values: Array, **style: Any) -> Any:
-        """Draw one number for each place. Returns what a colour bar needs, if there is one."""
+        """Draw one number for each place. Returns the artist."""
+
+    def redraw(self, artist: Any, values: Array) -> None:
+        """Give other numbers to what `draw` returned."""
+        artist.set_array(values)
 
 
 def picture_of(layout: Layout, field: Field, at: Mapping[str, Any]) -> Picture:
@@ -73,7 +77,7 @@ class GridSlice(Picture):
         cut = {dim: int(index) % sizes[dim] for dim, index in {**at, **middle}.items()}
         mesh = np.ix_(*([cut[dim]] if dim in cut else np.arange(sizes[dim]) for dim in sizes))
         self.rows = field.rows.start + np.ravel_multi_index(mesh, field.shape).ravel()
-        self.where = "".join(f", {dim}[{index}]" for dim, index in cut.items())
+        self.where = "".join(f", slice {index} along {dim}" for dim, index in cut.items())
 
         kept, drawn = ([dim for dim in dims if dim not in cut] for dims in (sizes, space))
         self.axes, self._shape = drawn, [sizes[dim] for dim in kept]
@@ -103,11 +107,16 @@ class GridSlice(Picture):
         (x, across), *others = self._lines
         ax.set_xlabel(across, **VERBATIM)
         if self.is_curve:
-            ax.plot(x, values, **style)
-            return None
+            return ax.plot(x, values, **style)[0]
         ax.set_ylabel(others[0][1], **VERBATIM)
         ax.set_aspect("equal" if self.proportion else "auto")
         return ax.pcolormesh(x, others[0][0], values.T, shading="nearest", rasterized=True, **style)
+
+    def redraw(self, artist: Any, values: Array) -> None:
+        if self.is_curve:
+            artist.set_ydata(values)
+        else:
+            artist.set_array(values.T)
 
 
 class _Triangles(Picture):
@@ -142,8 +151,11 @@ class _Triangles(Picture):
             corners = None
         else:
             xyz, corners = self._cut(normal, level, high[normal] - low[normal])
-        if self._plane or len(xyz) < placed.mesh.count("point") * placed.mesh.is_scattered:
-            self.where = f", {'xyz'[normal]} = {level:.3g}"
+        # A plane that meets every cell, as in OpenFOAM's two-dimensional cases, is the whole mesh.
+        total = placed.mesh.count("point" if placed.mesh.is_scattered else "cell")
+        is_cut = self._plane or placed.mesh.is_scattered
+        if len(xyz) and is_cut and len(np.unique(self._sources)) < total:
+            self.where = f", slice at {'xyz'[normal]} = {level:.3g}"
         x, y = np.delete(xyz, normal, axis=1).T
         try:
             self._triangles = Triangulation(x, y, corners)

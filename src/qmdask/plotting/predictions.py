@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qmdask.errors import InputError
-from qmdask.plotting.diagnostics import labelled_axes, parted
+from qmdask.plotting.charts import labelled_axes, legend_beside, parted
 from qmdask.rom.base import ReducedModel, known_snapshots
 
 _SHOWN = 3
@@ -31,7 +31,7 @@ def prediction(
     by_time = seen.places.ndim == 1
     places = seen.places if by_time else seen.places[0]
     if z is None:
-        z, at, kind = seen.held_z, places[seen.held_columns], "predicted unseen"
+        z, at, kind = seen.held_z, places[seen.held_columns], "predicted when held out"
     else:
         z, at, kind = np.asarray(z), np.asarray(at), "predicted"
         at = at[:, 0] if at.ndim == 2 else at
@@ -51,5 +51,5 @@ def prediction(
         ax.plot(
             *parted(at[order], row[order], starts), style, color=f"C{i}", label=f"z[{i}], {kind}"
         )
-    ax.legend(fontsize="small", ncols=2)
+    legend_beside(ax)
     return ax

@@ -4,22 +4,22 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
+from matplotlib.transforms import offset_copy
+from scipy.optimize import isotonic_regression
 
 from qmdask.base.arrays import Array
 from qmdask.base.checks import checked
 from qmdask.base.display import format_count
 from qmdask.errors import InputError
 from qmdask.manifold import parts_of
-from qmdask.plotting.fields import colour, panels, scalar_of, title_of, view
-from qmdask.plotting.pictures import VERBATIM, GridSlice
+from qmdask.plotting.view import Colours, View, entitle
 from qmdask.sensors.encoder import SensorEncoder
 from qmdask.sensors.model import Sensors
 
-_MOST_NUMBERED = 40  # sensors, beyond which their labels would hide the field
+_MOST_NUMBERED = 40  # sensors, beyond which their leaders would hide the field
+_LINE = 9  # points from one line of numbers to the next
 
 
 @checked
@@ -30,13 +30,14 @@ def sensors(
     variable: str | None = None,
     component: int | None = None,
     at: Mapping[str, Any] | None = None,
+    cmap: Colours = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A variable's sensors, on the field of (r,) coordinates or else on its fluctuations' size.
 
-    Up to 40 sensors are numbered as in ``model.table``. Those off the slice are drawn where they
-    project on it. By default the variable is that of the first sensor. See `reconstruction` for
-    the other options.
+    Up to 40 sensors are numbered above the picture, as in ``model.table``. Those off the slice are
+    drawn where they project on it. By default the variable is that of the first sensor. See
+    `reconstruction` for the other options.
 
     Returns:
         The axes.
@@ -49,34 +50,45 @@ def sensors(
     if z is not None and np.shape(z) != (model.r,):
         raise InputError(f"z must have shape ({model.r},), not {np.shape(z)}. Pass one column.")
     table = model.table
-    field, picture = view(model, variable or table["variable"].iloc[0], at)
+    view = View.of(model, variable or table["variable"].iloc[0], component, at, cmap)
+    picture, table = view.picture, table[table["variable"] == view.field.name]
     if z is None:
         examples = encoder.matrix @ encoder.examples
         values = model.decode(examples, rows=picture.rows).std(axis=1).compute()
     else:
-        values = model.decode(z, rows=picture.rows, lazy=False).real
-    values, table = picture.arrange(values), table[table["variable"] == field.name]
-    shown, places = scalar_of(values, component), [table.get(axis, []) for axis in picture.axes]
-    ax = ax or panels(picture, 1, plt.figure)[0]
-    if isinstance(picture, GridSlice) and picture.is_curve:
-        picture.draw(ax, shown, color="#0072B2", lw=1)
-        order = np.argsort(line := np.asarray(ax.lines[-1].get_xdata()))
+        values = model.decode(z, rows=picture.rows, lazy=False)
+    shown, places = view.shown(values), [table.get(axis, []) for axis in picture.axes]
+    ax = ax or view.panels(1)[0]
+    scale = {"vmin": 0, "cmap": cmap or "Blues"} if z is None else view.scale(shown)
+    artist = view.draw(ax, shown, scale)
+    if view.is_curve:
+        order = np.argsort(line := np.asarray(artist.get_xdata()))
         places.append(np.interp(places[0], line[order], shown[order]))
-    else:
-        colour(picture, ax, shown, {})
-    ax.scatter(places[0], places[1], s=28, c="white", edgecolors="k", zorder=3, clip_on=False)
-    if len(table) <= _MOST_NUMBERED:
+    ax.scatter(places[0], places[1], s=20, c="white", edgecolors="k", zorder=3, clip_on=False)
+    is_numbered = 0 < len(table) <= _MOST_NUMBERED
+    if is_numbered:
         _number(ax, table.index, places[0], places[1])
-    name = "fluctuations of " * (z is None) + title_of(field, values.shape[-1], component)
-    ax.set_title(f"{format_count(len(table), 'sensor')} on\n{name}{picture.where}", **VERBATIM)
+    name = "the size of the fluctuations of " * (z is None) + view.name + picture.where
+    title = f"{format_count(len(table), 'sensor')} on\n{name}"
+    entitle(ax, title, pad=3 * _LINE if is_numbered else None)
     return ax
 
 
 def _number(ax: Axes, numbers: Iterable[int], x: Iterable[float], y: Iterable[float]) -> None:
-    """Label the sensors. Those at one place, such as a vector's components, share a label."""
+    """Label the sensors above the axes, in two staggered lines, with a leader to each.
+
+    Those at one place, such as a vector's components, share a label.
+    """
     labels = defaultdict(list)
     for number, *place in zip(numbers, x, y, strict=False):
         labels[place[0], place[1]].append(str(number))
-    style: dict[str, Any] = {"size": 7, "path_effects": [withStroke(linewidth=2, foreground="w")]}
-    for point, names in labels.items():
-        ax.annotate(",".join(names), point, (3, 3), textcoords="offset points", zorder=2, **style)
+    points, (left, right) = sorted(labels), ax.get_xlim()
+    wanted = (np.array([point[0] for point in points]) - left) / (right - left)
+    # The positions nearest to those wanted that keep the labels apart, in shares of the width.
+    apart = min(0.04, 1 / len(points)) * np.arange(len(points))
+    spread = isotonic_regression(wanted - apart).x.clip(0, 1 - apart[-1]) + apart
+    style: dict[str, Any] = {"size": 7, "ha": "center", "va": "bottom", "annotation_clip": False}
+    leader = {"arrowstyle": "-", "lw": 0.4, "color": "0.25", "shrinkA": 0, "relpos": (0.5, 0)}
+    for i, (point, across) in enumerate(zip(points, spread, strict=True)):
+        margin = offset_copy(ax.transAxes, ax.figure.figure, y=3 + _LINE * (i % 2), units="points")
+        ax.annotate(",".join(labels[point]), point, (across, 1), "data", margin, leader, **style)
