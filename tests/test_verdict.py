@@ -35,7 +35,7 @@ def test_it_counts_the_pod_modes_that_are_as_accurate(validation, tmp_path, caps
     pod = pod_errors(REST, DATA[:, HELD]) if validation is None else pod_errors(DATA, validation)
     assert_allclose(model.history["held_out_pod_error_by_r"][:20], pod[:20], rtol=1e-7)
     modes = 1 + np.argmax(pod <= model.history["held_out_error"][-1] * (1 + 1e-9))
-    assert f"with {modes} modes. This model has 5 coordinates, and stores 20 columns" in repr(model)
+    assert f"needs {modes} modes; this model has 5 coordinates and stores 20 columns" in repr(model)
     assert main(["info", str(tmp_path), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["pod_modes_as_accurate"], found["columns"]) == (modes, 20)
@@ -115,7 +115,7 @@ def test_interpolating_between_the_neighbours_of_held_out_snapshots(kind):
     model = qm.fit(qm.open_snapshots(data, time_axis=1), r=3)
     expected = line_error(np.delete(t, HELD), REST, t[HELD], DATA[:, HELD])
     assert model.history["held_out_neighbour_error"] == pytest.approx(expected)
-    assert f"{expected:.3e}, linearly between" in repr(model)
+    assert f"{expected:.3e}, between each snapshot" in repr(model)
 
 
 def test_validation_snapshots_are_interpolated_only_if_their_times_lie_between():

@@ -115,7 +115,7 @@ class Regression:
     def __str__(self) -> str:
         if self.gamma == np.inf:
             return "zero, since no other did better on held-out snapshots"
-        return f"{self.terms.form}, γ = {self.gamma:.0e}"
+        return f"{self.terms.form}, with ridge parameter {self.gamma:.0e}"
 
     def to_record(self) -> Record:
         own = Record.of(map_coefficients=self.coefficients, map_gamma=np.array([self.gamma]))

@@ -147,11 +147,11 @@ class Interpolation(RegressionModel):
             how = "each snapshot in turn"
         return "Interpolating reduced model", {
             "held-out error": known.error(0),
-            "error with exact z": known.error(1),
+            "error of the model alone": known.error(1),
             "held out": how,
             "predicts": gives,
             **self._parameters.summary(),
-            "map": self._regression,
+            "map to z": self._regression,
             "fitted to": format_runs(known.z.shape[1], runs),
             "model": self._model_summary(),
         }

@@ -285,7 +285,7 @@ class LearntStep(RegressionModel):
             "tail": "the last quarter of each run",
         }
         rows: dict[str, object] = {name: known.error(errors[name]) for name in worst_first}
-        rows |= {"error with exact z": known.error(1), "held out": how[settings["holdout"]]}
+        rows |= {"error of the model alone": known.error(1), "held out": how[settings["holdout"]]}
         rows |= {"step": self._regression, "dt": f"{self.dt:g}"}
         if not given and is_linear(self._regression.terms):
             cycles = self.frequencies()["frequency"]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qmdask.base.arrays import Array
 from qmdask.base.checks import Natural, NonNegative, checked
+from qmdask.base.display import format_count
 from qmdask.base.location import PathLike
 from qmdask.base.progress import showing
 from qmdask.core.model.summary import summary
@@ -117,15 +118,16 @@ class Sensors(QuadraticManifold):
             f"{count} of {info.layout.fields[number].name} with noise {encoder.noise[first]:g}"
             for number, first, count in zip(*variables, strict=True)
         )
+        modes = format_count(int(encoder.gappy_size[0]), "mode")
         linear = "linear, since no quadratic one did better"
         return "Sensors", {
             "held-out error": f"{error:.3e} ({error / mean:.2g} of the fluctuations)",
-            "gappy POD's on the same": f"{pod:.3e}, at its best size, {encoder.gappy_size[0]}",
+            "gappy POD, same sensors": f"{pod:.3e}, at its best size of {modes}",
             "held out": whole["held out"],
             "sensors": ", ".join(sensors),
             "decoder": info.features.name if info.gamma < np.inf else linear,
             **info.weights.summary(parts.rows),
-            **{name: whole[name] for name in ("n, r, p", "held in")},
+            **{name: whole[name] for name in ("size", "stored in")},
         }
 
 

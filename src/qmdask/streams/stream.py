@@ -166,7 +166,7 @@ class Stream(Tabular):
             "discarded": f"{found['discarded']:.2g} of the fluctuations",
             "variables": ", ".join(found["variables"]),
             **({} if times is None else {"times": " to ".join(map(format_time, times[[0, -1]]))}),
-            "held in": f"{self._location} ({format_size(found['bytes'])} and the buffer)",
+            "stored in": f"{self._location} ({format_size(found['bytes'])} and the buffer)",
         }
 
 

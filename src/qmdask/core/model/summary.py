@@ -21,19 +21,22 @@ def summary(model: ModelParts) -> dict[str, object]:
             compared["full-quadratic"] = full[0]
         listed = ", ".join(f"{name} {error:.3g}" for name, error in compared.items())
         features += f" (held-out errors: {listed})"
+    basis = "combinations of POD modes"
+    if info.indices is not None:
+        basis = f"POD modes {', '.join(map(str, info.indices))}"
     return {
         **_verdict(model),
         "training error": f"{info.history.training_error[-1]:.3e}",
         "fitted to": format_runs(info.provenance.snapshots, info.history.run_starts),
         **info.weights.summary(rows),
         "method": info.settings.method,
-        "n, r, p": f"{len(rows):,}, {info.r}, {info.features.size(info.r)}",
+        "size": f"n = {len(rows):,} rows, r = {info.r}, p = {info.features.size(info.r)} features",
         "features": features,
         "variables": ", ".join(field.name for field in info.layout.fields),
-        "gamma": f"{info.gamma:.3g}" + ", so W = 0 (a linear model)" * (info.gamma == np.inf),
-        "modes": "mixed" if info.indices is None else ", ".join(map(str, info.indices)),
+        "gamma": f"{info.gamma:.3g}" if info.gamma < np.inf else "none: a linear model, with W = 0",
+        "basis": basis,
         "singular values": format_values(info.singular_values),
-        "held in": f"{rows.store or 'memory'} ({format_size(rows.nbytes)})",
+        "stored in": f"{rows.store or 'memory'} ({format_size(rows.nbytes)})",
     }
 
 
@@ -55,18 +58,19 @@ def _verdict(model: ModelParts) -> dict[str, str]:
         return {"held-out error": reason, "try": "a smaller r, or more snapshots"}
 
     error, pod, mean = history.verdict
-    rows = {"held-out error": f"{error:.3e}", "POD's on the same": f"{pod:.3e}"}
-    if 0 < mean < 1 / 3:  # the mean flatters both
-        rows["held-out error"] += f" ({error / mean:.2g} of the fluctuations)"
-        rows["POD's on the same"] += f" ({pod / mean:.2g})"
+    rows = {}
+    for name, value in {"held-out error": error, "POD, same r and snapshots": pod}.items():
+        rows[name] = f"{value:.3e}"
+        if 0 < mean < 1 / 3:  # the mean flatters both
+            rows[name] += f" ({value / mean:.2g} of the fluctuations)"
     rows["held out"] = _held_out(info)
     if settings.method != "pod" and (modes := history.pod_modes):
         rows["POD as accurate"] = (
-            f"with {format_count(modes, 'mode')}. This model has "
-            f"{format_count(info.r, 'coordinate')}, and stores {columns_of(model):,} columns."
+            f"needs {format_count(modes, 'mode')}; this model has "
+            f"{format_count(info.r, 'coordinate')} and stores {columns_of(model):,} columns"
         )
     if (line := history.held_out_neighbour_error) is not None:
-        rows["interpolating"] = f"{line[0]:.3e}, linearly between the two neighbouring snapshots"
+        rows["interpolating in time"] = f"{line[0]:.3e}, between each snapshot's two neighbours"
     is_small = settings.method != "pod" and not (pod >= _WORTH * error or error < _EXACT)
     if is_small:
         rows["gain"] = _small_gain(pod / error, settings.holdout)
@@ -81,7 +85,7 @@ def _other_maps(info: ModelInfo, error: float, gain_is_small: bool) -> str:
         return ""
     advice, full = [], info.history.held_out_full_quadratic_error
     if full is not None and error > max(_CLEAR * full[0], _EXACT):
-        advice.append(f'features="full-quadratic", which has {full[0]:.2g} with these modes and γ')
+        advice.append(f'features="full-quadratic", whose held-out error is about {full[0]:.2g}')
     if gain_is_small:
         method = "" if "kernel" in OPTIONS[info.settings.method] else " and the default method"
         advice.append(f'features="auto"{method}, which takes a kernel if that does better')
@@ -97,7 +101,7 @@ def _held_out(info: ModelInfo) -> str:
     count = f"{len(held):,} of {k:,} snapshots"
     in_turn = ", a fifth at a time" * (4 * len(held) > k)
     if info.settings.holdout == "runs":
-        return f"runs: {np.isin(starts, held).sum():,} of {len(starts):,}, with {count}"
+        return f"whole runs: {np.isin(starts, held).sum():,} of {len(starts):,}"
     if info.settings.holdout == "tail":
         return f"tail: {count}, at the end of {'each' if len(starts) > 1 else 'the'} run"
     return f"interleaved: {count}{in_turn}, each between training snapshots"

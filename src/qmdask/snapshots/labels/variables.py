@@ -135,9 +135,13 @@ def _listing(catalog: Catalog, most: int = 40) -> str:
     if "" in catalog.entries:
         return f"It is one array without a name, of shape {catalog.entries[''].shape}."
     entries = sorted(catalog.entries.items(), key=lambda item: -math.prod(item[1].shape))
-    shown = [f"{key} {show_shape(entry.dims, entry.shape)}" for key, entry in entries[:most]]
-    more = f", and {len(entries) - most} more" if len(entries) > most else ""
-    return f"It has: {', '.join(shown)}{more}." if shown else "It has no arrays."
+    apart = [key for key, _ in entries if key in catalog.coordinates or leaf(key).lower() in GRID]
+    fields = [
+        f"{key} {show_shape(one.dims, one.shape)}" for key, one in entries if key not in apart
+    ]
+    more = f", and {len(fields) - most} more" if len(fields) > most else ""
+    listing = f"It has: {', '.join(fields[:most])}{more}." if fields else "It has no fields."
+    return listing if fields or not apart else f"It has only positions: {', '.join(apart[:most])}."
 
 
 def split_steps(catalog: Catalog, request: Request) -> dict[Decimal, Catalog] | None:
