@@ -212,7 +212,7 @@ def test_the_summary_mentions_it_only_where_it_gains():
     paper, full = (qm.fit(spectrum, r=5, method="leading", gamma=1e-8, **one) for one in ({}, FULL))
     promised = paper.history["held_out_full_quadratic_error"][0]
     assert promised == pytest.approx(full.relative_error(TEST))
-    assert f'features="full-quadratic", which has {promised:.2g}' in repr(paper)
+    assert f'features="full-quadratic", whose held-out error is about {promised:.2g}' in repr(paper)
     assert "full-quadratic" not in repr(qm.fit(wave(k=80, noise=0.1), r=5))
 
 

@@ -86,7 +86,8 @@ def test_data_that_is_staged_can_be_drawn(tmp_path, small_blocks):
 def test_the_page_opens_with_the_verdict_and_sets_the_data_beside_its_own_pod():
     rng = np.random.default_rng(0)
     train, test = (one.s.values.copy() for one in (DATA.train, DATA.test))
-    train[7] = test[7] = np.nan
+    train[7], test[7] = np.nan, 1e3  # what the model masks counts for neither
+    test[7, 0] = np.nan
     weights = rng.uniform(0.1, 10, len(train))
     model = qm.fit(train, r=3, inner_product=weights)
     text = Page(render_report(model, test)).text

@@ -7,6 +7,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from qmdask import plotting
@@ -17,7 +18,7 @@ from qmdask.fitting import decompose
 from qmdask.manifold import QuadraticManifold, parts_of
 from qmdask.plotting.view import Figure, View, entitle
 from qmdask.sensors.model import Sensors
-from qmdask.snapshots import Snapshots
+from qmdask.snapshots import Snapshots, open_snapshots
 
 _MOST_VARIABLES = 12  # each adds up to three pictures to the page
 
@@ -109,10 +110,9 @@ def _data_verdict(model: QuadraticManifold, errors: Errors, snapshots: Snapshots
     own = f"{where}, the error is {errors.overall(centered=True):.2g} of the fluctuations."
     if k <= model.r:
         return f"{own} A comparison with POD needs more than r = {model.r} snapshots."
-    metric = None if model.metric is None else np.where(model.metric > 0, model.metric, 1)
-    spectrum = decompose(
-        snapshots, center=np.nan_to_num(model.mean.compute()), inner_product=metric
-    )
+    mean, metric = model.mean[:, None], 1 if model.metric is None else model.metric[:, None]
+    centred = da.where(da.isnan(mean), 0, (snapshots.to_dask() - mean) * metric**0.5)
+    spectrum = decompose(open_snapshots(centred, time_axis=1), center=False)
     energy, lost = spectrum.singular_values**2, spectrum.discarded_energy
     pod = np.sqrt(lost + (1 - lost) * energy[model.r :].sum() / energy.sum())
     return (

@@ -140,7 +140,7 @@ class Interpolation(RegressionModel):
         known, times, runs = self._known, self._times, None
         how, gives = "all snapshots with one value of a parameter together", "one snapshot"
         if times is not None:
-            how, runs = "whole runs, each between others", self._parameters.settings
+            how, runs = "whole runs, except those at the extreme values", self._parameters.settings
             span = " to ".join(map(format_time, times[[0, -1]]))
             gives = f"a run of {len(times):,} snapshots, at the times {span}"
         elif self._settings.get("one_by_one", True):

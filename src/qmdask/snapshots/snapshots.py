@@ -259,9 +259,10 @@ class Snapshots(Tabular):
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""
             rows[f"variable {one.name!r}"] = show_shape(one.dims, one.shape) + units
         if mesh := self.layout.mesh:
-            rows["mesh"] = f"{mesh.count('point'):,} points, {mesh.count('cell'):,} cells"
+            cells = "" if mesh.is_scattered else f", {mesh.count('cell'):,} cells"
+            rows["mesh"] = f"{mesh.count('point'):,} points{cells}"
         if self.times is not None:
-            rows["times"] = f"{format_time(self.times[0])} to {format_time(self.times[-1])}"
+            rows["times"] = f"{format_time(self.times.min())} to {format_time(self.times.max())}"
         return "Snapshots", rows
 
 
