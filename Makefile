@@ -30,7 +30,8 @@ lint: .venv/.test
 	$(BIN)/lint-imports
 
 docs: .venv/.test
-	$(BIN)/mkdocs build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --jobs 2 --doctree-dir build/doctrees \
+		docs build/site
 
 test-wheel: .venv/.test
 	tests/packaging/install wheel

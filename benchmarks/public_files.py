@@ -1,4 +1,4 @@
-"""Public snapshot files, which docs/choosing.md credits. They are not part of this repository."""
+"""Public snapshot files, which docs/accuracy.md credits. They are not part of this repository."""
 
 import argparse
 from pathlib import Path

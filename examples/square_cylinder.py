@@ -56,14 +56,15 @@ def make_runs(folder=".", runs=RUNS):
     cases = {Path(folder, group, f"Re{re}"): re for group in runs for re in runs[group]}
     if existing := [case for case in cases if case.exists()]:
         raise SystemExit(f"{existing[0]} exists already. Remove it, or give another folder.")
+    names = ", ".join(map(str, cases))
     if shutil.which("icoFoam"):
         _solve(cases)
-        print(f"{len(cases)} runs of OpenFOAM's icoFoam are written.")
+        print(f"OpenFOAM's icoFoam has made {names}.")
     else:
         for case, reynolds in cases.items():
             case.mkdir(parents=True)
             _vortex_street(reynolds).to_netcdf(case / "flow.nc")
-        print(f"OpenFOAM is not installed, so these {len(cases)} runs are a synthetic stand-in.")
+        print(f"OpenFOAM is not installed, so a synthetic flow stands in for {names}.")
     Path(folder, "runs/reynolds.csv").write_text("\n".join(["Re", *map(str, runs["runs"]), ""]))
 
 

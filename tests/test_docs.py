@@ -12,16 +12,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("deploy/*.md")]
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_the_readme_runs(tmp_path, monkeypatch):
+    """`make docs` runs that of the manual."""
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    exec(compile("\n".join(code_of(page)), page.name, "exec"), names)
-    assert names["qm"] is qm
+    fences = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
+    )
+    exec("\n".join(fences), names := {})
+    assert names["model"].relative_error("wave.zarr/test") < 1e-6
 
 
 def docstring_examples():

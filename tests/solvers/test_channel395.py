@@ -97,7 +97,7 @@ def test_greedy_beats_the_leading_modes_and_pod_at_the_same_r(summary):
 
 
 def test_the_notebook_fits_the_case(small, tmp_path):
-    notebook = nbformat.read(FOLDER.parent / "channel_flow.ipynb", as_version=4)
+    notebook = nbformat.read(FOLDER.parents[1] / "docs/notebooks/channel_flow.ipynb", as_version=4)
     [parameters] = [c for c in notebook.cells if "parameters" in c.metadata.get("tags", ())]
     parameters.source += f"\nCASE, SNAPSHOTS, R = {str(small)!r}, 400, 10"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
