@@ -373,7 +373,7 @@ def errors_on(
         if z.shape[1] != data.shape[1]:
             raise InputError(
                 f"z has {z.shape[1]:,} columns, and the data has {data.shape[1]:,} snapshots. Give "
-                "a column for each: predict at the data's times, or pick snapshots[:, columns]."
+                "a column for each: predict at the data's times, or cut both to the same ones."
             )
         if encoder != "linear":
             raise InputError("encoder= has no use with z=, which is scored as it is. Leave it out.")

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg
 
 import qmdask as qm
+from qmdask.cli import main
 from tests.rom.systems import X, predict
 
 T, RATES = np.arange(40) / 4, np.array([1.0, 1.3, 1.5, 2.0])
@@ -243,7 +244,7 @@ def test_the_command_line(plane, cases, capsys):
     np.save("new.npy", wave := 0.5 * np.cos(T))
     inputs = "--inputs u50.csv u65.csv u75.csv u100.csv --under new.npy --step linear"
     assert not predict(f"m forced {study} {inputs} --start-step 40 --until 83 -o c.npy --save step")
-    assert "continuing from snapshot 2 of run 1 of 0 to 3 (" in capsys.readouterr().out
+    assert "continuing from snapshot 2 of run 1 (" in capsys.readouterr().out
     start = "--start runs/Re50 --start-step 2 --until 41"
     assert not predict(f"m step {start} --at 70 --under new.npy -o d.npy")
     for name in ("c.npy", "d.npy"):
@@ -256,6 +257,20 @@ def test_the_command_line(plane, cases, capsys):
     ):
         assert predict(f"m {line} -o e.npy") == 1
         assert message in capsys.readouterr().err
+
+
+def test_a_new_parameter_starts_where_the_nearest_run_does(cases, capsys):
+    line = "m runs --skip 2 --parameters runs/re.csv --at 74 --step linear"
+    assert not predict(f"{line} --until 125 -o a.npy")
+    said = capsys.readouterr()
+    assert "snapshot 2 of run 2 (" in said.out
+    assert "other parameters" not in said.err
+    np.testing.assert_allclose(np.load("a.npy"), run(1.48), atol=1e-8)
+    with warnings.catch_warnings(action="default"):
+        assert not predict(f"{line} --start-step 5 --until 20 -o b.npy")
+    assert "of a run with other parameters" in capsys.readouterr().err
+    assert main(["evaluate", "m", "runs/Re75", "--skip", "2", "--z", "a.npy"]) == 1
+    assert "a.npy holds fields" in capsys.readouterr().err
 
 
 def test_on_a_cluster_with_a_mask_and_weights(client, small_blocks):

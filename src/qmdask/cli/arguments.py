@@ -89,8 +89,7 @@ def picked(data: snapshots.Snapshots, steps: slice | None, skip: int | None) -> 
 
 def run_name(data: snapshots.Snapshots, column: int) -> str:
     """The run of a snapshot, by its number and its source."""
-    runs = data.timeline.run_numbers()
-    return f"run {runs[column]} of 0 to {runs[-1]} ({data.name_of(column)})"
+    return f"run {data.timeline.run_numbers()[column]} ({data.name_of(column)})"
 
 
 def require_some(k: int, steps: slice, source: str) -> None:

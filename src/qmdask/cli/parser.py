@@ -93,7 +93,8 @@ def _predict(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("in time, by a learnt step").add_argument
     add("--until", type=float, metavar="TIME", help="step in time up to this")
     add("--start", nargs="+", metavar="INPUT", help="snapshots to start from; by default INPUT")
-    add("--start-step", type=int, metavar="N", help="which of them; by default the last")
+    text = "which of them, where INPUT counts after --skip and --steps. By default the last, or "
+    add("--start-step", type=int, metavar="N", help=text + "with --at the nearest run's first")
     add("--dt", type=float, help="the time between the files' snapshots, if they have none")
     add("--step", choices=("auto", "linear", "quadratic", "kernel"), help="the step's form (auto)")
     add("--holdout", choices=("auto", "runs", "tail"), help="what judges the step (auto)")

@@ -23,10 +23,13 @@ from qmdask.cli.arguments import (
 )
 from qmdask.cli.files import read_table
 from qmdask.core.model import export
-from qmdask.errors import InputError
-from qmdask.manifold import QuadraticManifold
+from qmdask.core.solve.runs import SAME
+from qmdask.errors import InputError, warn
+from qmdask.manifold import QuadraticManifold, parts_of
+from qmdask.rom.base import known_snapshots
 from qmdask.rom.clock import clock_of, counted
 from qmdask.rom.inputs import Inputs
+from qmdask.rom.parameters import open_study
 from qmdask.rom.parametric import Interpolation
 from qmdask.rom.time_step import LearntStep
 from qmdask.snapshots import Snapshots
@@ -49,6 +52,7 @@ class _Start:
 
     snapshots: Snapshots
     number: int
+    has_other_parameters: bool = False
 
     def time(self, spacing: float) -> float:
         """The start's time. Dates give seconds from the first; untimed steps have this spacing."""
@@ -76,10 +80,9 @@ def predict(args: Namespace) -> None:
     _check_flags(args, saved)
     points, under = args.at and _points(args), args.under and _table(args.under, args)
     whole = None if saved else open_for(model, args.input, args)
-    start = None if args.until is None else _start(model, whole, args)
+    start = None if args.until is None else _start(model, whole, points, args)
     if whole and start:  # before the pass that learns the step
         _require_later(start.time(args.dt or 1), args.until, 0)
-        _require_one(points)
     reduced = rom.load(source, model=model) if whole is None else _made(model, whole, args)
     print(reduced)
     if store:
@@ -94,6 +97,8 @@ def predict(args: Namespace) -> None:
         times = _times(first, args.until, reduced.dt)
         print(printable(f"continuing from {start}"))
         z0 = model.encode(start.snapshots[:, [start.number]], scratch=scratch_of(args))
+        if start.has_other_parameters:
+            _warn_unless_shared(z0, reduced)
         z = reduced.predict(z0, times, parameters=points, inputs=under)
     else:
         raise InputError(
@@ -121,9 +126,7 @@ def _check_flags(args: Namespace, saved: bool) -> None:
 
 def _made(model: QuadraticManifold, whole: Snapshots, args: Namespace) -> Any:
     data, columns = pick(whole, args.steps, args.skip), picked(whole, args.steps, args.skip)
-    parameters = args.parameters and _table(args.parameters, args)
-    if args.parameters and len(parameters) == whole.shape[1]:
-        parameters = parameters.take(columns, axis=0)
+    parameters = args.parameters and _parameters(whole, args)
     if args.until is None:
         return rom.interpolate(model, data, parameters, scratch=scratch_of(args))
     stride = abs((args.steps and args.steps.step) or 1)
@@ -134,6 +137,12 @@ def _made(model: QuadraticManifold, whole: Snapshots, args: Namespace) -> Any:
         inputs = Inputs.of_runs(tables if tables[1:] else tables[0], whole.timeline.runs())
         given["inputs"] = inputs.table(columns)
     return rom.learn(model, data, dt, parameters=parameters, scratch=scratch_of(args), **given)
+
+
+def _parameters(whole: Snapshots, args: Namespace) -> Any:
+    """A row for each run, or for each snapshot that the flags pick."""
+    table, columns = _table(args.parameters, args), picked(whole, args.steps, args.skip)
+    return table.take(columns, axis=0) if len(table) == whole.shape[1] else table
 
 
 def _table(path: str, args: Namespace) -> Any:
@@ -154,15 +163,45 @@ def _points(args: Namespace) -> Any:
     return _table(args.at[0], args)
 
 
-def _start(model: QuadraticManifold, whole: Snapshots | None, args: Namespace) -> _Start:
+def _start(
+    model: QuadraticManifold, whole: Snapshots | None, points: Any, args: Namespace
+) -> _Start:
+    """By default the last snapshot, or for new parameters the first of the nearest run."""
     snapshots = open_for(model, args.start, args) if args.start else whole
     if snapshots is None:
         raise InputError("A saved reduced model needs --start, the snapshots to start from.")
     numbers = picked(snapshots, *((None, None) if args.start else (args.steps, args.skip)))
-    k, number = len(numbers), -1 if args.start_step is None else args.start_step
+    distances, k, number = np.zeros(len(numbers)), len(numbers), -1
+    if whole and args.parameters:
+        _require_one(points)
+        if not args.start:
+            distances = _distances(model, whole, points, args)
+            number = int(distances.argmin())
+    number = number if args.start_step is None else args.start_step
     if not -k <= number < k:
         raise InputError(f"--start-step must be from 0 to {k - 1}, not {number}.")
-    return _Start(snapshots, int(numbers[number]))
+    return _Start(snapshots, int(numbers[number]), bool(distances[number]))
+
+
+def _distances(model: QuadraticManifold, whole: Snapshots, point: Any, args: Namespace) -> Array:
+    """How far the parameters of each picked snapshot lie from a point, in units of their spread."""
+    data, layout = pick(whole, args.steps, args.skip), parts_of(model).info.layout
+    _, given = open_study(data, _parameters(whole, args), layout)
+    offsets = given.varying(given.values - given.points(point)[0])
+    distances = np.linalg.norm(offsets / offsets.std(axis=1, keepdims=True), axis=0)
+    return distances if len(distances) == data.shape[1] else distances[data.timeline.run_numbers()]
+
+
+def _warn_unless_shared(z0: Array, reduced: LearntStep) -> None:
+    """Warn of a start that is taken from another run, unless every run begins with it."""
+    known = known_snapshots(reduced)
+    firsts = known.z[:, [run[0] for run in known.runs]]
+    if np.abs(firsts - z0).max() > SAME * known.z.std(axis=1).max():
+        warn(
+            "That snapshot is of a run with other parameters, and the runs do not all begin with "
+            "it. The reported errors are of runs from their own starts, so this prediction may be "
+            "further off. Give the new run's own start as --start."
+        )
 
 
 def _require_later(first: float, until: float, dt: float) -> None:

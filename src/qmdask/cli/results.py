@@ -29,6 +29,8 @@ def evaluate(args: Namespace) -> None:
     model = model_of(args)
     data = open_for(model, args.input, args)
     z = args.z and read_array(args.z, args.storage_options)
+    if args.z and z.shape[:1] == data.shape[:1] != (model.r,):
+        raise InputError(f"{args.z} holds fields. Turn them into coordinates with qmdask encode.")
     chosen = pick(data, args.steps, args.skip)
     errors = errors_on(model, chosen, z, args.encoder, not args.unweighted, scratch_of(args))
     overall, variables = errors.overall(args.centered), errors.by_variable()

@@ -66,7 +66,10 @@ class Snapshots(Tabular):
         matrices = [one.conformed(layout, compare=not large).matrix for one in parts]
         if large:
             engine.spread(compare, [(one.layout, one.description) for one in others], "compare")
-        description = f"{len(parts)} {kind}, {parts[0].description} to {parts[-1].description}"
+        first, last = parts[0].description, parts[-1].description
+        description = f"{len(parts)} {kind}, " + (
+            f"such as {first}" if first == last else f"{first} to {last}"
+        )
         timeline = Timeline.joining([one.timeline for one in parts])
         return cls(Patchwork.joining(matrices), layout, description, timeline)
 
