@@ -137,17 +137,19 @@ def _blocks():
 
 
 def _vortex_street(reynolds):
-    """Two rows of synthetic vortices. They shed faster and fade later as Re grows."""
+    """Two rows of synthetic vortices. As Re grows from 100, they shed faster and fade later."""
     axes = {"time": DT * EVERY * np.arange(SNAPSHOTS), "y": np.linspace(-5, 5, 41)}
     axes["x"] = np.linspace(-5, 15, 81)
     t, y, x = (xr.DataArray(line, {name: line}) for name, line in axes.items())
-    phase = 1.1 * x - 2 * np.pi * (0.17 - 1.5 / reynolds) * t
-    strength = np.exp(-6 * x / reynolds) / (1 + np.exp(-3 * (x - 1.5)))
+    viscosity = 1 / reynolds + (1 / 100 - 1 / reynolds) * np.exp(-t / 5)  # from one first state
+    phase = 1.1 * x - 2 * np.pi * (0.15 - 0.4 * viscosity) * t
+    strength = np.exp(-12 * x * viscosity) / (1 + np.exp(-3 * (x - 1.5)))
     rows = (
         side * np.exp(2 * (side * np.cos(phase) - 1) - (y - 0.6 * side) ** 2) for side in (1, -1)
     )
     stream = strength * sum(rows)
     velocity = xr.concat([1 + stream.differentiate("y"), -stream.differentiate("x")], "component")
+    velocity += 1e-3 * np.random.default_rng(reynolds).standard_normal(velocity.shape)
     outside = (abs(x) > 0.5) | (abs(y) > 0.5)
     return velocity.where(outside).transpose("time", "y", "x", "component").to_dataset(name="U")
 
