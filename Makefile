@@ -14,7 +14,8 @@ QUICK := tests/base/test_checks.py tests/core tests/test_architecture.py tests/t
 demo: .venv/.core
 	$(BIN)/qmdask demo
 
-test: lint docs test-wheel
+test: .venv/.test
+	$(MAKE) --jobs 3 lint docs test-wheel
 	$(BIN)/pytest -n 2 --dist loadfile
 
 quick: lint

@@ -43,7 +43,7 @@ def test_a_quadratic_map_is_found():
     data = np.outer(BUMP, values)
     model = qm.fit(data, r=1, method="pod")
     reduced = qm.rom.learn(model, data[:, :24])
-    assert "quadratic, γ" in repr(reduced)
+    assert "quadratic, with ridge" in repr(reduced)
     assert error(model, reduced.predict(model.encode(data[:, 0]), range(61)), data) < 1e-7
 
 

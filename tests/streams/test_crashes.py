@@ -1,10 +1,8 @@
 """Whatever stops a writer, the stream is as it was before the batch or after it."""
 
 import multiprocessing
-import os
 import random
 import shutil
-import signal
 import time
 from pathlib import Path
 
@@ -70,7 +68,7 @@ def test_twenty_kills_end_in_the_same_model(tmp_path):
     for _ in range(20):
         process = launch("s")
         time.sleep(chance.uniform(0, 3 * pace))
-        os.kill(process.pid, signal.SIGKILL)
+        process.kill()  # if the machine has sped up since, the last few may have ended already
         process.join()
         assert qm.Stream(tmp_path / "s").shape[1] % 4 == 0
     solver(tmp_path / "s", context.Event())
