@@ -114,6 +114,7 @@ def test_other_values_for_a_time_warn_unless_a_new_run_has_begun(tmp_path):
 
 def test_a_growing_file_whose_times_repeat_loses_no_step(tmp_path):
     for times in ([0, 1], [0, 1, 1, 2]):
+        (tmp_path / "s.vtkhdf").unlink(missing_ok=True)  # VTK 9.4 still has it open, and locked
         file = tmp_path / writers.vtkhdf(writers.Series(tmp_path, times))[0]
         assert run(tmp_path / "s", file, "--rank", 3) == 0
     assert qm.Stream(tmp_path / "s").times.tolist() == [0, 1, 1, 2]
