@@ -12,7 +12,7 @@ COLOURS = {"pod": "#777777", "leading": "#E69F00", "alternating": "#009E73", "gr
 
 
 def row(panels: int):
-    figure = Figure(figsize=(min(5.2 * panels, 13), 3.9), layout="constrained")
+    figure = Figure(figsize=(min(5.2 * panels + 1.6, 13), 3.9), layout="constrained")
     return figure, figure.subplots(1, panels)
 
 
