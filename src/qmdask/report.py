@@ -166,7 +166,8 @@ def _views(model: QuadraticManifold, component: int | None) -> tuple[list[View],
         except (InputError, ResourceError) as error:
             notes.append(f"<p>Variable {escape(name)} is not drawn. {escape(str(error))}</p>")
         else:
-            views.append(view if view.size == 1 else View.of(model, name, component))
+            is_ready = view.size == 1 or component is None
+            views.append(view if is_ready else View.of(model, name, component))
     if len(names) > _MOST_VARIABLES:
         notes.append(f"<p>These are the first {_MOST_VARIABLES} of {len(names)} variables.</p>")
     return views, notes

@@ -147,10 +147,8 @@ def comparison(
     if not named or len(z) != len(named):
         raise InputError("Give a list of models, and in z= one column of coordinates for each.")
     first = named[0][1]
-    view, column = (
-        View.of(first, variable, component, at, cmap),
-        _opened(data, first)[:, [snapshot]],
-    )
+    view = View.of(first, variable, component, at, cmap)
+    column = _opened(data, first)[:, [snapshot]]
     truth = view.shown(column.read_rows(view.picture.rows)[:, 0])
     panels = [(_title(view, column, 0, snapshot), truth)]
     for (name, model), given in zip(named, z, strict=True):
@@ -159,11 +157,11 @@ def comparison(
         own = view if model is first else View.of(model, view.field.name, component, at)
         decoded = own.shown(model.decode(errors.z[:, 0], rows=own.picture.rows, lazy=False))
         panels.append((f"{name}, r = {model.r}\nerror {share:.2g} of the fluctuations", decoded))
-    ax = view.panels(len(panels), ax)
+    ax, scale = view.panels(len(panels), ax), view.scale(truth)
     for panel, (title, values) in zip(ax, panels, strict=True):
         if view.is_curve:
             _behind(view, panel, truth)
-        view.draw(panel, values, view.scale(truth))
+        view.draw(panel, values, scale)
         entitle(panel, title)
     _level(view, ax)
     return tuple(ax)
