@@ -82,11 +82,13 @@ def with_features(model: ModelParts, given: Any, location: Location) -> ModelPar
     searched = _SEARCHES.get(given) if isinstance(given, str) else None
     if given is None or stored.name in (searched or ()):
         return model
-    if searched or not stored.matches(features := feature_map(given), info.r):
+    features = None if searched else feature_map(given)
+    if features and isinstance(stored, AbsentMap) and stored.matches(features, info.r):
+        settings = replace(info.settings, features=features)
+        return replace(model, info=replace(info, settings=settings))
+    if not features or isinstance(stored, AbsentMap) or features.name != stored.name:
         raise InputError(
             f"That is not the feature map ({stored.name}) that {location} was fitted with. Pass "
             "the same one; a built-in map needs no argument."
         )
-    if not isinstance(stored, AbsentMap):
-        return model
-    return replace(model, info=replace(info, settings=replace(info.settings, features=features)))
+    return model

@@ -129,7 +129,7 @@ class KernelMap(FeatureMap):
     def describe(self) -> str:
         return f"kernel: {self.choice.describe(f', {len(self.centres)} centres')}"
 
-    def refitted(self, z: Array, gamma: float) -> "KernelMap":
+    def fitted_to(self, values: Array, z: Array, gamma: float = 0.0) -> "KernelMap":
         other = self.settled.fitted(z, gamma)
         return replace(other, slack=max(other.slack, self.slack))
 

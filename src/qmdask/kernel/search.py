@@ -17,8 +17,8 @@ from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout, plainest
 from qmdask.core.solve.methods import run_method
 from qmdask.core.solve.named_maps import stored_map
-from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution
-from qmdask.core.solve.ridge import fit_modes
+from qmdask.core.solve.problem import Chart, Coordinates, Runner, Solution, mode_basis
+from qmdask.core.solve.ridge import fit_chart
 from qmdask.core.solve.scoring import errors_by_gamma, errors_of
 from qmdask.core.solve.settings import OPTIONS, Settings
 from qmdask.core.solve.tuning import GammaSearch
@@ -158,7 +158,8 @@ def _best_kernel(
     features = winner.kernel.fitted(values[modes], search.gamma)
     charts = _charts(sample, in_folds[winner.modes], features.settled)
     features = replace(features, slack=max(features.slack, _usually_unexplained(sample, charts)))
-    solution = fit_modes(values, modes, features, search.gamma)
+    chart = Chart(mode_basis(values, modes), features)
+    solution = replace(fit_chart(values, chart, search.gamma), indices=modes)
     error = search.error
     if holdout.is_validation:
         error = float(holdout.relative(errors_of(holdout.folds[0], solution)))
@@ -174,7 +175,7 @@ def _price(holdout: Holdout, in_folds: _InFolds, grid: Array, candidate: _Candid
 def _charts(holdout: Holdout, in_folds: Sequence[Array], kernel: Kernel) -> list[Chart]:
     """The kernel on each fold's own modes."""
     pairs = zip((fold.training.values for fold in holdout.folds), in_folds, strict=True)
-    return [Chart.of_modes(values, modes, kernel.fitted(values[modes])) for values, modes in pairs]
+    return [Chart(mode_basis(values, own), kernel.fitted(values[own])) for values, own in pairs]
 
 
 def _usually_unexplained(holdout: Holdout, charts: Sequence[Chart]) -> float:

@@ -12,6 +12,7 @@ from qmdask.core.solve.features import NO_FEATURES, QUADRATIC, FeatureMap
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.holdout import Fold, Holdout, plainest
 from qmdask.core.solve.problem import Decoder, Runner
+from qmdask.core.solve.regressors import Regressors
 from qmdask.core.solve.ridge import RidgePath, damping
 from qmdask.errors import InputError
 
@@ -107,7 +108,7 @@ class LinearPath:
 
 
 def greedy_encoder(
-    sample: Sample, linear: Estimator, r: int, features: FeatureMap, share: float
+    sample: Sample, linear: Estimator, r: int, terms: Regressors | None, share: float
 ) -> Array:
     """The r rows of a linear encoder that the paper's greedy selection takes, at γ = share·‖H‖².
 
@@ -116,7 +117,7 @@ def greedy_encoder(
     z = linear.encoder @ sample.readings
     stacked, r = np.vstack([z, linear.decoder.residual(sample.values, z)]), min(r, len(z))
     gamma = share * squares(QUADRATIC.values(z[:r])).sum()
-    steps = greedy_steps(stacked, r, features, gamma, len(z) - r + 1)
+    steps = greedy_steps(stacked, r, QUADRATIC, gamma, len(z) - r + 1, terms)
     return linear.encoder[[row for row, _ in steps]]
 
 

@@ -4,7 +4,6 @@ import cloudpickle
 import numpy as np
 import pytest
 
-from qmdask.core.solve.features import in_mode_order
 from qmdask.core.solve.named_maps import feature_map
 from qmdask.errors import InputError
 
@@ -44,7 +43,7 @@ def test_shapes_and_derivatives_survive_pickling(spec):
 def test_added_features_make_up_the_whole_and_only_append(name):
     features = feature_map(name)
     np.testing.assert_allclose(
-        np.sort(in_mode_order(features, Z), axis=0), np.sort(features.values(Z), axis=0)
+        np.sort(features.in_mode_order(Z), axis=0), np.sort(features.values(Z), axis=0)
     )
     for fewer, more in zip(features.added(Z[:2]), features.added(Z[:3]), strict=True):
         np.testing.assert_array_equal(fewer, more[: len(fewer)])

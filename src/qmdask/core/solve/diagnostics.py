@@ -8,7 +8,7 @@ from scipy import linalg
 from scipy.linalg.blas import dgemm
 
 from qmdask.base.arrays import Array, batches, squares, thin_svd
-from qmdask.core.solve.features import FeatureMap, in_mode_order
+from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.history import History, Notes
 from qmdask.core.solve.holdout import relative
@@ -90,19 +90,19 @@ def shorter_errors(
     chart: Chart, gamma: float, values: Array, sets: Sequence[Coordinates], runner: Runner
 ) -> Array:
     """(sets, r − 1) squared errors of the manifolds on the first 1, …, r − 1 basis vectors."""
-    basis, features = chart.basis[:, :-1], chart.features.regressors(values)
+    basis, terms = chart.basis[:, :-1], chart.features.regressors(values)
     errors = np.zeros((len(sets), basis.shape[1]))
     if not errors.size:
         return errors
-    if not features.nested:
-        refit = partial(_refitted_errors, values, features, gamma, sets)
+    if terms is None:
+        refit = partial(_refitted_errors, values, chart.features, gamma, sets)
         return np.transpose(runner.map(refit, [basis[:, : i + 1] for i in range(basis.shape[1])]))
 
     # With the features in the order of their modes, each shorter fit is a corner of one QR.
-    h = in_mode_order(features, basis.T @ values)
+    h = terms.in_mode_order(basis.T @ values)
     q, triangle = factorise(h, 0.0 if gamma == np.inf else gamma)
     fitted = values @ q[: values.shape[1]] * (gamma < np.inf)
-    ends = [0, *(features.size(i + 1) for i in range(basis.shape[1]))]
+    ends = [0, *(terms.size(i + 1) for i in range(basis.shape[1]))]
     news = list(map(slice, ends, ends[1:]))
     # What each further mode takes from the residual: its features' fit, and the rest along itself.
     steps = [
@@ -113,7 +113,7 @@ def shorter_errors(
         row += data.outside.sum()
         for columns in batches(data.values.shape[1], sum(fitted.shape), 2**19):
             residual = data.values[:, columns].copy()
-            h = in_mode_order(features, basis.T @ residual)
+            h = terms.in_mode_order(basis.T @ residual)
             whitened = linalg.solve_triangular(triangle, h, trans="T")
             for i, (new, step) in enumerate(zip(news, steps, strict=True)):
                 amounts = np.vstack([whitened[new], basis[:, i] @ residual])
@@ -126,6 +126,6 @@ def shorter_errors(
 def _refitted_errors(
     values: Array, features: FeatureMap, gamma: float, sets: Sequence[Coordinates], basis: Array
 ) -> list[float]:
-    chart = Chart(basis, features.refitted(basis.T @ values, gamma))
+    chart = Chart(basis, features.fitted_to(values, basis.T @ values, gamma))
     solution = fit_chart(values, chart, gamma)
     return [squared_error(solution, data) for data in sets]

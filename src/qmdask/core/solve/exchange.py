@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.factorisation import objective_of
-from qmdask.core.solve.features import FeatureMap, multiply_out
 from qmdask.core.solve.problem import HERE, Runner
+from qmdask.core.solve.regressors import Regressors, multiply_out
 from qmdask.core.solve.ridge import damping, factorise, rows_that_matter
 
 PATIENCE = 25  # moves without a new best before the search ends
@@ -20,7 +20,7 @@ _SHARED_FROM = 2**20  # floats of new features above which two tasks share the p
 def exchanges(
     values: Array,
     chosen: Array,
-    features: FeatureMap,
+    features: Regressors,
     gamma: float,
     span: int,
     patience: int = PATIENCE,
@@ -59,13 +59,13 @@ def exchanges(
 
 
 def exchange_objectives(
-    values: Array, chosen: Array, others: Array, features: FeatureMap, gamma: float
+    values: Array, chosen: Array, others: Array, features: Regressors, gamma: float
 ) -> Array:
     """(r, m) the objective with each of the r chosen modes replaced by each of m others.
 
     Dropping a mode frees a few directions of the ridge problem [Hᵀ; √γ·I], and adding one brings
     a few. In those directions an exchange is a least-squares problem with about r unknowns, so one
-    factorisation prices them all. The feature map must be nested.
+    factorisation prices them all.
     """
     z, r, k = values[chosen], len(chosen), values.shape[1]
     basis, triangle = factorise(features.values(z), gamma)

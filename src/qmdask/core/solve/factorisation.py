@@ -5,6 +5,7 @@ from scipy import linalg
 
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.regressors import Regressors
 from qmdask.core.solve.ridge import damping
 
 
@@ -84,7 +85,9 @@ class Factorisation:
         return new
 
 
-def objective_of(values: Array, modes: Array, features: FeatureMap, gamma: float) -> float:
+def objective_of(
+    values: Array, modes: Array, features: FeatureMap | Regressors, gamma: float
+) -> float:
     """The paper's J′ for one set of modes, at its best weights."""
     h = features.values(values[modes])
     return Factorisation(values, gamma, len(h)).objective_with(modes, h)

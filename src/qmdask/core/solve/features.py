@@ -10,6 +10,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array, batches
 from qmdask.base.record import Record
+from qmdask.core.solve.regressors import Regressors
 from qmdask.errors import InputError
 
 
@@ -18,13 +19,11 @@ class FeatureMap(ABC):
 
     Attributes:
         name: what a stored model calls this map.
-        nested: whether a new mode only adds to its `regressors`, as the fast selection needs.
         is_quadratic: whether h(z) is the paper's products, plus at most an affine function.
         detrends: whether `fitted_to` leaves the features uncorrelated with z.
     """
 
     name: str
-    nested = False
     is_quadratic = False
     detrends = False
 
@@ -47,33 +46,23 @@ class FeatureMap(ABC):
             out[:, part] = np.einsum("kpr,pk->rk", self.jacobian(z[:, part]), cotangent[:, part])
         return out
 
-    def added(self, chosen: Array) -> tuple[Array, Array]:
-        """The a features that a new mode x adds to those of ``chosen`` (i, k), for a nested map.
+    def fitted_to(self, values: Array, z: Array, gamma: float = 0.0) -> "FeatureMap":
+        """The same kind of map, for training snapshots (ρ, k) whose coordinates are z.
 
-        Returns powers (a,) and cofactors (a, k): feature l is x**powers[l] * cofactors[l]. Their
-        order is such that one more chosen mode only appends to them.
+        Most maps do not depend on the data. One that does may leave out what γ would silence.
         """
-        raise TypeError(f"A new mode may change every feature of the {self.name} map.")
-
-    def fitted_to(self, values: Array, z: Array) -> "FeatureMap":
-        """The map of a manifold that encodes the training snapshots (ρ, k) as z (r, k)."""
         return self
 
-    def regressors(self, values: Array) -> "FeatureMap":
-        """The terms whose ridge regression is this map's on any modes of the snapshots (ρ, k)."""
-        return self
+    def regressors(self, values: Array) -> Regressors | None:
+        """The terms that select modes of the snapshots (ρ, k) for this map.
 
-    def refitted(self, z: Array, gamma: float) -> "FeatureMap":
-        """The same kind of map for other training coordinates. Most maps do not depend on them."""
-        return self
+        None if a new mode may change every feature. Each candidate then takes a fit of its own.
+        """
+        return None
 
     def novelty(self, z: Array, h: Array, leverage: Array, gamma: float) -> Array:
         """(k,) how new the coordinates z are, given their features h and the leverage of those."""
         return leverage
-
-    def matches(self, other: "FeatureMap", r: int) -> bool:
-        """Whether ``other`` is this map, as far as a store can tell."""
-        return other.name == self.name
 
     def describe(self) -> str:
         """The map in a few words, for a model's summary."""
@@ -91,7 +80,7 @@ class FeatureMap(ABC):
 
 
 @dataclass(frozen=True)
-class Monomials(FeatureMap):
+class Monomials(FeatureMap, Regressors):
     """Monomials of degree 2 to ``degree``: by degree, then z₁z₁, z₁z₂, …, z₁z_r, z₂z₂, ….
 
     If ``mixed`` is False, there are only the powers of single coordinates.
@@ -100,7 +89,6 @@ class Monomials(FeatureMap):
     name: str
     degree: int
     mixed: bool = True
-    nested = True
 
     @property
     def is_quadratic(self) -> bool:  # type: ignore[override]
@@ -124,6 +112,11 @@ class Monomials(FeatureMap):
     def jacobian(self, z: Array) -> Array:
         r, k = z.shape
         out = np.zeros((k, self.size(r), r))
+        if self.degree == 2:  # without a loop, for a reduced model's steps
+            (first, second), rows = _pairs(r, self.mixed), np.arange(out.shape[1])
+            out[:, rows, first] = z[second].T
+            out[:, rows, second] += z[first].T
+            return out
         for row, term in enumerate(_terms(r, self.degree, self.mixed)):
             for place, factor in enumerate(term):
                 out[:, row, factor] += _product_without(z, term, place)
@@ -135,6 +128,9 @@ class Monomials(FeatureMap):
             for place, factor in enumerate(term):
                 out[factor] += row * _product_without(z, term, place)
         return out
+
+    def regressors(self, values: Array) -> Regressors:
+        return self
 
     def added(self, chosen: Array) -> tuple[Array, Array]:
         terms = _added_terms(len(chosen), self.degree, self.mixed)
@@ -174,20 +170,6 @@ def _added_terms(chosen: int, degree: int, mixed: bool) -> list[tuple[int, tuple
 def _product_without(z: Array, term: tuple[int, ...], place: int) -> Array:
     others = term[:place] + term[place + 1 :]
     return z[others[0]] if len(others) == 1 else z[list(others)].prod(axis=0)
-
-
-def multiply_out(modes: Array, powers: Array, cofactors: Array) -> Array:
-    """(m, a, k) the features of `FeatureMap.added` for each of m modes (m, k)."""
-    out = modes[:, None] * cofactors
-    for row in np.flatnonzero(powers > 1):
-        out[:, row] *= modes ** (int(powers[row]) - 1)
-    return out
-
-
-def in_mode_order(features: FeatureMap, z: Array) -> Array:
-    """A nested map's features of z (r, k), in the order in which the modes add them."""
-    added = (multiply_out(z[[i]], *features.added(z[:i]))[0] for i in range(len(z)))
-    return np.vstack([features.values(z[:0]), *added])
 
 
 QUADRATIC, NO_FEATURES = Monomials("quadratic", 2), Monomials("none", 1)

@@ -14,6 +14,7 @@ import numpy as np
 from qmdask.base.arrays import EPS, Array, is_centred, least_squares
 from qmdask.base.record import FORMAT, FULL_QUADRATIC_FORMAT, Record
 from qmdask.core.solve.features import QUADRATIC, FeatureMap
+from qmdask.core.solve.regressors import Regressors
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class FullQuadratic(FeatureMap):
 
     trend: Array | None = None
     name = "full-quadratic"
-    nested = is_quadratic = detrends = True
+    is_quadratic = detrends = True
 
     def size(self, r: int) -> int:
         return QUADRATIC.size(r)
@@ -45,11 +46,11 @@ class FullQuadratic(FeatureMap):
         gradient = QUADRATIC.pullback(z, cotangent)
         return gradient if self.trend is None else gradient - self.trend[:, 1:].T @ cotangent
 
-    def fitted_to(self, values: Array, z: Array) -> "FullQuadratic":
+    def fitted_to(self, values: Array, z: Array, gamma: float = 0.0) -> "FullQuadratic":
         terms = np.vstack([np.full(z.shape[1], float(is_centred(values))), z])
         return FullQuadratic(least_squares(QUADRATIC.values(z), terms))
 
-    def regressors(self, values: Array) -> FeatureMap:
+    def regressors(self, values: Array) -> Regressors:
         return _Polynomial(float(np.abs(values[0]).max()), is_centred(values))
 
     def exported(self, r: int) -> dict[str, Array]:
@@ -61,7 +62,7 @@ class FullQuadratic(FeatureMap):
 
 
 @dataclass(frozen=True)
-class _Polynomial(FeatureMap):
+class _Polynomial(Regressors):
     """1, z and z⊗z. The first two are 1/ε times as large as the products, so no γ penalises them.
 
     Attributes:
@@ -71,7 +72,6 @@ class _Polynomial(FeatureMap):
 
     unit: float
     constant: bool
-    nested = True
 
     def size(self, r: int) -> int:
         return self.constant + r + QUADRATIC.size(r)
@@ -79,9 +79,6 @@ class _Polynomial(FeatureMap):
     def values(self, z: Array) -> Array:
         affine = np.vstack([np.full((int(self.constant), z.shape[1]), self.unit), z])
         return np.vstack([affine * (self.unit / EPS), QUADRATIC.values(z)])
-
-    def jacobian(self, z: Array) -> Array:
-        raise TypeError("These terms only select modes, and no decoder has them.")
 
     def added(self, chosen: Array) -> tuple[Array, Array]:
         powers, cofactors = QUADRATIC.added(chosen)

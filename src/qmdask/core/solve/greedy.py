@@ -13,23 +13,32 @@ import numpy as np
 
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation, objective_of
-from qmdask.core.solve.features import FeatureMap, in_mode_order, multiply_out
+from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.regressors import Regressors, multiply_out
 from qmdask.core.solve.ridge import factorise
 from qmdask.core.solve.screening import make_screen
 
 
 def greedy_steps(
-    values: Array, r: int, features: FeatureMap, gamma: float, candidates: int
+    values: Array,
+    r: int,
+    features: FeatureMap,
+    gamma: float,
+    candidates: int,
+    terms: Regressors | None = None,
 ) -> Iterator[tuple[int, float]]:
     """Yield r modes in the order chosen, each with the objective once it is added.
 
     Each step tries the first ``candidates`` modes that are not yet chosen.
+
+    Args:
+        terms: the map's regressors for all snapshots, if ``values`` is a sample of them.
     """
     if gamma == np.inf or features.size(r) == 0:
         size = squares(values)
         yield from ((mode, float(size[mode + 1 :].sum())) for mode in range(r))
-    elif features.nested:
-        yield from _updating_steps(values, r, features.regressors(values), gamma, candidates)
+    elif terms := terms or features.regressors(values):
+        yield from _updating_steps(values, r, terms, gamma, candidates)
     else:
         chosen: list[int] = []
         for _ in range(r):
@@ -40,10 +49,10 @@ def greedy_steps(
 
 
 def objectives_of(
-    values: Array, modes: Sequence[int], features: FeatureMap, gamma: float
+    values: Array, modes: Sequence[int], features: Regressors, gamma: float
 ) -> list[float]:
-    """The objective after each of these modes, for nested regressors. One QR serves them all."""
-    q = factorise(in_mode_order(features, values[list(modes)]), gamma)[0]
+    """The objective after each of these modes. One QR serves them all."""
+    q = factorise(features.in_mode_order(values[list(modes)]), gamma)[0]
     fitted, k = values @ q[: values.shape[1]], values.shape[1]
     left = squares(fitted @ q[k:].T)
     for part in batches(k, len(values)):
@@ -58,7 +67,7 @@ def _open(values: Array, chosen: list[int], candidates: int) -> Array:
 
 
 def _updating_steps(
-    values: Array, r: int, features: FeatureMap, gamma: float, candidates: int
+    values: Array, r: int, features: Regressors, gamma: float, candidates: int
 ) -> Iterator[tuple[int, float]]:
     p, pool = features.size(r), min(candidates + r - 1, len(values))
     state = Factorisation(values, gamma, p)

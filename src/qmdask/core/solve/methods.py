@@ -14,6 +14,7 @@ from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Fold, Holdout
 from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
 from qmdask.core.solve.refined import refined
+from qmdask.core.solve.regressors import Regressors
 from qmdask.core.solve.ridge import fit_modes
 from qmdask.core.solve.scoring import errors_of
 from qmdask.core.solve.settings import Settings
@@ -76,20 +77,23 @@ def _select(training: Coordinates, settings: Settings, gamma: float, runner: Run
     """The greedy selection at one γ. Of very many snapshots a sample chooses, if it is typical."""
     values, features = training.values, settings.features
     sample, share = evenly(values.shape[1], 2 * trial_snapshots(settings.largest_r, features))
-    if share <= 0.5 and features.nested and gamma < np.inf:
-        terms = replace(settings, features=features.regressors(values))
-        steps = _steps(values[:, sample], terms, gamma * share, runner)
+    if share <= 0.5 and gamma < np.inf and (terms := features.regressors(values)):
+        steps = _steps(values[:, sample], settings, gamma * share, runner, terms)
         modes, objectives = zip(*steps, strict=True)
-        whole = objectives_of(values, modes, terms.features, gamma)
+        whole = objectives_of(values, modes, terms, gamma)
         if whole[-1] * share <= _TYPICAL * objectives[-1]:
             return list(zip(modes, whole, strict=True))
     return _steps(values, settings, gamma, runner)
 
 
-def _steps(values: Array, settings: Settings, gamma: float, runner: Runner) -> Steps:
+def _steps(
+    values: Array, settings: Settings, gamma: float, runner: Runner, terms: Regressors | None = None
+) -> Steps:
     """All of `greedy_steps`, with a progress report after each mode."""
     r, steps = settings.largest_r, []
-    for step in greedy_steps(values, r, settings.features, gamma, settings.candidates_for(r)):
+    for step in greedy_steps(
+        values, r, settings.features, gamma, settings.candidates_for(r), terms
+    ):
         steps.append(step)
         runner.report("selecting modes", len(steps), r)
     return steps

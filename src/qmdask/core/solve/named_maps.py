@@ -75,6 +75,7 @@ class AbsentMap(FeatureMap):
     jacobian = values
 
     def matches(self, other: FeatureMap, r: int) -> bool:
+        """Whether ``other`` is this map, as far as its signature can tell."""
         found, ours = other.values(_probes(r)), self.signature
         slack = 1e-10 * np.abs(ours).max(axis=1, keepdims=True)  # maths libraries round differently
         return found.shape == ours.shape and bool(np.all(np.abs(found - ours) <= slack))

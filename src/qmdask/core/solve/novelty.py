@@ -112,7 +112,7 @@ def _limit(z: Array, features: FeatureMap, gamma: float, penalty: Array) -> floa
     found = []
     for held in every_fifth(np.arange(z.shape[1])) if z.shape[1] < _DENSE * len(penalty) else ():
         rest = np.delete(z, held, axis=1)
-        own = features.refitted(rest, gamma).fitted_to(z, rest)
+        own = features.fitted_to(z, rest, gamma)
         h = _regressors(rest, own, gamma)
         floor = penalty if len(h) == len(penalty) else damping(h, gamma)
         found.append(Novelty(_triangle(h, floor), _FAR, np.inf).measure(z[:, held], own, gamma))

@@ -119,6 +119,11 @@ class Coordinates:
         return basis.T @ self.leak.directions @ draws
 
 
+def mode_basis(values: Array, modes: Array | Sequence[int]) -> Array:
+    """The (ρ, r) basis that consists of some modes of the coordinates (ρ, k)."""
+    return (np.arange(len(values))[:, None] == modes).astype(float)
+
+
 @dataclass(frozen=True)
 class Chart:
     """A manifold without its weights: a (ρ, r) orthonormal basis, and the map of its z."""
@@ -129,8 +134,7 @@ class Chart:
     @classmethod
     def of_modes(cls, values: Array, modes: Array | Sequence[int], features: FeatureMap) -> "Chart":
         """The chart of some modes of the training coordinates (ρ, k)."""
-        basis = (np.arange(len(values))[:, None] == modes).astype(float)
-        return cls(basis, features.fitted_to(values, values[list(modes)]))
+        return cls(mode_basis(values, modes), features.fitted_to(values, values[list(modes)]))
 
     @property
     def modes(self) -> Array:

@@ -54,9 +54,9 @@ class _Refinement:
         return min(resolved, self.candidates + self.r - 1)
 
     def exchanged(self, values: Array, modes: Array, patience: int, runner: Runner) -> Array:
-        moves = self.iterations // _STEPS_PER_EXCHANGE if self.features.nested else 0
-        sample, gamma = self._sample(values)
-        terms = self.features.regressors(values)
+        if (terms := self.features.regressors(values)) is None:
+            return modes
+        moves, (sample, gamma) = self.iterations // _STEPS_PER_EXCHANGE, self._sample(values)
         walk = exchanges(sample, modes, terms, gamma, self.span(values), patience, runner)
         for move, best in zip(range(moves), walk, strict=False):
             runner.report("exchanging modes", move, moves)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation
-from qmdask.core.solve.features import multiply_out
+from qmdask.core.solve.regressors import multiply_out
 from qmdask.core.solve.ridge import damping
 
 _ROUND_OFF = 8 * EPS  # a generous bound on the error of a product of two unit vectors
@@ -35,7 +35,7 @@ class Screen:
         self._operand, self._gram_size, self._residual_size = np.zeros((3, m, a))
 
     def update(self, added: tuple[Array, Array], directions: Array, fitted: Array) -> None:
-        """Follow the factorisation, given `FeatureMap.added` and the last `Factorisation.add`."""
+        """Follow the factorisation, given `Regressors.added` and the last `Factorisation.add`."""
         old = len(self._powers)
         self._powers, self._cofactors = added
         overlap = self._remove(directions, old)

@@ -206,7 +206,7 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     p = settings.most_features(r, k)
     temporaries = min(2**24, 8 * k * rank)
     floats = 4 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
-    if settings.method in ("greedy", "refined") and settings.features.nested:
-        added = settings.features.size(r) - settings.features.size(r - 1)
+    if settings.method in ("greedy", "refined"):
+        added = settings.features.size(r) - (settings.features.size(r - 1) if r > 1 else 0)
         floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)
     return 8 * floats
