@@ -49,6 +49,7 @@ class QuadraticManifoldTransformer(
         features: Any = "quadratic",
         kernel: Any = None,
         holdout: HoldoutName = "auto",
+        guard: bool = True,
         encoder: EncoderName = "linear",
         svd: SvdName = "auto",
         rank: int | None = None,
@@ -64,6 +65,7 @@ class QuadraticManifoldTransformer(
         self.features = features
         self.kernel = kernel
         self.holdout = holdout
+        self.guard = guard
         self.encoder = encoder
         self.svd = svd
         self.rank = rank

@@ -31,6 +31,7 @@ def fit(
     iterations: Count | None = None,
     convergence: Positive | None = None,
     holdout: HoldoutName = "auto",
+    guard: bool = True,
     validation: Any = None,
     scale: Scale | None = None,
     inner_product: Any = None,
@@ -74,6 +75,8 @@ def fit(
         holdout: the training snapshots that judge γ, ``tol`` and "refined" if there is no
             ``validation``: "interleaved" ones, whole "runs", or the "tail" of each run. "auto"
             takes "runs" if the data has several, and else "interleaved".
+        guard: damp, for each z, the directions of h(z) that the training data cannot support.
+            Nothing changes among the training data. False gives the bare map everywhere.
         compact: keep W as few columns of the smallest number type that cost at most 2% of the
             error. The model does all that another does.
         store: a path or URL for the model. A fit that was stopped resumes from what is there.
@@ -105,7 +108,7 @@ def fit(
     settings = wiring.solve_settings(
         r=r, tol=tol, centered_tol=centered_tol, max_r=max_r, method=method, gamma=gamma,
         candidates=candidates, features=features, kernel=kernel, iterations=iterations,
-        convergence=convergence, holdout=holdout,
+        convergence=convergence, holdout=holdout, guard=guard,
     )  # fmt: skip
     options = DecompositionOptions(
         validation, scale, inner_product, center, svd, rank, oversampling, power_iterations, seed

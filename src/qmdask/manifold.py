@@ -180,14 +180,32 @@ class QuadraticManifold(Tabular):
         The novelty is about 1 or less among the training snapshots, and takes no pass. A high value
         means that the model extrapolates, which is not always inaccurate.
         """
-        z, novelty = checked_coordinates(z, self.r), self._info.novelty
-        if novelty is None:
+        z = checked_coordinates(z, self.r)
+        if self._info.novelty is None:
             raise InputError(
                 "This model was stored by a release that kept nothing to measure novelty by. "
                 "Fit it again."
             )
-        leverage = novelty.measure(z.reshape(self.r, -1), self._info.features, self.gamma)
+        leverage = self._info.novelty_of(z.reshape(self.r, -1))
         return leverage[0] if z.ndim == 1 else leverage
+
+    def feature_values(self, z: Any) -> Array:
+        """The (p, k) features h(z) of (r, k) coordinates, or (p,) of (r,), after the guard.
+
+        `decode` gives mean + basis @ z + weights @ these. So a linear output C·s, such as a force,
+        needs the n rows only once, for C·mean, C·basis and C·weights.
+
+        Examples:
+            >>> import numpy as np, qmdask as qm
+            >>> wave = np.exp(np.sin(np.linspace(0, 6, 200)[:, None] - np.linspace(0, 3, 50)))
+            >>> model, z = qm.fit(wave, r=3), np.array([1.0, 2.0, 3.0])
+            >>> s = model.mean + model.basis @ z + model.weights @ model.feature_values(z)
+            >>> bool(np.allclose(s, model.decode(z)))
+            True
+        """
+        z = checked_coordinates(z, self.r)
+        h = self._features(z.reshape(self.r, -1))
+        return h[:, 0] if z.ndim == 1 else h
 
     @overload
     def decode(self, z: Any, *, rows: Any = ..., lazy: Literal[True] = ...) -> da.Array: ...
@@ -323,13 +341,18 @@ class QuadraticManifold(Tabular):
         self._parts, self._info, self._rows = parts, parts.info, parts.rows
         self._recent: tuple[object, Mapping[str, Array]] = (None, {})
 
-    def _coefficients(self, z: Array) -> tuple[Array, Array]:
-        """The coefficients of [V, mean] and of W's stored columns, for (r, k) coordinates."""
+    def _features(self, z: Array) -> Array:
         k, p = z.shape[1], self._info.features.size(self.r)
         require_memory(
             16 * k * p, f"Making the features of {k:,} states", "Decode fewer at a time."
         )
-        return np.vstack([z, np.ones(k)]), self._info.coefficients(z)
+        return self._info.features.values(z)
+
+    def _coefficients(self, z: Array) -> tuple[Array, Array]:
+        """The coefficients of [V, mean] and of W's stored columns, for (r, k) coordinates."""
+        return np.vstack([z, np.ones(z.shape[1])]), self._info.weights.coefficients(
+            self._features(z)
+        )
 
     def _combine(self, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
         index = row_index(slice(None) if rows is None else rows, len(self._rows))

@@ -90,6 +90,7 @@ class Spectrum(Tabular):
         kernel: dict[str, Any] | None = None,
         iterations: Count | None = None,
         holdout: HoldoutName = "auto",
+        guard: bool = True,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Training and held-out errors for every combination of the options.
@@ -111,7 +112,9 @@ class Spectrum(Tabular):
             given = {"gamma": g, "candidates": m, "features": features, "iterations": iterations}
             given["kernel"] = kernel
             used = {option: given[option] for option in given if option in OPTIONS.get(name, ())}
-            settings = wiring.solve_settings(r=size, method=name, holdout=holdout, **used)
+            settings = wiring.solve_settings(
+                r=size, method=name, holdout=holdout, guard=guard, **used
+            )
             settings.check_holdout(self._modes.validation is not None)
             listed = cases.setdefault(check("encoder=", chosen, EncoderName), [])
             if settings not in listed:

@@ -73,7 +73,7 @@ def read_model(
 
 def with_features(model: ModelParts, given: Any, location: Location) -> ModelParts:
     """A stored model with the feature map that a user passes for it, which must be its own."""
-    info, stored = model.info, model.info.features
+    info, stored = model.info, model.info.settings.features
     if given is None and isinstance(stored, AbsentMap):
         raise InputError(
             f"{location} was fitted with a feature map of your own. Pass it again from Python, "
@@ -84,8 +84,7 @@ def with_features(model: ModelParts, given: Any, location: Location) -> ModelPar
         return model
     features = None if searched else feature_map(given)
     if features and isinstance(stored, AbsentMap) and stored.matches(features, info.r):
-        settings = replace(info.settings, features=features)
-        return replace(model, info=replace(info, settings=settings))
+        return replace(model, info=info.with_settings(features=features))
     if not features or isinstance(stored, AbsentMap) or features.name != stored.name:
         raise InputError(
             f"That is not the feature map ({stored.name}) that {location} was fitted with. Pass "

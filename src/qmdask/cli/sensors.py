@@ -34,7 +34,7 @@ def sensors(args: Namespace) -> None:
     found = fit_sensors(
         training_data(args),
         sensors=args.count if args.at is None else _positions(args),
-        noise=_noise(args.noise or ["0"]),
+        noise=args.noise and _noise(args.noise),
         allowed=_allowed(args),
         validation=validation_data(args),
         inner_product=inner_product_of(args),

@@ -123,7 +123,8 @@ class CompactOutput(Output):
         if info.gamma == np.inf:
             return empty_packing(weights.shape[1], dtype)
         assert info.novelty is not None
-        return _choose(info, weights @ info.novelty.factor.T, info.novelty.factor, dtype)
+        triangle = info.novelty.support.factor
+        return _choose(info, weights @ triangle.T, triangle, dtype)
 
 
 def compact_writer(model: ModelParts) -> WeightWriter | None:
@@ -133,7 +134,7 @@ def compact_writer(model: ModelParts) -> WeightWriter | None:
         return None
     if info.gamma == np.inf:
         return empty_packing(info.features.size(info.r), rows.dtype)
-    triangle = info.novelty.factor if info.novelty else _bound_on_features(info)
+    triangle = info.novelty.support.factor if info.novelty else _bound_on_features(info)
     leaves = BlockMap("factor", partial(_leaf, triangle), [rows.only("weights", "metric").blocks])
     spread = reduce_rows("factor the weights", rows.blocking().spans, leaves, merge).factor
     return _choose(info, spread, triangle, rows.dtype)

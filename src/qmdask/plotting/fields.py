@@ -207,7 +207,7 @@ def _opened(data: Any, model: QuadraticManifold) -> Snapshots:
 
 def _kind(model: QuadraticManifold) -> str:
     info = parts_of(model).info
-    return "POD" if info.settings.method == "pod" else f"{info.features.name} manifold"
+    return "POD" if info.settings.method == "pod" else f"{info.settings.features.name} manifold"
 
 
 def _title(view: View, data: Snapshots, column: int, number: int) -> str:

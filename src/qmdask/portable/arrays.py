@@ -21,7 +21,7 @@ class Exported:
     def of(cls, model: ModelParts) -> "Exported":
         info, fields = model.info, model.info.layout.fields
         small = {
-            "features": np.array(info.features.name),
+            "features": np.array(info.settings.features.name),
             "variables": np.array([field.name for field in fields]),
             "variable_starts": np.array([field.rows.start for field in fields], np.int64),
         }

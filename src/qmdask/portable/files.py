@@ -85,7 +85,11 @@ def _write_hdf5(arrays: Exported, path: str) -> None:
 
 def _write_mat(arrays: Exported, path: str) -> None:
     require_memory(3 * max(map(arrays.nbytes, arrays.shapes)), "Writing a .mat file", _NO_LIMIT)
-    small = arrays.small | {"variables": arrays.small["variables"].astype(object)}  # a cell array
+    # MATLAB and Octave round any result to which an integer type has contributed.
+    small = {
+        name: one * 1.0 if one.dtype.kind in "iu" else one for name, one in arrays.small.items()
+    }
+    small["variables"] = small["variables"].astype(object)  # a cell array
     with open(path, "wb") as file:
         scipy.io.savemat(file, small, oned_as="column")
         for name in arrays.shapes:  # each call appends, so only one array is in memory

@@ -56,7 +56,10 @@ class _Graph:
 def decoder_graph(arrays: Exported) -> Any:
     """The ONNX model. Its operators take no complex numbers, so those give s_real and s_imag."""
     graph, (n, r) = _Graph(), arrays.shapes["basis"]
-    terms = graph("Concat", "z", *_features(graph, arrays.small), axis=1)
+    features = _features(graph, arrays.small)
+    if "guard_limit" in arrays.small:
+        features = [_guarded(graph, graph("Concat", *features, axis=1), arrays.small)]
+    terms = graph("Concat", "z", *features, axis=1)
     columns, mean = (
         np.hstack([arrays.whole("basis"), arrays.whole("weights")]),
         arrays.whole("mean"),
@@ -81,6 +84,17 @@ def _features(graph: _Graph, small: Mapping[str, Array]) -> list[str]:
     if (trend := small.get("feature_trend")) is not None:
         h = graph("Sub", h, graph("Add", graph("MatMul", "z", trend[:, 1:].T), trend[:, 0]))
     return [*parts, h]
+
+
+def _guarded(graph: _Graph, h: str, small: Mapping[str, Array]) -> str:
+    """`Guard.damped` of (batch, p) features."""
+    limit, u = float(small["guard_limit"]), graph("MatMul", h, small["guard_whitening"].T)
+    c = graph("CumSum", graph("Mul", u, u), np.array(1, np.int64))
+    leverage = graph("Gather", c, np.array([-1], np.int64), axis=1)
+    b = graph("Add", graph("Div", (limit - 1) * limit, graph("Max", leverage, limit)), 1.0)
+    kept = graph("Mul", u, graph("Div", b, graph("Max", c, b)))
+    damped = graph("MatMul", kept, small["guard_colouring"].T)
+    return graph("Where", graph("Greater", leverage, limit), damped, h)
 
 
 def _products(graph: _Graph, exponents: Array) -> str:

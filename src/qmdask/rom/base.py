@@ -42,7 +42,7 @@ def small_part(model: QuadraticManifold) -> ModelInfo:
 def stored_part(record: Record, model: QuadraticManifold | None) -> ModelInfo:
     """The `small_part` in a reduced model's record, or that of ``model`` if it is the same."""
     info = wiring.stored_info(Record(record.attributes["model"], record.under("model_")), Encoder())
-    if model is None and isinstance(info.features, AbsentMap):
+    if model is None and isinstance(info.settings.features, AbsentMap):
         raise InputError("Its model has a feature map of your own. Pass the model as model=.")
     if model is not None and _identity(small_part(model)) != _identity(info):
         raise InputError(
@@ -152,7 +152,7 @@ class ReducedModel(Tabular, ABC):
 
     def _model_summary(self) -> str:
         info = self._info
-        kind = "POD" if info.settings.method == "pod" else f"{info.features.name} features"
+        kind = "POD" if info.settings.method == "pod" else f"{info.settings.features.name} features"
         return f"r = {self.r}, {kind}, {info.layout.size:,} rows"
 
     def _novel(self, z: Array) -> Array:
@@ -164,8 +164,8 @@ class ReducedModel(Tabular, ABC):
         novelty, error = self._info.novelty, self._info.history.training_error[-1]
         if novelty is None:
             return np.zeros(z.shape[1], bool)
-        leverage = novelty.measure(z, self._info.features, self._info.gamma)
-        far = (leverage > novelty.limit) & (np.sqrt(leverage) * error > _HARMLESS)
+        leverage = self._info.novelty_of(z)
+        far = (leverage > novelty.support.limit) & (np.sqrt(leverage) * error > _HARMLESS)
         return far & (far.mean() > 0.2 or far[3 * len(far) // 4 :].mean() > 0.5)
 
     def _warn_if_it_leaves(self, z: Array, times: Array) -> None:

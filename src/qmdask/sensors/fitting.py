@@ -24,7 +24,7 @@ from qmdask.core.solve.diagnostics import pod_errors
 from qmdask.core.solve.history import History
 from qmdask.core.solve.holdout import Holdout, relative
 from qmdask.core.solve.named_maps import stored_map
-from qmdask.core.solve.novelty import Novelty
+from qmdask.core.solve.novelty import Novelty, support_of_samples
 from qmdask.core.solve.scoring import USELESS, mean_error
 from qmdask.core.solve.settings import HoldoutName, Settings, make_settings
 from qmdask.errors import InputError, warn
@@ -36,6 +36,8 @@ from qmdask.sensors.request import SensorRequest, require_room, require_unmasked
 from qmdask.spectrum import open_training
 
 _EXAMPLES = 400  # training readings that a model keeps, to stand in for failed sensors
+# Of the readings' fluctuations. A map that is fitted for so much also bears a hundred times more.
+_LEAST_NOISE = 1e-4
 
 
 @checked
@@ -44,10 +46,11 @@ def fit_sensors(
     *,
     r: Count,
     sensors: Any,
-    noise: float | Mapping[str, float] = 0.0,
+    noise: float | Mapping[str, float] | None = None,
     allowed: Any = None,
     features: Literal["quadratic", "full-quadratic"] = "quadratic",
     holdout: HoldoutName = "auto",
+    guard: bool = True,
     validation: Any = None,
     scale: Scale | None = None,
     inner_product: Any = None,
@@ -70,6 +73,8 @@ def fit_sensors(
             position reads every allowed variable and component in its cell, or at the nearest
             point. A pandas table such as `Sensors.table` can name a variable and a component.
         noise: the standard deviation of a reading in the data's units, or one for each variable.
+            By default it is 1e-4 of the readings' fluctuations. 0 fits a map for exact readings,
+            which may magnify even their rounding.
         allowed: where sensors may be: names of variables, a mask, or a mask for each variable.
         features: the manifold's map h, as in `fit`.
 
@@ -92,7 +97,7 @@ def fit_sensors(
         >>> np.allclose(found.decode(z, lazy=False), wave[:, 51], atol=1e-4)
         True
     """
-    settings = make_settings(r=r, features=features, holdout=holdout)
+    settings = make_settings(r=r, features=features, holdout=holdout, guard=guard)
     options = DecompositionOptions(validation, scale, inner_product)
     output = wiring.output_kind(compact).of(store, overwrite, scratch, storage_options)
     with showing(progress):
@@ -105,7 +110,7 @@ def fit_sensors(
         request = SensorRequest.of(inputs.train, sensors, allowed, noise)
         if r > request.count * (1 + (inputs.train.dtype.kind == "c")):
             raise InputError(f"{request.count} sensors cannot fix r={r} coordinates. Lower r.")
-        if request.noise.any():
+        if request.noise is None or request.noise.any():
             advice = "Lower r: the work grows with its fourth power."
             require_memory(noisy_bytes(r), f"A fit to noisy readings at r={r}", advice)
         job = Job.prepare(inputs, settings, output, known, request.token)
@@ -131,7 +136,8 @@ def _solve_sensors(
         with one_blas_thread():
             sets = _sensor_sets(matrix, modes, request, f"place-{name}")
         with timed("solve"):
-            solved = _solve(matrix, modes, sets, request.noise, settings)
+            noise = _least_noise(matrix, sets) if request.noise is None else request.noise
+            solved = _solve(matrix, modes, sets, noise, settings)
         kept(matrix.checkpoints, result, solved.to_record())
     assert solved.history.verdict
     if (share := solved.history.verdict[0] / solved.history.verdict[2]) > USELESS:
@@ -146,8 +152,10 @@ def _sensor_sets(
     matrix: CentredBlocks, modes: Modes, request: SensorRequest, prefix: str
 ) -> list[SensorRows]:
     """The candidate sets of sensors, with their values in the training, then validation, data."""
-    rows = request.rows
-    criterion = Criterion.of(matrix, modes, request.count, request.noise) if rows is None else None
+    rows, noise = request.rows, request.noise
+    if noise is None:
+        noise = np.zeros(len(matrix.centring.layout.fields))
+    criterion = Criterion.of(matrix, modes, request.count, noise) if rows is None else None
     sets = place(matrix, request.allowed, criterion, prefix)
     if rows is None:
         require_room(request.count, len(sets[0].rows))
@@ -162,6 +170,15 @@ def _sensor_sets(
         replace(one, values=np.hstack([matrix.to_snapshots(one.values[:, :k]), one.values[:, k:]]))
         for one in sets
     ]
+
+
+def _least_noise(matrix: CentredBlocks, sets: list[SensorRows]) -> Array:
+    """(variables,) the noise to fit for if none is given, from the size of the readings."""
+    layout, k = matrix.centring.layout, len(matrix.train.timeline)
+    variables = layout.variable_numbers(np.concatenate([one.rows for one in sets]))
+    variances = np.concatenate([one.values[:, :k].var(axis=1) for one in sets])
+    sums, counts = (np.bincount(variables, one, len(layout.fields)) for one in (variances, None))
+    return _LEAST_NOISE * np.sqrt(sums / np.maximum(counts, 1))
 
 
 def _solve(
@@ -180,7 +197,9 @@ def _solve(
         found, noisy = best.recipe.fit(sample), best.recipe.with_noise_drawn(sample)
         decoder, gamma = found.decoder, found.gamma * k
         z, few = found.encoder @ sample.readings, sample.thinned(_EXAMPLES)
-        novelty = Novelty.of_samples(found.encoder @ noisy.readings, k, decoder.features, gamma)
+        novelty = Novelty(
+            support_of_samples(found.encoder @ noisy.readings, k, decoder.features, gamma)
+        )
         error = k * found.squared_errors(noisy).mean() + training.outside.sum()
         encoder = SensorEncoder(
             sensors.rows,

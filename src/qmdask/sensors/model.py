@@ -115,7 +115,7 @@ class Sensors(QuadraticManifold):
         error, pod, mean = info.history.verdict
         variables = np.unique(info.layout.variable_numbers(encoder.rows), True, return_counts=True)
         sensors = (
-            f"{count} of {info.layout.fields[number].name} with noise {encoder.noise[first]:g}"
+            f"{count} of {info.layout.fields[number].name} with noise {encoder.noise[first]:.3g}"
             for number, first, count in zip(*variables, strict=True)
         )
         modes = format_count(int(encoder.gappy_size[0]), "mode")
@@ -125,7 +125,7 @@ class Sensors(QuadraticManifold):
             "gappy POD, same sensors": f"{pod:.3e}, at its best size of {modes}",
             "held out": whole["held out"],
             "sensors": ", ".join(sensors),
-            "decoder": info.features.name if info.gamma < np.inf else linear,
+            "decoder": info.settings.features.name if info.gamma < np.inf else linear,
             **info.weights.summary(parts.rows),
             **{name: whole[name] for name in ("size", "stored in")},
         }

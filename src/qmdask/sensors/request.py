@@ -25,13 +25,13 @@ class SensorRequest:
     Attributes:
         rows: the user's own sensors in their order, or None if ``count`` are to be placed.
         allowed: (n,) where a sensor may be.
-        noise: (variables,) the standard deviation of a reading of each.
+        noise: (variables,) the standard deviation of a reading of each, if the user has given it.
     """
 
     count: int
     rows: Array | None
     allowed: Array
-    noise: Array
+    noise: Array | None
 
     @classmethod
     def of(cls, train: Snapshots, sensors: Any, allowed: Any, noise: Any) -> "SensorRequest":
@@ -44,7 +44,7 @@ class SensorRequest:
             rows = _own_rows(layout, sensors, mask)
             count, mask = len(rows), np.isin(np.arange(layout.size), rows)
             require_unmasked(layout, rows[np.isnan(train[:, [0]].read_rows(rows)[:, 0])])
-        return cls(count, rows, mask, _noise(layout, noise, mask))
+        return cls(count, rows, mask, None if noise is None else _noise(layout, noise, mask))
 
     @property
     def token(self) -> str:

@@ -134,6 +134,6 @@ def warn_if_outside(
     """One warning for coordinates (r, k) far from the training data, and for what ``also`` says."""
     outside = ""
     if novelty := info.novelty:
-        outside = novelty.alarm(novelty.measure(z, info.features, info.gamma), remainder)
+        outside = novelty.alarm(info.novelty_of(z), remainder)
     if outside or also:
         warn(" ".join(filter(None, [outside, also, info.encoder.advice])))

@@ -1,7 +1,9 @@
 """The parts of a fitted model, and their form in a store. docs/store.md describes that form."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from qmdask.core.passes.randomized import Sketch
 from qmdask.core.passes.rows import ModelRows, RowSource
 from qmdask.core.passes.weights import Weights
 from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.guard import Guarded
 from qmdask.core.solve.history import History
 from qmdask.core.solve.novelty import Novelty
 from qmdask.core.solve.settings import Settings
@@ -85,9 +88,20 @@ class ModelInfo:
     def r(self) -> int:
         return len(self.gram)
 
-    @property
+    @cached_property
     def features(self) -> FeatureMap:
+        """The h that the model decodes with. ``settings.features`` is that without the guard."""
+        if self.settings.guard and self.novelty and self.gamma < np.inf:
+            return Guarded(self.settings.features, self.novelty.support)
         return self.settings.features
+
+    def with_settings(self, **changes: Any) -> "ModelInfo":
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def novelty_of(self, z: Array) -> Array:
+        """(k,) the novelty of (r, k) coordinates. The model must have a ``novelty``."""
+        assert self.novelty
+        return self.novelty.measure(z, self.settings.features, self.gamma)
 
     def coefficients(self, z: Array) -> Array:
         """From (r, k) coordinates to the coefficients of W's stored columns."""
@@ -149,7 +163,9 @@ def _upgraded(record: Record) -> Record:
     """A model's record from any release, as this release writes it. Every upgrade goes here.
 
     The first release had no ``centered_tol``, and did not record what judged a fit. Its models
-    also lack the novelty and the first training coordinates, which no upgrade can supply.
+    also lack the novelty and the first training coordinates, which no upgrade can supply. Any
+    other model from before the guard gets it.
     """
-    settings = {"holdout": None, "centered_tol": None} | record.attributes["settings"]
+    missing = {"holdout": None, "centered_tol": None, "guard": bool(record.under("novelty_"))}
+    settings = missing | record.attributes["settings"]
     return Record({**record.attributes, "settings": settings}, record.arrays)

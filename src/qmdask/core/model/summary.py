@@ -14,13 +14,15 @@ _WORTH = 2.0  # a model is (r + 3)/2 times as large as POD's, so a smaller facto
 def summary(model: ModelParts) -> dict[str, object]:
     """The table that a model shows of itself."""
     info, rows = model.info, model.rows
-    features = info.features.describe()
+    features = info.settings.features.describe()
     if (errors := info.history.features_error) is not None:
         compared = {"quadratic": errors[0], "kernel": errors[1]}
         if (full := info.history.held_out_full_quadratic_error) is not None:
             compared["full-quadratic"] = full[0]
         listed = ", ".join(f"{name} {error:.3g}" for name, error in compared.items())
         features += f" (held-out errors: {listed})"
+    if info.gamma < np.inf and not info.settings.guard:
+        features += ", without the guard"
     basis = "combinations of POD modes"
     if info.indices is not None:
         basis = f"POD modes {', '.join(map(str, info.indices))}"
@@ -64,6 +66,11 @@ def _verdict(model: ModelParts) -> dict[str, str]:
         if 0 < mean < 1 / 3:  # the mean flatters both
             rows[name] += f" ({value / mean:.2g} of the fluctuations)"
     rows["held out"] = _held_out(info)
+    if history.later_error is not None and history.later_pod_error is not None:
+        rows["at later times"] = (
+            f"about {history.later_error[0]:.2g}, and POD {history.later_pod_error[0]:.2g}, if the "
+            "last quarter is held out"
+        )
     if settings.method != "pod" and (modes := history.pod_modes):
         rows["POD as accurate"] = (
             f"needs {format_count(modes, 'mode')}; this model has "
@@ -81,7 +88,7 @@ def _verdict(model: ModelParts) -> dict[str, str]:
 
 def _other_maps(info: ModelInfo, error: float, gain_is_small: bool) -> str:
     """The feature maps that may well do better than the paper's, unless they were compared."""
-    if info.features.name != "quadratic" or info.history.features_error is not None:
+    if info.settings.features.name != "quadratic" or info.history.features_error is not None:
         return ""
     advice, full = [], info.history.held_out_full_quadratic_error
     if full is not None and error > max(_CLEAR * full[0], _EXACT):

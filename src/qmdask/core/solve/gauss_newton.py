@@ -1,12 +1,14 @@
 """The nonlinear encoder: the point of the manifold that is closest to each snapshot."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from qmdask.base.arrays import EPS, Array, batches
 from qmdask.core.solve.features import QUADRATIC, FeatureMap
+from qmdask.core.solve.guard import Guarded
 from qmdask.core.solve.problem import Decoder
 
 EncoderName = Literal["linear", "gauss-newton"]
@@ -50,6 +52,16 @@ def slopes_of(decoder: Decoder) -> _Slopes:
         derivatives = of.jacobian(z.T).transpose(0, 2, 1)
         return (derivatives.reshape(len(z) * r, -1) @ weights.T).reshape(len(z), r, q)
 
+    if isinstance(features, Guarded) and features.bare.is_quadratic:
+        within = slopes_of(replace(decoder, features=features.bare))
+
+        def guarded(z: Array) -> Array:
+            slopes = within(z)
+            if (far := features.guard.acts_on(features.bare.values(z.T))).size:
+                slopes[far] = basis.T + correction(z[far])
+            return slopes
+
+        return guarded
     if not features.is_quadratic:
         return lambda z: basis.T + correction(z)
     # The Jacobian is affine in z. Tabulating it saves a factor of r/2 in work.

@@ -24,6 +24,8 @@ class Notes:
         held_out_neighbour_error: (1,) that of linear interpolation between training snapshots,
             for the held-out ones that lie between two of them in time.
         held_out_full_quadratic_error: (1,) that of the full quadratic map, as an alternative.
+        later_error, later_pod_error: (1,) on the last quarter of each run, the errors of a model
+            like this one and of POD, if both are fitted to the rest.
         held_out_snapshots: columns of the training data, unless validation data judged.
         run_starts: the first column of each training run.
     """
@@ -42,6 +44,8 @@ class Notes:
     held_out_pod_error_by_r: Array | None = None
     held_out_neighbour_error: Array | None = None
     held_out_full_quadratic_error: Array | None = None
+    later_error: Array | None = None
+    later_pod_error: Array | None = None
     held_out_snapshots: Array | None = None
     run_starts: Array | None = None
 

@@ -13,13 +13,15 @@ from scipy import linalg
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.base.record import Record
 from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.guard import Guard
 from qmdask.core.solve.holdout import every_fifth
-from qmdask.core.solve.problem import Coordinates, Solution
+from qmdask.core.solve.problem import Chart, Coordinates, Solution
 from qmdask.core.solve.ridge import damping, stored_leak
 
 _FAR = 30.0  # a leverage that harmless snapshots seldom pass, where training ones have at most 1
 _OFF_THE_BASIS = 3.0  # times the most that V misses of a training snapshot
 _DENSE = 20  # snapshots for each feature, from which the gaps between them do not matter
+_NEGLIGIBLE = 1e-6  # of the training coordinates' norm, in a linear model
 _SHARE = 0.2  # single snapshots reach 1e7 in harmless cases, so the alarm asks for this many
 
 
@@ -28,63 +30,48 @@ class Novelty:
     """What a model keeps of its training coordinates.
 
     Attributes:
-        factor: the triangle R.
-        limit: the leverage above which a snapshot counts as far outside.
+        support: the triangle R, and the leverage above which a snapshot counts as far outside.
         remainder: the squared norm outside V that does so too. z alone does not show it.
     """
 
-    factor: Array
-    limit: float
-    remainder: float
+    support: Guard
+    remainder: float = np.inf
 
     def to_record(self) -> Record:
-        limits = np.array([self.limit, self.remainder])
-        return Record.of(novelty_factor=self.factor, novelty_limits=limits)
+        limits = np.array([self.support.limit, self.remainder])
+        return Record.of(novelty_factor=self.support.factor, novelty_limits=limits)
 
     @classmethod
     def from_record(cls, record: Record) -> "Novelty":
-        return cls(record["novelty_factor"], *map(float, record["novelty_limits"]))
+        limit, remainder = record["novelty_limits"].tolist()
+        return cls(Guard(record["novelty_factor"], limit), remainder)
 
     @classmethod
     def of(cls, training: Coordinates, solution: Solution) -> "Novelty":
         """The novelty of a solution whose coordinates are z = Vᵀs."""
-        features, gamma, z = solution.features, solution.gamma, solution.basis.T @ training.values
-        pod = solution.notes.held_out_pod_error
-        h = _regressors(z, features, gamma)
-        # What a stored encoder's round-off does to the features is not new.
-        blur = _regressors(z + _round_off(training, solution.basis), features, gamma) - h
-        floor = np.sqrt(squares(blur) * len(h) / h.shape[1])
-        penalty = np.maximum(damping(h, gamma if gamma < np.inf else 0.0), floor)
+        z, pod = solution.basis.T @ training.values, solution.notes.held_out_pod_error
         usual = max(
             np.max(remainders(squares(training.values.T) + training.outside, z)),
             (np.inf if pod is None else pod[0]) ** 2 * training.energy.mean(),
             1e-6 * np.max(squares(z.T)),  # a difference of norms resolves little less
         )
-        limit = _limit(z, features, gamma, penalty)
-        return cls(_triangle(h, penalty), limit, _OFF_THE_BASIS**2 * usual)
-
-    @classmethod
-    def of_samples(cls, z: Array, k: int, features: FeatureMap, gamma: float) -> "Novelty":
-        """The novelty under any encoder, from one or more noisy draws of k snapshots' z."""
-        h = _regressors(z, features, gamma) * np.sqrt(k / z.shape[1])
-        penalty = damping(h, gamma if gamma < np.inf else 0.0)
-        return cls(_triangle(h, penalty), _limit(z, features, gamma, penalty), np.inf)
+        support = solution.guard or support_of(training, solution.chart, solution.gamma)
+        return cls(support, _OFF_THE_BASIS**2 * usual)
 
     def measure(self, z: Array, features: FeatureMap, gamma: float) -> Array:
-        """(k,) the leverage of coordinates (r, k)."""
+        """(k,) the novelty of coordinates (r, k), under the map without its guard."""
         out = np.empty(z.shape[1])
         with np.errstate(over="ignore", invalid="ignore"):
-            for part in batches(len(out), len(self.factor)):
-                h = _regressors(z[:, part], features, gamma)
-                whitened = linalg.solve_triangular(self.factor, h, "T", check_finite=False)
-                out[part] = squares(whitened.T)
+            for part in batches(len(out), len(self.support.factor)):
+                h = _terms(z[:, part], features, gamma)
+                out[part] = self.support.leverage(h)
                 if gamma < np.inf:
                     out[part] = features.novelty(z[:, part], h, out[part], gamma)
         return np.where(np.isnan(out), np.inf, out)
 
     def alarm(self, leverage: Array, remainder: Array | None) -> str:
         """A sentence that says so if these snapshots lie far outside, and else none."""
-        if np.mean(far := leverage > self.limit) > _SHARE:
+        if np.mean(far := leverage > self.support.limit) > _SHARE:
             sign = (
                 f"the novelty is about {np.median(leverage[far]):.1e}, where training snapshots "
                 "have 1 or less. The model extrapolates there, and may be inaccurate."
@@ -97,6 +84,30 @@ class Novelty:
         which = f"{far.sum():,} of {len(far):,} snapshots lie"
         which = which if len(far) > 1 else "The snapshot lies"
         return f"{which} far outside the training data: {sign}"
+
+
+def support_of(training: Coordinates, chart: Chart, gamma: float) -> Guard:
+    """The triangle and the limit of a chart whose coordinates are z = Vᵀs."""
+    features, z = chart.features, chart.basis.T @ training.values
+    h = _terms(z, features, gamma)
+    # What a stored encoder's round-off does to the features is not new.
+    blur = _terms(z + _round_off(training, chart.basis), features, gamma) - h
+    floor = np.sqrt(squares(blur) * len(h) / h.shape[1])
+    penalty = np.maximum(_penalty(h, gamma), floor)
+    return Guard(_triangle(h, penalty), _limit(z, features, gamma, penalty))
+
+
+def reaches_far(training: Coordinates, chart: Chart, gamma: float, others: Coordinates) -> bool:
+    """Whether the chart's guard may act on any of the others. It is cheaper than `support_of`."""
+    h, new = (chart.features.values(chart.basis.T @ one.values) for one in (training, others))
+    return bool(Guard(_triangle(h, damping(h, gamma)), _FAR).acts_on(new).size)
+
+
+def support_of_samples(z: Array, k: int, features: FeatureMap, gamma: float) -> Guard:
+    """`support_of` under any encoder, from one or more noisy draws of k snapshots' z."""
+    h = _terms(z, features, gamma) * np.sqrt(k / z.shape[1])
+    penalty = _penalty(h, gamma)
+    return Guard(_triangle(h, penalty), _limit(z, features, gamma, penalty))
 
 
 def remainders(centred: Array, z: Array) -> Array:
@@ -113,10 +124,15 @@ def _limit(z: Array, features: FeatureMap, gamma: float, penalty: Array) -> floa
     for held in every_fifth(np.arange(z.shape[1])) if z.shape[1] < _DENSE * len(penalty) else ():
         rest = np.delete(z, held, axis=1)
         own = features.fitted_to(z, rest, gamma)
-        h = _regressors(rest, own, gamma)
+        h = _terms(rest, own, gamma)
         floor = penalty if len(h) == len(penalty) else damping(h, gamma)
-        found.append(Novelty(_triangle(h, floor), _FAR, np.inf).measure(z[:, held], own, gamma))
+        found.append(Novelty(Guard(_triangle(h, floor), _FAR)).measure(z[:, held], own, gamma))
     return max(_FAR, float(np.quantile(np.hstack(found), 1 - _SHARE))) if found else _FAR
+
+
+def _penalty(h: Array, gamma: float) -> Array:
+    """√γ for each of the terms. Without a W nothing magnifies z, so its tiny parts do not count."""
+    return damping(h, gamma if gamma < np.inf else _NEGLIGIBLE**2 * squares(h).sum())
 
 
 def _triangle(h: Array, penalty: Array) -> Array:
@@ -124,7 +140,7 @@ def _triangle(h: Array, penalty: Array) -> Array:
     return linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
 
 
-def _regressors(z: Array, features: FeatureMap, gamma: float) -> Array:
+def _terms(z: Array, features: FeatureMap, gamma: float) -> Array:
     return z if gamma == np.inf else features.values(z)
 
 

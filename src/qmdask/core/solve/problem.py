@@ -9,6 +9,7 @@ import numpy as np
 from qmdask.base.arrays import TINY, Array, batches, squares
 from qmdask.base.timeline import Timeline
 from qmdask.core.solve.features import FeatureMap
+from qmdask.core.solve.guard import Guard, Guarded
 from qmdask.core.solve.history import Notes
 
 
@@ -153,6 +154,7 @@ class Solution(Decoder):
         indices: (r,) the chosen modes in order, or None if the basis mixes modes.
         held_out_error: the relative held-out error, if a search has measured it along the way.
         in_folds: what the method made of each fold that gave that error.
+        guard: set once the searches are over. They all work on the bare map.
     """
 
     gamma: float
@@ -160,6 +162,13 @@ class Solution(Decoder):
     notes: Notes = field(default_factory=Notes)
     held_out_error: float | None = None
     in_folds: Sequence[Chart] = ()
+    guard: Guard | None = None
+
+    @property
+    def decoder(self) -> Decoder:
+        """The manifold as a model decodes it: behind the guard, if there is one."""
+        features = Guarded(self.features, self.guard) if self.guard else self.features
+        return Decoder(self.basis, self.weights, features)
 
     @property
     def chart(self) -> Chart:

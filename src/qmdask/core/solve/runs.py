@@ -17,6 +17,7 @@ _JUMP = 3.0  # times the steps beside it
 _JUMP_AT_SEAM = 1.5  # will do between two files or objects
 _JUMP_BACK = 1.1  # will do where the data goes back to where the last run began
 _ONWARD = 0.7  # the cosine with the steps beside it that marks a long step as a gap in one run
+_IN_ORDER = 0.7  # of the spread, for the median step: half of that between unrelated snapshots
 _SAMPLES = 16  # snapshots that stand for a run
 
 
@@ -48,6 +49,15 @@ class Runs:
 
     def with_duplicates(self, snapshots: Array) -> Array:
         return np.flatnonzero(np.isin(self.originals, snapshots))
+
+    def are_in_time(self, data: Coordinates) -> bool:
+        """Whether each snapshot follows the one before: by its time, or else by lying near it."""
+        if min(map(len, self.members)) < _WINDOW:
+            return False
+        if data.timeline and (times := data.timeline.elapsed()) is not None:
+            return all((np.diff(times[run]) > 0).all() for run in self.members)
+        spread = np.sqrt(data.values[:_SEARCHED_MODES].var(axis=1).sum())
+        return _steps(data.values[:_SEARCHED_MODES])[1] < _IN_ORDER * spread
 
     def from_the_middle(self, values: Array) -> list[Array]:
         """The runs by their distance from the average run, so that the extremes come last."""

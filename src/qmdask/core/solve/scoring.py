@@ -22,15 +22,15 @@ def squared_error(solution: Solution, data: Coordinates, encoder: EncoderName = 
         z = solution.basis.T @ values
         noisy = z + leaked[:, part]
         if encoder == "gauss-newton" and solution.weights.any():
-            z = noisy = gauss_newton(solution, values, z)
-        total += squares(solution.residual(values, z, noisy)).sum()
+            z = noisy = gauss_newton(solution.decoder, values, z)
+        total += squares(solution.decoder.residual(values, z, noisy)).sum()
     return float(total)
 
 
 def errors_of(fold: Fold, solution: Solution) -> Array:
     """(k,) the squared error of each held-out snapshot, with a stored model's linear encoder."""
     held, noisy = fold.held.values, _as_stored(fold, solution.basis)[0]
-    residual = solution.residual(held, solution.basis.T @ held, noisy)
+    residual = solution.decoder.residual(held, solution.basis.T @ held, noisy)
     return squares(_less_chance_trend(residual, fold, solution, noisy).T) + fold.held.outside
 
 

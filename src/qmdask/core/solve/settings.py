@@ -69,6 +69,7 @@ class Settings:
         holdout: the kind of `Holdout` that judges a fit without validation data. None in a model
             whose release did not record it.
         centered_tol: in place of ``tol``, the error to reach relative to the fluctuations.
+        guard: whether the model decodes behind its `Guard`.
         feature_search: what makes the map h, if that depends on the data.
     """
 
@@ -83,6 +84,7 @@ class Settings:
     convergence: float | None
     holdout: str | None
     centered_tol: float | None
+    guard: bool
     feature_search: FeatureSearch | None = None
 
     def to_record(self) -> Record:
@@ -148,6 +150,7 @@ def make_settings(
     iterations: Count | None = None,
     convergence: Positive | None = None,
     holdout: HoldoutName = "auto",
+    guard: bool = True,
 ) -> Settings:
     """Check a user's options, and raise `InputError` for the first that is not usable."""
     if sum(size is not None for size in (r, tol, centered_tol)) != 1:
@@ -177,7 +180,7 @@ def make_settings(
         ridge, mapping = math.inf, feature_map("none")
     settings = Settings(
         r, tol, method, ridge, candidates, mapping, iterations, max_r, convergence, holdout,
-        centered_tol,
+        centered_tol, guard,
     )  # fmt: skip
     for size in (1, settings.largest_r):
         settings.features.size(size)  # tries a user's map

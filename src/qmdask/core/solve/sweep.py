@@ -11,12 +11,12 @@ from qmdask.core.solve.diagnostics import relative_error
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.holdout import Holdout
+from qmdask.core.solve.judging import finished, fit_like
 from qmdask.core.solve.methods import check_rank, from_steps
 from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
-from qmdask.core.solve.ridge import fit_chart
 from qmdask.core.solve.scoring import squared_error
 from qmdask.core.solve.settings import Settings
-from qmdask.core.solve.solve import solve, with_held_out_error
+from qmdask.core.solve.solve import solve
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,11 @@ def _run_group(
 ) -> list[Outcome]:
     def outcome(solution: Solution, started: float) -> Outcome:
         seconds = time.perf_counter() - started
+        usable = holdout.with_rank(solution.r)
+        solution = finished(solution, training, usable, first, HERE)
         error = partial(relative_error, solution, encoder=encoder)
         judged = error(held) if held else math.nan
-        held_out = judged if held else _held_out_error(solution, holdout, first, encoder)
+        held_out = judged if held else _held_out_error(solution, usable, encoder)
         return Outcome(solution.r, solution.gamma, error(training), judged, held_out, seconds)
 
     first, started = group[0], time.perf_counter()
@@ -111,18 +113,15 @@ def _run_group(
     return outcomes
 
 
-def _held_out_error(
-    solution: Solution, holdout: Holdout, settings: Settings, encoder: EncoderName
-) -> float:
+def _held_out_error(solution: Solution, holdout: Holdout, encoder: EncoderName) -> float:
     """The error that `fit` would report, or that of the same fits under another encoder."""
-    if not (holdout := holdout.with_rank(solution.r)).folds:
+    if not holdout.folds:
         return math.nan
-    solution = with_held_out_error(solution, holdout, settings, HERE)
     if encoder == "linear":
         assert solution.held_out_error is not None
         return solution.held_out_error
     squared = sum(
-        squared_error(fit_chart(fold.training.values, chart, solution.gamma), fold.held, encoder)
+        squared_error(fit_like(solution, fold, chart), fold.held, encoder)
         for fold, chart in zip(holdout.folds, solution.in_folds, strict=True)
     )
     return float(holdout.relative(squared))

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout
+from qmdask.core.solve.judging import finished
 from qmdask.core.solve.methods import cross_validate, run_method
 from qmdask.core.solve.problem import Coordinates, Runner, Solution
 from qmdask.core.solve.scoring import mean_error
@@ -102,11 +103,15 @@ def _search(
             squared, solutions = cross_validate(holdout, fixed)
             errors[r], charts = float(holdout.relative(squared)), [one.chart for one in solutions]
             solution = solutions[0] if holdout.is_validation else None
+        if errors[r] > tol:
+            continue
+        solution = solution or run_method(training, holdout, fixed, runner)
+        solution = finished(solution.judged(errors[r], charts), training, holdout, fixed, quiet)
+        errors[r] = solution.held_out_error or 0.0  # the guard may have moved it
         if errors[r] <= tol:
             runner.report("choosing r", limit, limit)
-            solution = solution or run_method(training, holdout, fixed, runner)
             tried = Notes(r_grid=np.array([*errors]), r_error=np.array([*errors.values()]))
-            return solution.noting(tried).judged(errors[r], charts), holdout
+            return solution.noting(tried), holdout
 
     best, floor = min(errors, key=errors.__getitem__), float(holdout.relative(outside))
     more = "runs" if holdout.kind == "runs" else "snapshots"

@@ -8,6 +8,7 @@ from qmdask.core.solve.features import QUADRATIC
 from qmdask.core.solve.full_quadratic import FULL_QUADRATIC
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout
+from qmdask.core.solve.later import later_errors
 from qmdask.core.solve.neighbours import neighbour_error
 from qmdask.core.solve.problem import Coordinates, Runner, Solution
 from qmdask.core.solve.ridge import fit_modes
@@ -22,14 +23,18 @@ def verdict_on(
     error, progress = solution.held_out_error, solution.notes.held_out_error
     assert error is not None
     pod = pod_errors_by_r(holdout)
-    return holdout.notes | Notes(
-        held_out_error=np.append([] if progress is None else progress[:-1], error),
-        held_out_error_by_r=_errors_by_r(solution, holdout, runner),
-        held_out_pod_error=pod[[solution.r - 1]],
-        held_out_pod_error_by_r=pod,
-        held_out_mean_error=np.array([mean_error(holdout)]),
-        held_out_neighbour_error=neighbour_error(training, holdout),
-        held_out_full_quadratic_error=_with_full_quadratic(solution, holdout),
+    return (
+        holdout.notes
+        | later_errors(solution, training, holdout)
+        | Notes(
+            held_out_error=np.append([] if progress is None else progress[:-1], error),
+            held_out_error_by_r=_errors_by_r(solution, holdout, runner),
+            held_out_pod_error=pod[[solution.r - 1]],
+            held_out_pod_error_by_r=pod,
+            held_out_mean_error=np.array([mean_error(holdout)]),
+            held_out_neighbour_error=neighbour_error(training, holdout),
+            held_out_full_quadratic_error=_with_full_quadratic(solution, holdout),
+        )
     )
 
 
