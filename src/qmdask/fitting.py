@@ -33,8 +33,8 @@ def fit(
     holdout: HoldoutName = "auto",
     guard: bool = True,
     validation: Any = None,
-    scale: Scale | None = None,
-    inner_product: Any = None,
+    scale: Scale | None = "auto",
+    inner_product: Any = "auto",
     center: Any = True,
     svd: SvdName = "auto",
     rank: Count | None = None,
@@ -138,8 +138,8 @@ def decompose(
     data: Any,
     *,
     validation: Any = None,
-    scale: Scale | None = None,
-    inner_product: Any = None,
+    scale: Scale | None = "auto",
+    inner_product: Any = "auto",
     center: Any = True,
     svd: SvdName = "auto",
     rank: Count | None = None,
@@ -155,10 +155,12 @@ def decompose(
     Args:
         data: whatever `open_snapshots` takes, or a `Stream`.
         validation: snapshots to judge by. They are read in the same pass.
-        scale: "std" divides each variable by the root mean square of its fluctuations, which
-            takes one more pass.
+        scale: "std" divides each variable by the root mean square of its fluctuations. "auto" does
+            so if the variables' units differ, or if their fluctuations differ a hundredfold, and
+            gives like variables one scale. None scales nothing.
         inner_product: a positive weight for each point, or "volume" for the volumes of a mesh's
-            cells, or those around the points of a mesh or grid.
+            cells, or those around the points of a mesh or grid. "auto" takes those, with a mean
+            of 1, if the data has an uneven mesh or grid. With None, all points count alike.
         center: True for the mean over time, False for none, or a reference state.
         svd: "tsqr" is exact and takes one pass. "randomized" takes ``power_iterations + 1``.
             "auto" takes it, with a warning, only where TSQR cannot fit or is far slower.

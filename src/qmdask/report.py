@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from qmdask import plotting
 from qmdask.base.display import format_count, html_table, table_of
 from qmdask.core.model.evaluation import Errors, evaluating
+from qmdask.core.passes.metric import Metric
 from qmdask.errors import InputError, ResourceError
 from qmdask.fitting import decompose
 from qmdask.manifold import QuadraticManifold, parts_of
@@ -110,8 +111,8 @@ def _data_verdict(model: QuadraticManifold, errors: Errors, snapshots: Snapshots
     own = f"{where}, the error is {errors.overall(centered=True):.2g} of the fluctuations."
     if k <= model.r:
         return f"{own} A comparison with POD needs more than r = {model.r} snapshots."
-    mean, metric = model.mean[:, None], 1 if model.metric is None else model.metric[:, None]
-    centred = da.where(da.isnan(mean), 0, (snapshots.to_dask() - mean) * metric**0.5)
+    mean, metric = model.mean[:, None], Metric(cast(Any, model.metric))  # which stays lazy
+    centred = da.where(da.isnan(mean), 0, metric.root(cast(Any, snapshots.to_dask() - mean)))
     spectrum = decompose(open_snapshots(centred, time_axis=1), center=False)
     energy, lost = spectrum.singular_values**2, spectrum.discarded_energy
     pod = np.sqrt(lost + (1 - lost) * energy[model.r :].sum() / energy.sum())

@@ -1,6 +1,7 @@
 """A finished decomposition, and what can be learnt from it without reading the data again."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -197,7 +198,10 @@ def open_training(
     if not isinstance(data, Spectrum):
         kind, data = wiring.inputs_kind(data, storage_options)
         return kind.open(data, options, storage_options), None
-    if given := options.given():
+    centring = data._decomposition.centring
+    own = {"scale": centring.scales, "inner_product": centring.inner_product}
+    absent = {name for name, one in own.items() if one is None and getattr(options, name) is None}
+    if given := [name for name in options.given() if name not in absent]:
         raise InputError(
             f"{given[0]}= was settled when the Spectrum was made. Pass it to decompose, not to fit."
         )
@@ -207,7 +211,7 @@ def open_training(
             "Use Spectrum.load(path, data=...)."
         )
     (kind, train), known = data._data, data._decomposition
-    return kind(train, None, known.centring, options), known
+    return kind(train, None, centring, replace(options, scale=None)), known
 
 
 def _listed(value: Any) -> list[Any]:

@@ -29,7 +29,9 @@ _READ_FLAGS = ("keep_order", "allow_missing_chunks")
 def model_of(args: Namespace, to_decode: bool = True) -> QuadraticManifold:
     """The model, with its rows on the mesh that --mesh gives."""
     location = Location.of(args.model, args.storage_options)
-    parts = with_features(read_any(location), None, location) if to_decode else read_any(location)
+    parts = read_any(location, guard=False if getattr(args, "no_guard", False) else None)
+    if to_decode:
+        parts = with_features(parts, None, location)
     if args.mesh:
         layout = with_mesh(parts.info.layout, mesh_from(args.mesh, args.storage_options))
         parts = replace(parts, info=replace(parts.info, layout=layout))
@@ -126,10 +128,12 @@ def variables_of(flags: list[str] | None) -> list[str] | dict[str, slice] | None
     return named
 
 
-def inner_product_of(args: Namespace) -> Any:
-    if args.inner_product in (None, "volume"):
-        return args.inner_product
-    return read_array(args.inner_product, args.storage_options)
+def norm_of(args: Namespace) -> dict[str, Any]:
+    """``scale=`` and ``inner_product=``."""
+    scale, weights = (None if one == "none" else one for one in (args.scale, args.inner_product))
+    if weights not in (None, "auto", "volume"):
+        weights = read_array(weights, args.storage_options)
+    return {"scale": scale, "inner_product": weights}
 
 
 def center_of(args: Namespace) -> Any:

@@ -9,7 +9,7 @@ from qmdask import wiring
 from qmdask.base.display import format_size, text_table
 from qmdask.base.location import Location
 from qmdask.base.progress import timed
-from qmdask.cli.arguments import center_of, inner_product_of, training_data, validation_data
+from qmdask.cli.arguments import center_of, norm_of, training_data, validation_data
 from qmdask.cli.messages import in_flags
 from qmdask.core.job.inputs import DecompositionOptions
 from qmdask.core.job.run import Job
@@ -23,15 +23,16 @@ from qmdask.streams.stream import Stream, state_of
 
 _SHAPE = ("r", "tol", "centered_tol", "max_r", "kernel")
 _SOLVE = ("method", "gamma", "candidates", "features", "iterations", "convergence", "holdout")
-_PREPARE = ("scale", "svd", "rank", "oversampling", "power_iterations", "seed")
+_PREPARE = ("svd", "rank", "oversampling", "power_iterations", "seed")
 
 
 def fit(args: Namespace) -> None:
-    settings = wiring.solve_settings(**{name: getattr(args, name) for name in (*_SHAPE, *_SOLVE)})
+    solve = {name: getattr(args, name) for name in (*_SHAPE, *_SOLVE)}
+    settings = wiring.solve_settings(guard=not args.no_guard, **solve)
     options = DecompositionOptions(
         validation=validation_data(args),
-        inner_product=inner_product_of(args),
         center=center_of(args),
+        **norm_of(args),
         **{name: getattr(args, name) for name in _PREPARE},
     )
     places = args.output, args.overwrite, args.scratch, args.storage_options
@@ -70,11 +71,14 @@ def _print_model(model: QuadraticManifold, as_json: bool) -> None:
     parts = parts_of(model)
     history = parts.info.history
     validation, line = history.validation_error, history.held_out_neighbour_error
+    later, later_pod = history.later_error, history.later_pod_error
     held, pod, _ = history.verdict or (None, None, None)
     summary = {
         "held_out_error": held,
         "held_out_pod_error": pod,
         "held_out_neighbour_error": None if line is None else line[0],
+        "later_error": None if later is None else later[0],
+        "later_pod_error": None if later_pod is None else later_pod[0],
         "pod_modes_as_accurate": history.pod_modes,
         "columns": columns_of(parts),
         "holdout": parts.info.settings.holdout,

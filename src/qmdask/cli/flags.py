@@ -109,8 +109,15 @@ def compact(add: Callable[..., Any]) -> None:
 
 
 def weights(add: Callable[..., Any]) -> None:
-    add("--scale", choices=("std",), help="divide each variable by the size of its fluctuations")
-    add("--inner-product", metavar="WEIGHTS", help="volume, or a .npy file with one for each point")
+    text = "divide variables by their fluctuations: unlike ones (auto, the default), all, or none"
+    add("--scale", choices=("auto", "std", "none"), default="auto", help=text)
+    text = "auto (default) for an uneven mesh's volumes, volume, none, or a .npy file of weights"
+    add("--inner-product", default="auto", metavar="WEIGHTS", help=text)
+
+
+def guard(parser: ArgumentParser) -> None:
+    text = "decode with the bare feature map, also far from the training data"
+    parser.add_argument("--no-guard", action="store_true", help=text)
 
 
 def cluster(parser: ArgumentParser) -> None:

@@ -9,8 +9,8 @@ from qmdask.base.arrays import Array
 from qmdask.base.display import format_count, printable
 from qmdask.base.location import Location
 from qmdask.cli.arguments import (
-    inner_product_of,
     model_of,
+    norm_of,
     output_options,
     training_data,
     validation_data,
@@ -25,7 +25,7 @@ from qmdask.sensors.probes import are_probes, read_probes
 from qmdask.sensors.readings import from_lines
 
 _AS_THEY_ARE = (
-    "r", "features", "holdout", "scale", "compact", "overwrite", "scratch", "storage_options"
+    "r", "features", "holdout", "compact", "overwrite", "scratch", "storage_options"
 )  # fmt: skip
 
 
@@ -37,8 +37,9 @@ def sensors(args: Namespace) -> None:
         noise=args.noise and _noise(args.noise),
         allowed=_allowed(args),
         validation=validation_data(args),
-        inner_product=inner_product_of(args),
+        guard=not args.no_guard,
         store=args.output,
+        **norm_of(args),
         **{name: getattr(args, name) for name in _AS_THEY_ARE},
     )
     print(found)

@@ -8,7 +8,7 @@ from typing import Annotated
 from qmdask.base.checks import UpTo, check
 from qmdask.base.display import format_count
 from qmdask.base.remote import call_at
-from qmdask.cli.arguments import inner_product_of, opening_of, source_of
+from qmdask.cli.arguments import norm_of, opening_of, source_of
 from qmdask.errors import InputError
 from qmdask.snapshots.finding import find_sources, is_on_workers
 from qmdask.snapshots.opening import Opening
@@ -33,8 +33,8 @@ def stream(args: Namespace) -> None:
         raise InputError("--settle has no use without --watch. Leave it out.")
     check("--settle", args.settle, _Seconds | None)
     source, opening = source_of(args.input), Opening.of(**opening_of(args))
-    options = {"rank": args.rank, "tol": args.tol, "scale": args.scale}
-    options |= {"inner_product": inner_product_of(args), "storage_options": args.storage_options}
+    options = {"rank": args.rank, "tol": args.tol, "storage_options": args.storage_options}
+    options |= norm_of(args)
     if not args.watch:  # a mistyped input should not leave an empty stream behind
         finding = partial(find_sources, source, opening.access.wanting(opening.request))
         call_at(is_on_workers(source), finding)

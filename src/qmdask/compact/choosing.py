@@ -17,8 +17,8 @@ from qmdask.base.blas import one_blas_thread
 from qmdask.compact.weights import PackedWeights, Packing, UnpackedWeights
 from qmdask.core.job.inputs import Output
 from qmdask.core.model.info import ModelInfo, ModelParts
-from qmdask.core.passes.centring import weighted
 from qmdask.core.passes.mapping import BlockMap
+from qmdask.core.passes.metric import Metric
 from qmdask.core.passes.qr import block_factor
 from qmdask.core.passes.tree import Summary, reduce_rows
 from qmdask.core.passes.tsqr import merge
@@ -158,4 +158,4 @@ def _bound_on_features(info: ModelInfo) -> Array:
 
 
 def _leaf(triangle: Array, span: slice, arrays: Mapping[str, Array]) -> Summary:
-    return Summary(block_factor(weighted(arrays["weights"], arrays.get("metric")) @ triangle.T), {})
+    return Summary(block_factor(Metric.of(arrays).plain(arrays["weights"]) @ triangle.T), {})

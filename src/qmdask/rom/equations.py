@@ -34,7 +34,8 @@ def galerkin(
 ) -> "Galerkin":
     """Project M·ṡ = A·s + b(t), or M·ṡ = f(t, s), on the manifold's tangent space.
 
-    With J the decoder's Jacobian and D the model's inner product, ż solves JᵀD(M·J·ż − f) = 0.
+    With J the decoder's Jacobian and D the model's inner product, ż solves JᵀD(J·ż − f) = 0. A
+    mass matrix holds the volumes already, and so takes the place of D: Jᵀ(M·J·ż − f) = 0.
     States have the model's rows, in physical units. Masked points have no equation.
 
     Args:
@@ -70,7 +71,8 @@ def galerkin(
     info = small_part(model)
     if (operator is None) == (rhs is None):
         raise InputError("Give exactly one of operator=, a matrix, and rhs=, a function f(t, s).")
-    projector, functions = Projector(parts_of(model).info, parts_of(model).rows), {}
+    rows = parts_of(model).rows if mass is None else parts_of(model).rows.decoder  # without D
+    projector, functions = Projector(parts_of(model).info, rows), {}
     if rhs is None:
         if sample_rows is not None or stencil is not None:
             raise InputError("sample_rows= and stencil= are for rhs=. An operator needs neither.")

@@ -15,8 +15,8 @@ from qmdask.base import engine
 from qmdask.base.arrays import Array, batches
 from qmdask.base.memory import free_memory, require_memory
 from qmdask.core.model.info import ModelInfo
-from qmdask.core.passes.centring import weighted
 from qmdask.core.passes.mapping import BlockMap
+from qmdask.core.passes.metric import Metric
 from qmdask.core.passes.qr import project
 from qmdask.core.passes.rows import ModelRows, row_index
 from qmdask.core.passes.tree import Summary, reduce_rows
@@ -66,11 +66,11 @@ def _some_columns(weights: Weights, columns: slice, span: slice, own: dict[str, 
 
 def _leaf(weights: Weights, rows: ModelRows, span: slice, terms: Sequence[Any]) -> Summary:
     own = rows.take(span).load()
-    columns, metric = decoder_columns(weights, own), own.get("metric")
+    columns, metric = decoder_columns(weights, own), Metric.of(own)
     images = [_image(one, weights, rows.decoder) if sparse.issparse(one) else one for one in terms]
     others = np.hstack([columns[:, :0], *images])
     others[np.isnan(own["mean"])] = 0
-    factor, outside = project(weighted(columns, metric), weighted(others, metric), measure=False)
+    factor, outside = project(metric.plain(columns), metric.plain(others), measure=False)
     return Summary(factor, {"outside": outside})
 
 
@@ -151,10 +151,10 @@ class Projector:
         require_memory(needed, f"Projecting on {len(rows):,} rows at each step", f"Use {instead}.")
         loaded = rows.load()
         columns = decoder_columns(self.info.weights, loaded)
-        metric = loaded.get("metric", np.ones(len(rows)))
-        q, triangle = linalg.qr(weighted(columns, metric), mode="economic", check_finite=False)
+        metric = Metric.of(loaded)
+        q, triangle = linalg.qr(metric.plain(columns), mode="economic", check_finite=False)
         tester = q.T if len(q) == len(rows) else (q[: len(rows)] - 1j * q[len(rows) :]).T
-        return columns, triangle, tester * (np.sqrt(metric) * ~np.isnan(loaded["mean"]))
+        return columns, triangle, metric.root(tester.T).T * ~np.isnan(loaded["mean"])
 
     def _applied(self, operator: LinearOperator) -> Array:
         """Project an operator that takes whole vectors. A batch of columns costs two passes."""

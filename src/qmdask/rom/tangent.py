@@ -2,7 +2,7 @@
 
 The decoder is B·c(z), with B = [V, W, mean] and c = [z; h(z); 1]. With D the model's metric, let
 √D·B = Q·R. The Jacobian J then has the coordinates T = R·c′(z) in Q, and JᵀD(M·J·ż − f) = 0 needs
-only products with Qᵀ√D.
+only products with Qᵀ√D. Beside a mass matrix M, D is the identity.
 """
 
 from collections.abc import Callable

@@ -127,7 +127,11 @@ class Sensors(QuadraticManifold):
             "sensors": ", ".join(sensors),
             "decoder": info.settings.features.name if info.gamma < np.inf else linear,
             **info.weights.summary(parts.rows),
-            **{name: whole[name] for name in ("size", "stored in")},
+            **{
+                name: whole[name]
+                for name in ("size", "norm", "worst variable", "stored in")
+                if name in whole
+            },
         }
 
 

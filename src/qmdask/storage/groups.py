@@ -8,7 +8,15 @@ from typing import Any
 
 from qmdask.base.arrays import Array, digest
 from qmdask.base.location import Location
-from qmdask.base.record import EXTENDED_FORMAT, FORMAT, PLAIN_FORMAT, SHARDED_FORMAT, Record
+from qmdask.base.record import (
+    EXTENDED_FORMAT,
+    FORMAT,
+    NEWEST_FORMAT,
+    NORM_FORMAT,
+    PLAIN_FORMAT,
+    SHARDED_FORMAT,
+    Record,
+)
 from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 from qmdask.storage.arrays import Spec, StoredArray
@@ -21,7 +29,10 @@ _KINDS = {
     "rom": ("qmdask.rom.load", "reduced model"),
     "stream": ("qmdask.Stream, or fit a model to it", "stream"),
 }
-_PLAIN = ("model", "spectrum")
+_LEAST_FORMAT = dict.fromkeys(_KINDS, PLAIN_FORMAT) | {
+    "rom": EXTENDED_FORMAT,
+    "stream": NORM_FORMAT,
+}
 _CHUNK_BYTES = 64 * 2**20  # small arrays are read whole, so their chunks may be large
 _COLUMN_NAMES = {"basis": "mode", "weights": "feature"}
 _COLUMN_NAMES |= {"weight_codes": "column", "factor": "column"}
@@ -36,7 +47,7 @@ class Root:
 
     def write(self, location: Location, exclusive: bool = False) -> None:
         content = group_attributes(location / self.current) if self.current else {}
-        version = content.get(FORMAT, PLAIN_FORMAT if self.kind in _PLAIN else EXTENDED_FORMAT)
+        version = content.get(FORMAT, _LEAST_FORMAT[self.kind])
         attributes = {FORMAT: version, "kind": self.kind, "current": self.current}
         write_group(location, attributes, exclusive)
 
@@ -51,10 +62,10 @@ def read_root(location: Location) -> Root | None:
     attributes = group_attributes(location)
     if (version := attributes.get(FORMAT)) is None:
         return None
-    if version not in (PLAIN_FORMAT, EXTENDED_FORMAT, SHARDED_FORMAT):
+    if version not in range(PLAIN_FORMAT, NEWEST_FORMAT + 1):
         raise StoreError(
             f"{location} has format version {version}, and this qmdask reads versions up to "
-            f"{SHARDED_FORMAT}. Upgrade qmdask."
+            f"{NEWEST_FORMAT}. Upgrade qmdask."
         )
     kind, current = attributes.get("kind"), attributes.get("current")
     if kind not in tuple(_KINDS) or not (current is None or is_group(current)):

@@ -15,7 +15,7 @@ from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import checked_times
 from qmdask.base.workers import check_shared, check_workers
-from qmdask.core.job.inputs import checked_inner_product
+from qmdask.core.job.inputs import checked_inner_product, is_auto
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.tree import add, reduce_rows
@@ -105,7 +105,9 @@ def refuse_half_written(file: object) -> NoReturn:
 
 
 def _set_up(state: State, folder: str, first: Snapshots, inner_product: Any) -> State:
-    if state.contents.options.inner_product and inner_product is None:
+    if (started := state.contents.options.inner_product) is not True:
+        inner_product = started
+    elif is_auto(inner_product):
         raise InputError("This stream was started with inner_product=. Give it again, once.")
     layout = first.layout.loaded()
     layout.require_storable(first.description)

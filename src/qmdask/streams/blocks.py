@@ -10,11 +10,12 @@ import numpy as np
 
 from qmdask.base.arrays import Array, squares
 from qmdask.base.location import StorageOptions
-from qmdask.core.job.inputs import DecompositionOptions, Inputs
+from qmdask.core.job.inputs import DecompositionOptions, Inputs, is_auto
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.centring import CentredBlock, Centring, is_spare, weighted
+from qmdask.core.passes.centring import CentredBlock, Centring, is_spare
 from qmdask.core.passes.modes import Modes
+from qmdask.core.passes.scaling import AboutMean
 from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.errors import InputError
 from qmdask.snapshots import Snapshots
@@ -57,6 +58,7 @@ class StreamSnapshots(Snapshots):
         right: Ψ, (count, columns), whose columns are orthonormal and sum to zero.
         discarded: (count,) the share of each of those snapshots in what was discarded.
         scale, inner_product: the stream's own, which serve a fit that gives none.
+        chose_weights: whether ``inner_product="auto"`` made those weights.
         lock: while it lives, no writer removes these arrays.
     """
 
@@ -67,6 +69,7 @@ class StreamSnapshots(Snapshots):
     discarded: Array
     scale: str | None
     inner_product: Array | None
+    chose_weights: bool
     lock: Lock
 
     def mixing(self, about_mean: bool) -> Array:
@@ -91,9 +94,9 @@ class StreamBlock(CentredBlock):
 
     def tally(self) -> dict[str, Array]:
         sums = super().tally()
-        sums["lost"] = np.sum(self.lost if self.metric is None else self.lost * self.metric)
+        sums["lost"] = self.metric.apply(self.lost).sum()
         if self.sketch is not None:
-            sums["leak"] = weighted(self.values, self.metric).T @ weighted(self.sketch, self.metric)
+            sums["leak"] = self.metric.plain(self.values).T @ self.metric.plain(self.sketch)
         return sums
 
 
@@ -121,6 +124,9 @@ class StreamBlocks(CentredBlocks):
 
     def centrer(self) -> Callable[..., CentredBlock]:
         return partial(_centre, self.train.stored)
+
+    def about_mean(self) -> AboutMean:
+        return partial(_about_mean, self.train.shape[1], self.k, len(self.train.timeline))
 
     def to_snapshots(self, rows: Array) -> Array:
         return rows @ self.mixing.T
@@ -160,16 +166,22 @@ class StreamInputs(Inputs):
     def open(
         cls, train: Any, options: DecompositionOptions, storage_options: StorageOptions
     ) -> Self:
-        """The stream's own weights serve a job that gives none."""
+        """For "auto", the stream's own norm serves. For None, only what its user gave it does."""
         if options.svd == "randomized" or options.sketch_options:
             raise InputError(
                 "A stream is decomposed exactly, and its rank= was set when it was started. Leave "
                 "out the options of the randomized SVD."
             )
-        weights = train.inner_product if options.inner_product is None else options.inner_product
-        scale = options.scale or train.scale
+        scale, weights = options.scale, options.inner_product
+        if scale == "auto" or (scale is None and train.scale != "auto"):
+            scale = train.scale
+        if is_auto(weights) or (weights is None and not train.chose_weights):
+            weights = train.inner_product
         own = replace(options, svd="tsqr", scale=scale, inner_product=weights)
-        return super().open(train, own, storage_options)
+        inputs = super().open(train, own, storage_options)
+        if train.chose_weights and is_auto(options.inner_product):  # as the model will name them
+            return replace(inputs, options=replace(own, inner_product="auto"))
+        return inputs
 
     def staged(self, block_rows: int) -> list[bool]:
         return [False, *super().staged(block_rows)[1:]]  # a stream is in row blocks already
@@ -181,6 +193,12 @@ class StreamInputs(Inputs):
     def truncation(self, rank: int) -> tuple[str, str]:
         fix = "A stream with a higher rank=, a lower tol= or this fit's weights would keep more."
         return "The stream's rank", fix
+
+
+def _about_mean(width: int, k: int, count: int, block: CentredBlock) -> tuple[Array, Array]:
+    """The first columns are about the mean already. Any last one says how far the origin is off."""
+    drift = block.values[:, width:k].sum(axis=1) / math.sqrt(count)
+    return block.values[:, :width], block.mean + drift
 
 
 def _centre(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,7 @@ from qmdask.base.workers import Capacity
 from qmdask.core.passes.blocking import fitting_blocks
 from qmdask.core.passes.centring import Centring
 from qmdask.core.passes.modes import noise_floor
-from qmdask.core.passes.scaling import variable_scales
+from qmdask.core.passes.scaling import Scaling
 from qmdask.core.passes.tsqr import factor_rows
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.groups import create_tall, write_record
@@ -31,9 +30,8 @@ def folded_in(state: State, folder: str, most: int) -> State:
     w, dtype = train.shape[1], np.result_type(train.dtype, np.float64)
     blocking, _ = fitting_blocks(train, dtype.itemsize * w, Capacity.current(), 64 * w * w)
     centring = Centring(train.layout.bare(), True, train.inner_product)
-    matrix = StreamBlocks(train, None, centring, blocking)
-    if train.scale:
-        matrix = replace(matrix, centring=replace(centring, scales=variable_scales(matrix)))
+    scaling = Scaling.of(train.scale, centring.layout, train.inner_product)
+    matrix = StreamBlocks(train, None, centring, blocking, scaling=scaling)
     whole = factor_rows(matrix)
     with one_blas_thread():
         _, values, right = thin_svd(whole.factor)

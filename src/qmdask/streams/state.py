@@ -24,12 +24,12 @@ from qmdask.streams.roster import Roster
 
 @dataclass(frozen=True)
 class StreamOptions:
-    """What a stream was started with. ``inner_product`` is True if it has weights, else None."""
+    """What a stream was started with. ``inner_product`` is "auto", True for others, or None."""
 
     rank: int
     tol: float | None
     scale: str | None
-    inner_product: bool | None
+    inner_product: bool | str | None
 
 
 @dataclass(frozen=True)
@@ -211,5 +211,6 @@ class State:
             discarded=discarded,
             scale=self.contents.options.scale,
             inner_product=self.inner_product,
+            chose_weights=self.contents.options.inner_product == "auto",
             lock=self.commit.lock,
         )

@@ -11,7 +11,7 @@ from qmdask.base.display import Tabular, format_size, format_time
 from qmdask.base.location import Location, PathLike, StorageOptions
 from qmdask.base.memory import as_array
 from qmdask.base.progress import showing
-from qmdask.core.job.inputs import Scale, checked_inner_product
+from qmdask.core.job.inputs import Scale, checked_inner_product, is_auto
 from qmdask.errors import InputError
 from qmdask.snapshots import Snapshots
 from qmdask.snapshots.finding import is_list
@@ -36,7 +36,7 @@ class Stream(Tabular):
         rank: the most combinations of snapshots that it keeps.
         tol: keep fewer, while all that is discarded stays below this share of the fluctuations.
         scale, inner_product: as in `qmdask.decompose`. They decide what is discarded, and serve
-            fits that give none.
+            fits that give none. For "auto", a stream that is there keeps its own.
 
     Raises:
         InputError: there is no stream and no ``rank``, or an option differs from the stream's own.
@@ -60,8 +60,8 @@ class Stream(Tabular):
         *,
         rank: Count | None = None,
         tol: Share | None = None,
-        scale: Scale | None = None,
-        inner_product: Any = None,
+        scale: Scale | None = "auto",
+        inner_product: Any = "auto",
         storage_options: StorageOptions = None,
     ) -> None:
         self._location = location = Location.of(path, storage_options)
@@ -69,7 +69,8 @@ class Stream(Tabular):
         self._inner_product = inner_product
         self._groups: dict[str, Group] = {}
         self._lock: Lock | None = None
-        options = StreamOptions(rank or 0, tol, scale, None if inner_product is None else True)
+        weighing = "auto" if is_auto(inner_product) else (inner_product is not None or None)
+        options = StreamOptions(rank or 0, tol, scale, weighing)
         if rank is not None:
             State.create(location, options)
         elif not location.names():
@@ -77,8 +78,10 @@ class Stream(Tabular):
             raise InputError(f"There is no stream at {location}. {advice}")
         state = state_of(self)
         own = vars(state.contents.options)
-        differs = [name for name, one in vars(options).items() if one and one != own[name]]
-        if state.layout and inner_product is not None:
+        asked = {"rank": rank, "tol": tol, "scale": scale, "inner_product": weighing}
+        usual = {"rank": None, "tol": None, "scale": "auto", "inner_product": "auto"}
+        differs = [name for name, one in asked.items() if one not in (usual[name], own[name])]
+        if state.layout and weighing is True:
             given, kept = checked_inner_product(inner_product, state.layout), state.inner_product
             if isinstance(inner_product, str) and given is not None and kept is not None:
                 # Version 0.2 found other volumes for concave cells, and rounded the rest.

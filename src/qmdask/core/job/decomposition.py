@@ -12,7 +12,6 @@ from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import Centring
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.randomized import randomized_svd
-from qmdask.core.passes.scaling import variable_scales
 from qmdask.core.passes.tree import kept, recalled
 from qmdask.core.passes.tsqr import tsqr
 from qmdask.snapshots import Layout
@@ -31,27 +30,22 @@ class Decomposition:
     def to_record(self) -> Record:
         centring = self.centring
         center = centring.center if isinstance(centring.center, np.ndarray) else None
-        own = Record.of(center=center, inner_product=centring.inner_product, scales=centring.scales)
+        own = Record.of(center=center, inner_product=centring.inner_product)
         record = Record({"qmdask_version": __version__}) | self.provenance.to_record()
         return record | own | self.modes.to_record() | self.layout.to_record()
 
     @classmethod
     def from_record(cls, record: Record) -> "Decomposition":
         layout, provenance = Layout.from_record(record), Provenance.from_record(record)
-        weights, scales = record.arrays.get("inner_product"), record.arrays.get("scales")
+        modes, weights = Modes.from_record(record), record.arrays.get("inner_product")
         center = record.arrays.get("center", provenance.center == "mean")
-        centring = Centring(layout.bare(), center, weights, scales)
-        return cls(Modes.from_record(record), centring, layout, provenance)
+        centring = Centring(layout.bare(), center, weights, modes.scales)
+        return cls(modes, centring, layout, provenance)
 
 
 def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
-    """Scale if asked, and decompose. What the checkpoints hold is not computed again."""
-    checkpoints = matrix.checkpoints
-    if plan.inputs.scaled:
-        if not (record := recalled(checkpoints, "scales")):
-            record = kept(checkpoints, "scales", Record.of(scales=variable_scales(matrix)))
-        matrix = replace(matrix, centring=replace(matrix.centring, scales=record["scales"]))
-
+    """Decompose, with any scaling. What the checkpoints hold is not computed again."""
+    checkpoints, matrix = matrix.checkpoints, replace(matrix, scaling=plan.inputs.scaling)
     single = plan.output.single_precision
     name = "decomposition-single" if single else "decomposition"
     if not (record := recalled(checkpoints, name)):
@@ -67,22 +61,20 @@ def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
         modes = replace(modes, validation=timed)
     if plan.sketch:
         log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
-    layout = matrix.train.layout.loaded()
-    return Decomposition(modes, matrix.centring, layout, _provenance(plan, modes))
+    layout, centring = matrix.train.layout.loaded(), replace(matrix.centring, scales=modes.scales)
+    return Decomposition(modes, centring, layout, _provenance(plan, modes))
 
 
 def _provenance(plan: Plan, modes: Modes) -> Provenance:
     inputs, center = plan.inputs, plan.inputs.centring.center
-    named = inputs.options.inner_product
+    named, is_weighted = inputs.options.inner_product, inputs.centring.inner_product is not None
     return Provenance(
         source=inputs.train.description,
         snapshots=len(inputs.train.timeline),
         validation_snapshots=int(inputs.validation.shape[1]) if inputs.validation else 0,
         center=("mean" if center else "none") if isinstance(center, bool) else "reference",
-        scale=inputs.options.scale,
-        inner_product=named
-        if isinstance(named, str)
-        else inputs.centring.inner_product is not None,
+        scale=None if modes.scales is None else inputs.options.scale,
+        inner_product=named if is_weighted and isinstance(named, str) else is_weighted,
         svd=plan.route,
         sketch=plan.sketch,
         discarded_energy=modes.discarded_energy,

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, ClassVar, Literal, Self, get_type_hints
 
 import numpy as np
+from scipy import sparse
 
 from qmdask.base.arrays import Array, digest
 from qmdask.base.checks import Count, Natural, check
@@ -13,13 +15,14 @@ from qmdask.core.model.info import ModelInfo
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import Centring, require_same_kind
+from qmdask.core.passes.scaling import Scaling
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots, open_like, open_snapshots
-from qmdask.snapshots.labels.volumes import volumes
+from qmdask.snapshots.labels.volumes import uneven_volumes, volumes
 from qmdask.snapshots.staging import needs_staging
 
-Scale = Literal["std"]
+Scale = Literal["auto", "std"]
 SvdName = Literal["auto", "tsqr", "randomized"]
 
 
@@ -28,8 +31,8 @@ class DecompositionOptions:
     """The options that `qmdask.fit` shares with `qmdask.decompose`, as the user gave them."""
 
     validation: Any = None
-    scale: Scale | None = None
-    inner_product: Any = None
+    scale: Scale | None = "auto"
+    inner_product: Any = "auto"
     center: Any = True
     svd: SvdName = "auto"
     rank: Count | None = None
@@ -62,7 +65,7 @@ class Inputs:
     """Opened snapshots. Data of another kind overrides the members from `staged` on.
 
     Attributes:
-        centring: without the scales of ``options.scale``, which take a pass.
+        centring: without the scales of ``options.scale``, which the first pass finds.
         exact_route: what a model's settings call the exact SVD of such data.
     """
 
@@ -96,14 +99,17 @@ class Inputs:
     def sets(self) -> list[Snapshots]:
         return [self.train] if self.validation is None else [self.train, self.validation]
 
-    @property
-    def scaled(self) -> bool:
-        return self.options.scale is not None
+    @cached_property
+    def scaling(self) -> Scaling | None:
+        """What the first pass must measure for ``options.scale``."""
+        own = None if isinstance(self.options.inner_product, str) else self.centring.inner_product
+        return Scaling.of(self.options.scale, self.centring.layout, own)
 
     def fingerprint(self) -> str:
         centring = self.centring
         data = [part.fingerprint() for part in self.sets]
-        return digest(data, centring.center, centring.inner_product, centring.scales, self.scaled)
+        scaling = self.scaling and [self.scaling.groups, self.scaling.is_sure]
+        return digest(data, centring.center, centring.inner_product, centring.scales, scaling)
 
     def staged(self, block_rows: int) -> list[bool]:
         """Which of the `sets` must be copied before they can be read in blocks of rows."""
@@ -127,15 +133,26 @@ def _center(center: Any, train: Snapshots) -> bool | Array:
     return state.astype(np.result_type(state, np.float64))
 
 
+def is_auto(option: Any) -> bool:
+    """Whether an option that may be an array is "auto"."""
+    return isinstance(option, str) and option == "auto"
+
+
 def checked_inner_product(weights: Any, layout: Layout) -> Array | None:
     if weights is None:
         return None
     if isinstance(weights, str):
-        if weights != "volume":
+        if weights not in ("auto", "volume"):
             raise InputError(
-                f"inner_product= takes 'volume' or an array of weights, not {weights!r}."
+                "inner_product= takes 'auto', 'volume', None or an array of weights, not "
+                f"{weights!r}."
             )
-        return volumes(layout)
+        return volumes(layout) if weights == "volume" else uneven_volumes(layout)
+    if sparse.issparse(weights) or getattr(weights, "shape", ()) == (layout.size, layout.size):
+        raise InputError(
+            "inner_product= takes a weight for each row, and this is a matrix. Lump it: give "
+            "M @ numpy.ones(n), or M.diagonal() where those sums are not all positive."
+        )
     flat = layout.flatten(weights, what="inner_product=")
     # NaN may stand for a masked point, which only the data can tell.
     bad = np.flatnonzero((flat.imag != 0) | (flat.real <= 0) | np.isinf(flat))

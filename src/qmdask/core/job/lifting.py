@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from qmdask.base.arrays import Array
+from qmdask.base.arrays import TINY, Array
 from qmdask.base.location import Location
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.core.job.plan import require_memory_for_model
 from qmdask.core.job.solving import SmallModel
+from qmdask.core.model.info import ModelInfo
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.halving import subtrees
 from qmdask.core.passes.lift import Arrays, Factors, Lifted, lift
@@ -23,7 +25,7 @@ from qmdask.storage.arrays import Spec, StoredArray, appending
 from qmdask.storage.checkpoints import Checkpoints
 from qmdask.storage.groups import create_tall
 
-_SUMS = ("gram", "sample", "probe")
+_ROUND_OFF = 1e-12  # of the largest variable. A smaller one has no error to speak of
 _Tall = Mapping[str, StoredArray]
 
 
@@ -71,7 +73,7 @@ def check_lift(
     """
     training, history = modes.training, solved.history
     drift = np.linalg.norm(sums["probe"] - matrix.to_columns(modes.probe))
-    if drift > 1e-11 * np.sqrt(training.energy.sum()):  # more than the sums' round-off explains
+    if drift > 1e-12 * np.sqrt(training.energy.sum()):  # more than the sums' round-off explains
         raise InputError(
             "The data is not what was decomposed: it changed between the passes, or is other "
             "data. Fit again from data that nothing writes to, and that is the same on every read."
@@ -92,6 +94,18 @@ def check_lift(
             f"training snapshots have an error of {lifted:.1e} instead of {exact:.1e}. Raise "
             "gamma=, or lower candidates= or r."
         )
+
+
+def with_sums(info: ModelInfo, modes: Modes, sums: Arrays) -> ModelInfo:
+    """The model with what its lift has measured: VᵀV, and how its error is shared out."""
+    history = info.history
+    if "variables" in sums:
+        missed, size = sums["variables"].T
+        whole = history.training_error[-1] ** 2 * modes.training.energy.sum()
+        size = np.where(size > _ROUND_OFF**2 * size.max(), size, np.nan)
+        errors = np.sqrt(whole * missed / max(missed.sum(), TINY) / size)
+        history = replace(history, training_error_by_variable=errors)
+    return replace(info, gram=sums["gram"], history=history)
 
 
 @contextmanager
@@ -117,14 +131,14 @@ def _mark(span: slice) -> str:
 
 
 def _add(blocks: Sequence[Arrays]) -> Arrays:
-    return {name: np.sum([block[name] for block in blocks], axis=0) for name in _SUMS}
+    return {name: np.sum([block[name] for block in blocks], axis=0) for name in blocks[0]}
 
 
 def _specs(matrix: CentredBlocks, factors: Factors) -> dict[str, Spec]:
     """The form of each tall array, as a lift of no rows shows it."""
     dtype = np.result_type(matrix.train.dtype, np.float64)
     none = factors.rows(np.zeros((0, len(factors.first)), dtype)) | {"mean": np.zeros(0, dtype)}
-    if matrix.centring.metric(slice(0, 1)) is not None:
+    if matrix.centring.metric(slice(0, 1)).weights is not None:
         none["metric"] = np.zeros(0)
     return {
         name: matrix.blocking.model_spec(one.dtype, *one.shape[1:]) for name, one in none.items()

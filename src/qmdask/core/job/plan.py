@@ -88,7 +88,7 @@ class Plan:
         decomposing = 0 if self.decomposed else 1
         if self.sketch and not self.is_exact:
             decomposing += self.sketch.power_iterations
-        others = inputs.scaled + (self.settings is not None)
+        others = int(self.settings is not None)
         staged = sum(compress(sizes, inputs.staged(self.blocking.band_rows)))
         model = self.model_bytes(self.settings.largest_r) if self.settings else 0
         return {
@@ -125,7 +125,9 @@ def make_plan(
         sketch = _choose_sketch(inputs.options, settings, capacity, rows, columns)
         exact = not sketch or sketch.is_wasteful(n, columns)
         height = sketch.width(n, k) if sketch and not exact else min(rows, columns)
-        factor_bytes = 8 * _FACTORS * height * columns
+        # Until the scales are known, each part of the rows has a factor, and a merge holds two.
+        apart = min(rows, (len(inputs.scaling.parts) - 1) * height) if inputs.scaling else 0
+        factor_bytes = 8 * (_FACTORS * height + 2 * apart) * columns
     centred = inputs.centring.center is True
     most = rank or min(rows, k - centred, sketch.rank if sketch else stored + (not centred))
     if settings and (settings.r or 1) > most:

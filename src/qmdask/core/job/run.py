@@ -13,7 +13,7 @@ from qmdask.base.progress import log
 from qmdask.base.workers import check_shared, check_workers
 from qmdask.core.job.decomposition import Decomposition, run_decomposition
 from qmdask.core.job.inputs import Inputs, Output
-from qmdask.core.job.lifting import check_lift, lift_to_memory, lift_to_store
+from qmdask.core.job.lifting import check_lift, lift_to_memory, lift_to_store, with_sums
 from qmdask.core.job.plan import Plan, make_plan, require_memory_for_model
 from qmdask.core.job.solving import SmallModel, settings_digest, warn_if_rank_limits
 from qmdask.core.model.export import warn_of_suffix
@@ -130,7 +130,7 @@ class Job:
         if draft is None:
             arrays, sums = lift_to_memory(matrix, factors)
             check_lift(matrix, modes, solved, factors.samples, sums)
-            return ModelParts.of(replace(info, gram=sums["gram"]), arrays)
+            return ModelParts.of(with_sums(info, modes, sums), arrays)
 
         name = draft.group(self.token, matrix.blocking.rows, factors.first, factors.second)
         group, done = draft.location / name, Checkpoints(draft.work / name)
@@ -140,7 +140,7 @@ class Job:
         except InputError:
             draft.abandon(name)
             raise
-        info = replace(info, gram=sums["gram"])
+        info = with_sums(info, modes, sums)
         write_record(group, info.to_record(), tall)
         draft.commit(name, tall.values())
         return ModelParts.of(info, tall)

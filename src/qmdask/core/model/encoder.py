@@ -9,6 +9,7 @@ import numpy as np
 from qmdask.base.arrays import Array, squares
 from qmdask.base.record import Record
 from qmdask.core.passes.comparison import Comparison
+from qmdask.core.passes.metric import Metric
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.gauss_newton import EncoderName, gauss_newton
 from qmdask.core.solve.novelty import remainders
@@ -56,8 +57,7 @@ class Encoder:
 
     def rows_of_matrix(self, span: slice, model: Mapping[str, Array], gram: Array) -> Array:
         """Some rows of the (n, r) E with z = Re(Eᵀ(s − mean)), from those of V and the metric."""
-        dual = model["basis"].conj() @ np.linalg.inv(gram).T
-        return dual * model["metric"][:, None] if "metric" in model else dual
+        return Metric.of(model).apply(model["basis"].conj() @ np.linalg.inv(gram).T)
 
     def exported(self) -> dict[str, Array]:
         """What an export holds of this encoder beside E."""

@@ -29,7 +29,8 @@ class Provenance:
 
     Attributes:
         center: "mean", "none" or "reference".
-        inner_product: "volume", or else whether there were weights.
+        scale: the option, if it scaled anything.
+        inner_product: "auto" or "volume" if that gave weights, or else whether there were any.
         svd: the route that the decomposition took.
         sketch: the settings of the randomized SVD, if that was the route.
     """
@@ -64,7 +65,7 @@ class ModelInfo:
     Attributes:
         job: a hash of the input and the settings.
         gram: (r, r) VᵀV in the model's metric: the identity up to the round-off of the lift.
-        scales: what ``scale="std"`` divided each variable by.
+        scales: what ``scale=`` divided each variable by.
         novelty: None in the stores of the first release.
         version: the release that fitted the model.
     """

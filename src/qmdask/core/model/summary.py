@@ -35,6 +35,8 @@ def summary(model: ModelParts) -> dict[str, object]:
         "size": f"n = {len(rows):,} rows, r = {info.r}, p = {info.features.size(info.r)} features",
         "features": features,
         "variables": ", ".join(field.name for field in info.layout.fields),
+        "norm": _norm(info),
+        **_worst_variable(info),
         "gamma": f"{info.gamma:.3g}" if info.gamma < np.inf else "none: a linear model, with W = 0",
         "basis": basis,
         "singular values": format_values(info.singular_values),
@@ -84,6 +86,27 @@ def _verdict(model: ModelParts) -> dict[str, str]:
     if advice := _other_maps(info, error, is_small):
         rows["try"] = advice
     return rows
+
+
+def _norm(info: ModelInfo) -> str:
+    """How the points and the variables count in the fit and in its errors."""
+    weights, points = info.provenance.inner_product, "all points alike"
+    if weights:
+        points = "points by your weights" if weights is True else "points by volume"
+    if info.scales is None:
+        return points + (", variables unscaled" if len(info.layout.fields) > 1 else "")
+    pairs = zip(info.layout.fields, info.scales, strict=True)
+    return f"{points}; " + ", ".join(f"{field.name} ÷ {scale:.3g}" for field, scale in pairs)
+
+
+def _worst_variable(info: ModelInfo) -> dict[str, str]:
+    errors = info.history.training_error_by_variable
+    if errors is None or np.isnan(errors).all():
+        return {}
+    worst = int(np.nanargmax(errors))
+    whole = "fluctuations" if info.provenance.center == "mean" else "size about the origin"
+    text = f"with a training error of about {errors[worst]:.2g} of its {whole}"
+    return {"worst variable": f"{info.layout.fields[worst].name}, {text}"}
 
 
 def _other_maps(info: ModelInfo, error: float, gain_is_small: bool) -> str:

@@ -1,12 +1,15 @@
 """From a block as it was read to the centred, weighted, real block that the method works on."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from qmdask.base import buffers
-from qmdask.base.arrays import EPS, Array, real_rows
+from qmdask.base.arrays import EPS, Array
+from qmdask.core.passes.metric import Metric
+from qmdask.core.passes.probes import random_weights
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
 
@@ -22,7 +25,6 @@ class CentredBlock:
         masked: (m,) rows that are NaN in every snapshot.
         constant: (m,) rows that are the same in every snapshot.
         blank: (variables, k) whether each training snapshot was zero in all these rows.
-        metric: (m,) the weight of each row in a squared norm, or None if all count alike.
     """
 
     span: slice
@@ -31,13 +33,20 @@ class CentredBlock:
     masked: Array
     constant: Array
     blank: Array
-    metric: Array | None
+    metric: Metric
 
-    def probe(self) -> Array:
+    def part(self, rows: slice) -> Self:
+        """Some of the m rows as a block of their own, which shares their memory."""
+        first, last, _ = rows.indices(len(self.values))
+        span = slice(self.span.start + first, self.span.start + last)
+        by_row = (one for one in vars(self).items() if one[0] not in ("span", "blank"))
+        return replace(
+            self, span=span, **{key: one[rows] for key, one in by_row if one is not None}
+        )
+
+    def probe(self, weights: Callable[[slice], Array] = random_weights) -> Array:
         """(k,) a fixed functional of each column, to tell whether two passes saw the same data."""
-        golden_angle = np.pi * (3 - np.sqrt(5))
-        weights = np.cos(golden_angle * np.arange(self.span.start, self.span.stop))
-        sums = weighted(weights, self.metric) @ self.values
+        sums = self.metric.root(weights(self.span)) @ self.values
         return sums.real + 0.7 * sums.imag
 
     def discarded(self) -> Array:
@@ -46,7 +55,7 @@ class CentredBlock:
 
     def tally(self) -> dict[str, Array]:
         """What a decomposition must know of the block beside its factor. It adds up over blocks."""
-        dual = self.mean.conj() if self.metric is None else self.mean.conj() * self.metric
+        dual = self.metric.apply(self.mean.conj())
         return {
             "probe": self.probe(),
             "masked": np.sum(self.masked),
@@ -55,8 +64,14 @@ class CentredBlock:
             # Added to the squared norm of a centred snapshot, this gives that of the raw one.
             "offset": (2 * (dual @ self.values) + dual @ self.mean).real,
             # The data's own rounding is relative to its size before centring.
-            "level": np.sum(weighted(self.mean * ~self.constant, self.metric) ** 2),
+            "level": np.sum(self.metric.plain(self.mean * ~self.constant) ** 2),
         }
+
+
+def rescaled(sums: Mapping[str, Array], scale: float) -> dict[str, Array]:
+    """The tallies of some rows, and any further squared norms, once the rows are divided."""
+    powers = {"masked": 0, "filled": 0, "probe": 1}
+    return {name: one / scale ** powers.get(name, 2) for name, one in sums.items()}
 
 
 @dataclass(frozen=True)
@@ -88,17 +103,16 @@ class Centring:
         """The scale of each variable, which is 1 without ``scale=``."""
         return np.ones(len(self.layout.fields)) if self.scales is None else self.scales
 
-    def metric(self, span: slice) -> Array | None:
-        """The weight of each row in a squared norm, or None if all count alike."""
+    def metric(self, span: slice) -> Metric:
         if self.inner_product is None and self.scales is None:
-            return None
+            return Metric()
         metric = np.ones(span.stop - span.start)
         if self.inner_product is not None:
             # Weights may be NaN where the data is masked. `centre` refuses them elsewhere.
             metric *= np.nan_to_num(self._rows_of(self.inner_product, span))
         if self.scales is not None:
             metric /= self.scales[self.variable_of(span)] ** 2
-        return metric
+        return Metric(metric)
 
     def variable_of(self, span: slice) -> Array:
         """The number of the variable that each row belongs to."""
@@ -204,16 +218,6 @@ def require_same_kind(snapshots: Snapshots, dtype: np.dtype[Any], what: str) -> 
             f"The {what} data is complex, and the training data real. Pass its real part, or "
             "train on complex data."
         )
-
-
-def weighted(block: Array, metric: Array | None) -> Array:
-    """A real block whose plain inner products are those of ``block`` in the metric.
-
-    Imaginary parts become rows of their own. The result may be ``block`` itself.
-    """
-    if metric is not None:
-        block = (block.T * np.sqrt(metric)).T
-    return real_rows(block)
 
 
 def _constant_rows(train: Array, average: Array) -> Array:

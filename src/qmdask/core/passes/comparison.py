@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from qmdask.base import buffers
-from qmdask.base.arrays import Array, batches, squares
+from qmdask.base.arrays import Array, batches
 from qmdask.core.passes.blocking import Blocking
-from qmdask.core.passes.centring import is_spare, refuse, weighted
+from qmdask.core.passes.centring import is_spare, refuse
 from qmdask.core.passes.mapping import BlockMap
+from qmdask.core.passes.metric import Metric
 from qmdask.core.passes.qr import project
 from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.tree import Merge, Summary, add, reduce_rows
@@ -115,7 +116,7 @@ def _centre_and_call(
         )
         centred = np.subtract(block, model["mean"][:, None], out=spare)
         centred[masked] = 0
-        energy = _energy(centred, model.get("metric"))
+        energy = Metric.of(model).squares(centred)
         if not np.isfinite(energy).all() and not np.isfinite(centred).all():
             refuse(layout, span, centred, ~np.isfinite(centred))
     model["mean"] = np.where(masked, 0, model["mean"])
@@ -123,16 +124,14 @@ def _centre_and_call(
 
 
 def _inner_products(block: _Block) -> Summary:
-    dual = block.model["basis"].conj().T
-    if "metric" in block.model:
-        dual = dual * block.model["metric"]
+    dual = Metric.of(block.model).apply(block.model["basis"].conj()).T
     return Summary.of_sums(products=(dual @ block.centred).real, energy=block.energy)
 
 
 def _triangle(block: _Block, columns: _Columns) -> Summary:
-    model = block.model
-    span = weighted(np.hstack([model["basis"], columns(model)]), model.get("metric"))
-    centred, mean = (weighted(one, model.get("metric")) for one in (block.centred, model["mean"]))
+    model, metric = block.model, Metric.of(block.model)
+    span = metric.plain(np.hstack([model["basis"], columns(model)]), overwrite=True)
+    centred, mean = metric.plain(block.centred, overwrite=True), metric.plain(model["mean"])
     raw = block.energy + 2 * mean @ centred + mean @ mean
     factor, outside = project(span, centred, measure=False)
     return Summary(factor, {"outside": outside, "energy": block.energy, "raw": raw})
@@ -154,14 +153,10 @@ def _errors(block: _Block, columns: _Columns, z: Array, correction: Array) -> Su
 def _panel_errors(
     model: dict[str, Array], residual: Array, columns: _Columns, z: Array, correction: Array
 ) -> list[Array]:
-    metric, spare = model.get("metric"), np.empty_like(residual)  # in the same order, C or Fortran
-    sums = [_energy(np.add(residual, model["mean"][:, None], out=spare), metric)]
-    sums.append(_energy(residual, metric))
+    metric, spare = Metric.of(model), np.empty_like(residual)  # in the same order, C or Fortran
+    sums = [metric.squares(np.add(residual, model["mean"][:, None], out=spare))]
+    sums.append(metric.squares(residual))
     residual -= np.matmul(model["basis"], z, out=spare)
-    sums.append(_energy(residual, metric))
+    sums.append(metric.squares(residual))
     residual -= np.matmul(np.hstack([model["basis"], columns(model)]), correction, out=spare)
-    return [*sums, _energy(residual, metric)]
-
-
-def _energy(values: Array, metric: Array | None) -> Array:
-    return squares(weighted(values, metric).T)
+    return [*sums, metric.squares(residual)]

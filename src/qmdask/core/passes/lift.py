@@ -10,13 +10,15 @@ import numpy as np
 from qmdask.base import buffers
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.centring import CentredBlock, weighted
+from qmdask.core.passes.centring import CentredBlock
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.core.solve.problem import Decoder
+from qmdask.snapshots import Layout
 
 _SAMPLES = 8  # training snapshots that the lift encodes along the way, as a check
+_DRAWS = 16  # combinations of the residual, which give each variable's share to about a tenth
 
 Arrays = Mapping[str, Array]
 _Picker = Callable[[Array], Array]
@@ -30,12 +32,16 @@ class Factors:
         second: None if one product will do.
         r: the number of columns of V.
         samples: the training snapshots that are encoded along the way.
+        probe_weights: those of the decomposition's probe.
+        misses: S·misses sketches the model's residual. None if there is only one variable.
     """
 
     first: Array
     second: Array | None
     r: int
     samples: Array
+    probe_weights: Callable[[slice], Array]
+    misses: Array | None
     writer: WeightWriter
 
     @classmethod
@@ -50,20 +56,23 @@ class Factors:
         """
         training, singular, r = modes.training, modes.singular_values, decoder.r
         parts = batches(z.shape[1], len(singular))
-        misses = (decoder.residual(training.values[:, part], z[:, part]) for part in parts)
-        error = np.sqrt(sum(squares(miss).sum() for miss in misses) + training.outside.sum())
+        residuals = (decoder.residual(training.values[:, part], z[:, part]) for part in parts)
+        error = np.sqrt(sum(squares(one).sum() for one in residuals) + training.outside.sum())
         h = writer.weights.coefficients(decoder.features.values(z))
         second = modes.scaling @ np.hstack([decoder.basis, writer.columns(decoder.weights)])
         (k, width), q = modes.right.shape, second.shape[1]
         samples = np.unique(np.linspace(0, k - 1, _SAMPLES).astype(int))
+        several = len(matrix.centring.layout.fields) > 1
+        misses = matrix.to_columns(_sketched_misses(modes, decoder, z)) if several else None
+        checks = samples, modes.probe_weights, misses
 
         sizes = np.linalg.norm(second, axis=0) * np.linalg.norm(np.vstack([z, h]), axis=1)
         accurate = EPS * np.linalg.norm(sizes) <= max(1e-3 * error / singular[0], 1e-14)
         if not (accurate and k * q <= width * (k + q)):  # or two products take fewer flops
-            return cls(matrix.to_columns(modes.right), second, r, samples, writer)
+            return cls(matrix.to_columns(modes.right), second, r, *checks, writer)
         if size := np.linalg.norm(sizes[r:]) * np.linalg.norm(singular):
             writer = writer.within(float(error / size))
-        return cls(matrix.to_columns(modes.right @ second), None, r, samples, writer)
+        return cls(matrix.to_columns(modes.right @ second), None, r, *checks, writer)
 
     def rows(self, values: Array) -> dict[str, Array]:
         """A block's rows of V and of W's arrays."""
@@ -79,6 +88,7 @@ class Lifted(NamedTuple):
     Attributes:
         rows: the arrays of a `ModelRows`.
         sums: its share of "gram" (VᵀV), "sample" (Vᵀ times the sampled snapshots) and "probe".
+            With several variables, "variables" has `_miss_and_size` of each.
     """
 
     span: slice
@@ -88,15 +98,35 @@ class Lifted(NamedTuple):
 
 def lift(matrix: CentredBlocks, factors: Factors) -> BlockMap:
     """The map that makes each block `Lifted`."""
-    return matrix.map("lift", partial(_lift_block, factors, matrix.picker(factors.samples)))
+    pick, layout = matrix.picker(factors.samples), matrix.centring.layout
+    return matrix.map("lift", partial(_lift_block, factors, pick, layout))
 
 
-def _lift_block(factors: Factors, pick: _Picker, block: CentredBlock) -> Lifted:
+def _lift_block(factors: Factors, pick: _Picker, layout: Layout, block: CentredBlock) -> Lifted:
     rows = factors.rows(block.values)
     rows["mean"] = np.where(block.masked, np.nan, block.mean)
-    if block.metric is not None:
-        rows["metric"] = block.metric
-    basis = weighted(np.ascontiguousarray(rows["basis"]), block.metric)
-    sample = basis.T @ weighted(pick(block.values), block.metric)
-    sums = {"gram": basis.T @ basis, "sample": sample, "probe": block.probe()}
+    if block.metric.weights is not None:
+        rows["metric"] = block.metric.weights
+    basis = block.metric.plain(np.ascontiguousarray(rows["basis"]))
+    sample = basis.T @ block.metric.plain(pick(block.values))
+    sums = {"gram": basis.T @ basis, "sample": sample, "probe": block.probe(factors.probe_weights)}
+    if factors.misses is not None:
+        parts = map(block.part, layout.within(block.span))
+        sums["variables"] = np.array([_miss_and_size(part, factors.misses) for part in parts])
     return Lifted(block.span, rows, sums)
+
+
+def _miss_and_size(block: CentredBlock, misses: Array) -> Array:
+    """(2,) the squared norms of what a model misses of some rows, as sketched, and of the rows."""
+    sums = np.full(2, block.metric.apply(block.discarded()).sum())
+    for part in map(block.part, batches(len(block.values), len(misses), 2**17)):  # within the cache
+        sums[0] += part.metric.squares(part.values @ misses).sum()
+        sums[1] += part.metric.apply(np.vecdot(part.values, part.values).real).sum()
+    return sums
+
+
+def _sketched_misses(modes: Modes, decoder: Decoder, z: Array) -> Array:
+    """(k, s) random combinations of the residual S − V z − W h(z), as combinations of S."""
+    draws = np.random.default_rng(0).choice([-1, 1], (z.shape[1], _DRAWS)) / np.sqrt(_DRAWS)
+    decoded = decoder.basis @ (z @ draws) + decoder.weights @ (decoder.features.values(z) @ draws)
+    return draws - modes.right @ (modes.scaling @ decoded)

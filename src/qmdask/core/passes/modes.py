@@ -9,9 +9,10 @@ import numpy as np
 
 from qmdask.base.arrays import EPS, Array, batches, squares, thin_svd
 from qmdask.base.progress import log
-from qmdask.base.record import Record
+from qmdask.base.record import FORMAT, NORM_FORMAT, Record
 from qmdask.base.timeline import Timeline
 from qmdask.core.passes.gram import cholesky_factor
+from qmdask.core.passes.probes import periodic_weights, random_weights
 from qmdask.core.passes.qr import householder_factor
 from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.errors import InputError, warn
@@ -21,7 +22,7 @@ from qmdask.snapshots import Snapshots
 _SMALLEST, _LARGEST = 1e-60, 1e60
 _TIE = 1 - 1e-13  # singular values closer than this ratio are equal but for round-off
 _LARGE = 2**22  # entries of a wide factor, from which its SVD is faster by way of its triangle
-_PLAIN = ("singular_values", "right", "scaling", "probe")
+_PLAIN = ("singular_values", "right", "scaling")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Modes:
         training: the training snapshots in U.
         validation: the validation snapshots in U, if there are any.
         probe: (k,) `CentredBlock.probe` of the whole training data.
+        scales: what each variable was divided by, if any was.
+        probe_weights: the weights of the rows in ``probe``.
     """
 
     singular_values: Array
@@ -44,6 +47,8 @@ class Modes:
     training: Coordinates
     validation: Coordinates | None
     probe: Array
+    scales: Array | None = None
+    probe_weights: Callable[[slice], Array] = random_weights
 
     @property
     def discarded_energy(self) -> float:
@@ -53,7 +58,11 @@ class Modes:
 
     def to_record(self) -> Record:
         training = self.training
-        record = Record.of(**{name: getattr(self, name) for name in _PLAIN})
+        record = Record.of(**{name: getattr(self, name) for name in _PLAIN}, scales=self.scales)
+        if self.probe_weights is random_weights:
+            record |= Record({FORMAT: NORM_FORMAT}, {"random_probe": self.probe})
+        else:
+            record |= Record.of(probe=self.probe)
         for prefix, part in (("training_", training), ("validation_", self.validation)):
             if part is not None:
                 own = Record.of(values=part.values, outside=part.outside, energy=part.energy)
@@ -66,9 +75,13 @@ class Modes:
     def from_record(cls, record: Record) -> "Modes":
         training, validation, leak = map(record.under, ("training_", "validation_", "leak_"))
         timeline, leaked = Timeline.from_record(record), Leak(**leak) if leak else None
+        is_random = "random_probe" in record.arrays
         return cls(
             training=Coordinates(**training, timeline=timeline, leak=leaked),
             validation=Coordinates(**validation) if validation else None,
+            probe=record["random_probe" if is_random else "probe"],
+            scales=record.arrays.get("scales"),
+            probe_weights=random_weights if is_random else periodic_weights,
             **{name: record[name] for name in _PLAIN},
         )
 
@@ -151,7 +164,9 @@ def truncated_svd(
     return Svd(left, values, coordinates, outside)
 
 
-def to_modes(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) -> Modes:
+def to_modes(
+    svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array], scales: Array | None
+) -> Modes:
     """Part the columns into training and validation snapshots again."""
     k = len(right)
     outside = svd.outside + sums.get("outside", 0)
@@ -161,7 +176,7 @@ def to_modes(svd: Svd, right: Array, scaling: Array, sums: Mapping[str, Array]) 
         for part in (slice(k), slice(k, None))
     )
     held = validation if validation.energy.size else None
-    return Modes(svd.singular_values, right, scaling, training, held, sums["probe"][:k])
+    return Modes(svd.singular_values, right, scaling, training, held, sums["probe"][:k], scales)
 
 
 def _orthonormal_rows(rows: Array) -> Array:

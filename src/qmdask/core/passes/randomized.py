@@ -13,7 +13,7 @@ import scipy.linalg
 from qmdask.base.arrays import Array, digest
 from qmdask.base.progress import timed
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.centring import CentredBlock, weighted
+from qmdask.core.passes.centring import CentredBlock
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
 from qmdask.core.passes.qr import project_tall
 from qmdask.core.passes.tree import Summary
@@ -52,10 +52,11 @@ def randomized_svd(matrix: CentredBlocks, sketch: Sketch) -> Modes:
     for number in range(1, passes):
         whole = _pass(matrix, omega, number, passes)
         omega = _orthonormal(whole.factor[:, width : width + k].T)
+        matrix = matrix.scaled_as(whole)
     whole = _pass(matrix, omega, passes, passes)
     report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
-        return _finish(whole, omega, sketch.rank)
+        return _finish(whole, omega, sketch.rank, matrix.scaled_as(whole).centring.scales)
 
 
 def _pass(matrix: CentredBlocks, omega: Array, number: int, passes: int) -> Summary:
@@ -67,12 +68,12 @@ def _pass(matrix: CentredBlocks, omega: Array, number: int, passes: int) -> Summ
 
 def _leaf(block: CentredBlock, omega: Array, last: bool) -> Summary:
     sums = block.tally()  # first, because `project_tall` may overwrite the block
-    values = weighted(block.values, block.metric)
+    values = block.metric.plain(block.values, overwrite=True)
     factor, outside = project_tall(values[:, : len(omega)] @ omega, values, measure=last)
     return Summary(factor, {**sums, "outside": outside})
 
 
-def _finish(whole: Summary, omega: Array, rank: int) -> Modes:
+def _finish(whole: Summary, omega: Array, rank: int, scales: Array | None) -> Modes:
     """The modes of the last pass. With S·Ω = Q·R and R = P·D·Gᵀ, Q·P = S·Ω·G·D⁻¹ can be lifted."""
     k, width = omega.shape
     floor = noise_floor(whole.factor[:, width : width + k], whole.sums)
@@ -81,7 +82,7 @@ def _finish(whole: Summary, omega: Array, rank: int) -> Modes:
     turn = sketch.coordinates[:, :width].T / sketch.singular_values
     svd = truncated_svd(sketch.coordinates[:, width:], k, floor, most=rank)
     sums = {**whole.sums, "outside": whole.sums["outside"] + sketch.outside[width:]}
-    return to_modes(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums)
+    return to_modes(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums, scales)
 
 
 def _orthonormal(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qmdask.base.progress import log, timed
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.centring import CentredBlock, weighted
+from qmdask.core.passes.centring import CentredBlock
 from qmdask.core.passes.gram import PROBES, Allowance, measured_factor
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
 from qmdask.core.passes.qr import block_factor, merge_factors, orthogonal_factor, project
@@ -30,6 +30,7 @@ def tsqr(matrix: CentredBlocks, single: bool = False, most: int | None = None) -
         whole = _measured_rows(matrix, allowed, single)
     else:
         whole = factor_rows(matrix)
+    matrix = matrix.scaled_as(whole)
     report_gaps(whole.sums, matrix.train)
     modes = _modes(matrix, whole, most)
     if "amiss" in whole.sums:
@@ -59,7 +60,8 @@ def _measured_rows(matrix: CentredBlocks, allowed: float, single: bool) -> Summa
 def _leaf(
     block: CentredBlock, k: int, centred: bool, allowance: Allowance | None = None
 ) -> Summary:
-    values, sums = weighted(block.values, block.metric), block.tally()
+    sums = block.tally()
+    values = block.metric.plain(block.values, overwrite=True)
     seed, level = block.span.start, float(sums["level"])
     if allowance is None:
         return Summary(block_factor(values, k, centred, seed, level), sums)
@@ -79,7 +81,8 @@ def _modes(matrix: CentredBlocks, whole: Summary, most: int | None) -> Modes:
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
         svd = truncated_svd(factor, k, floor, most, matrix.to_snapshots)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
-        return to_modes(svd, right, np.diag(1 / svd.singular_values), whole.sums)
+        scaling = np.diag(1 / svd.singular_values)
+        return to_modes(svd, right, scaling, whole.sums, matrix.centring.scales)
 
 
 def merge(first: Summary, second: Summary) -> Summary:

@@ -77,12 +77,15 @@ class History(Notes):
             refitted at the model's γ. The last entry is that of the model itself.
         pod_error, lower_bound: (r,) POD's training error, and the least of any manifold.
         correlation: of the features with the first min(p, ρ − r) modes outside the basis.
+        training_error_by_variable: an estimate for each of several variables, relative to its own
+            size about the origin. NaN for one that does not vary.
         training_z: the first six coordinates of each training snapshot.
         training_times: the times of those snapshots, if they are numbers.
     """
 
     training_error: Array
     pod_error: Array
+    training_error_by_variable: Array | None = None
     training_z: Array | None = None
     validation_error: Array | None = None
     lower_bound: Array | None = None

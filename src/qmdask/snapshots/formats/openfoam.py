@@ -9,6 +9,7 @@ import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from qmdask.snapshots.formats.vocabulary import TIME_FOLDER
 from qmdask.snapshots.formats.vtk_objects import blocks, joined_meshes, mesh_of, vtk_module
 
 _CLASS = re.compile(rb"\bclass\s+vol(Scalar|Vector|Tensor|SymmTensor|SphericalTensor)Field\s*;")
+_DIMENSIONS = re.compile(rb"(?m)^\s*dimensions\s*\[\s*((?:-?\d+(?:\.\d+)?\s+){4,6}-?\d+)\s*\]")
+_BASE_UNITS = "kg", "m", "s", "K", "mol", "A", "cd"
 _NUMBERS = "cellProcAddressing"
 SYMMETRIC_AS_IN_VTK = [0, 3, 5, 1, 4, 2]  # from xx xy xz yy yz zz to xx yy zz xy yz xz
 
@@ -80,7 +83,13 @@ class Case(Collection):
         mesh = None
         if options.with_mesh and regions and not others:
             mesh = self._kept(regions, lambda: joined_meshes([*map(self._mesh, regions)]))
-        return catalog_of(self.name(index), mesh, {"cell": fields}, parts=max(len(regions), 1))
+        found = catalog_of(self.name(index), mesh, {"cell": fields}, parts=max(len(regions), 1))
+        files = {name: _copy_with(step, self._places[name][0], name)[1][0] for name in fields}
+        entries = {
+            name: replace(entry, attrs=_units(files[name])) if name in files else entry
+            for name, entry in found.entries.items()
+        }
+        return replace(found, entries=entries)
 
     def _names(self) -> list[str]:
         """The fields of cells at the first and the last time."""
@@ -249,6 +258,19 @@ def _kind(file: Location) -> str | None:
     """What a field has in each cell, such as "vector", by its header. None for any other file."""
     if not os.path.isfile(file.url) or file.name.endswith((".orig", "~")):
         return None
-    with gzip.open(file.url) if file.suffix == ".gz" else file.open() as stream:
-        found = _CLASS.search(stream.read(8192))
+    found = _CLASS.search(_head(file))
     return found and found[1][:1].decode().lower() + found[1][1:].decode()
+
+
+def _units(file: Location) -> dict[str, str]:
+    """The attribute "units", such as "m s-1", if a field's header lists its dimensions."""
+    if not (found := _DIMENSIONS.search(_head(file))):
+        return {}
+    powers = zip(_BASE_UNITS, map(float, found[1].split()), strict=False)
+    named = [unit if power == 1 else f"{unit}{power:g}" for unit, power in powers if power]
+    return {"units": " ".join(named) or "1"}
+
+
+def _head(file: Location) -> bytes:
+    with gzip.open(file.url) if file.suffix == ".gz" else file.open() as stream:
+        return stream.read(8192)

@@ -35,6 +35,7 @@ _SPACE = re.compile(
     r"|lon|lat|lev|layer|cell|point|node|vert|face|edge|elem|grid|mesh|dof|comp|channel|dim|var|spa"
     r"|station|probe|sensor|south|west|bottom|index|value|constant|phony)[a-z]*)([^a-z].*)?"
 )
+_LENGTH = re.compile(r"r|rad(ius|ial)?|(depth|height|alt)[a-z_]*|theta|phi")
 _UNITS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))|(\S+) ((?:[µumck]?m|pixels?|px)(?:/[a-zµ]+)?)")
 
 
@@ -43,6 +44,12 @@ def without_units(name: object) -> tuple[str, str | None]:
     match = _UNITS.fullmatch(str(name))
     parts = [part for part in match.groups() if part is not None] if match else []
     return (parts[0], parts[1]) if parts else (str(name), None)
+
+
+def plain_units(units: object) -> str:
+    """One spelling of units, the same for "m/s", "m s-1" and "m s**-1"."""
+    text = re.sub(r"/ *([A-Za-z]+)[*^]*(\d*)", lambda m: f"{m[1]}-{m[2] or 1}", str(units))
+    return re.sub(r"[\s*^.]", "", text)
 
 
 def is_time(name: object) -> bool:
@@ -88,6 +95,11 @@ def direction_of(name: str) -> str:
     if is_position(name) and not found:
         return dict(zip("012", "xyz", strict=True)).get(word[-1], word[-1])
     return (found[1] or found[2]) if found else ""
+
+
+def is_length(dim: str) -> bool:
+    """Whether the numbers along a dimension of this name are positions, and no mere labels."""
+    return bool(direction_of(dim) or _LENGTH.fullmatch(without_units(dim)[0].lower()))
 
 
 def is_space(dim: str) -> bool:

@@ -1,12 +1,12 @@
 """Which rows of one layout make up another."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 from qmdask.errors import InputError, warn
+from qmdask.snapshots.formats.vocabulary import plain_units
 from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of, show_shape
 
 # Fields to stack, each with the transposition of its axes.
@@ -36,7 +36,7 @@ def match(own: Layout, layout: Layout, what: str) -> Picks | None:
             raise InputError(f"{subject} is complex, but the first snapshots are real.")
         picks.append((source, target.axes_in(source.dims, source.shape, subject)))
         units = [one.attrs.get("units") for one in (source, target)]
-        if all(units) and _spelling(units[0]) != _spelling(units[1]):
+        if all(units) and plain_units(units[0]) != plain_units(units[1]):
             warn(
                 f"Variable {target.name!r} is in {units[0]} here, and in {units[1]} in the first "
                 "snapshots. The values are used as they are. Convert them, or mend the attribute."
@@ -141,9 +141,3 @@ def _named(own: Layout, name: str, what: str) -> Field:
         listing = ", ".join(f"{one.name} {show_shape(one.dims, one.shape)}" for one in own.fields)
         raise InputError(f"{what} has no variable {name!r}. It has: {listing}.")
     return found[0]
-
-
-def _spelling(units: object) -> str:
-    """One spelling of units, the same for "m/s", "m s-1" and "m s**-1"."""
-    text = re.sub(r"/ *([A-Za-z]+)[*^]*(\d*)", lambda m: f"{m[1]}-{m[2] or 1}", str(units))
-    return re.sub(r"[\s*^.]", "", text)

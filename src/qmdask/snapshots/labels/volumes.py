@@ -1,7 +1,8 @@
-"""``inner_product="volume"``: the share of space that each row stands for."""
+"""``inner_product="volume"`` and ``"auto"``: the share of space that each row stands for."""
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -9,48 +10,108 @@ from scipy.spatial import Delaunay, QhullError
 
 from qmdask.base.arrays import Array
 from qmdask.errors import InputError
-from qmdask.snapshots.formats import vtk_objects
 from qmdask.snapshots.formats.mesh import Mesh
+from qmdask.snapshots.formats.vocabulary import is_length
 from qmdask.snapshots.labels import cell_sizes, geometry
 from qmdask.snapshots.labels.layout import Field, Layout
 
 _LEAST = 1e-12  # of the largest volume, for what has none: a pole, or a face among solid cells
+_EVEN = 1.05  # sizes within this ratio are the same, but for the rounding of written coordinates
+_LATITUDES = ("lat", "latitude")
+
+_Measure = Callable[[Mesh, str], tuple[Array, bool]]
 
 
 def volumes(layout: Layout) -> Array:
     """The (n,) volumes of the rows: a cell's own, or a point's share of each cell around it."""
-    measured = functools.cache(_measure)
-    parts = []
+    out, measured = np.empty(layout.size), functools.cache(_measure)
     for field in layout.fields:
         if layout.mesh or geometry.positions(layout, field) is not None:
             placed = geometry.placement(layout, field)
-            weights = placed.in_rows(measured(placed.mesh, placed.place))
+            weights = placed.in_rows(measured(placed.mesh, placed.place)[0])
         else:
-            weights = _on_grid(layout, field)
-        weights = weights * _latitude_factor(layout, field)
-        parts.append(np.maximum(weights, _LEAST * weights.max()))
-    return np.concatenate(parts)
+            weights = _on_grid(field, _lines(layout, field, every=True))
+        out[field.rows] = _finished(weights, _latitude_factor(layout, field))
+    return out
 
 
-def _on_grid(layout: Layout, field: Field) -> Array:
-    """The weights of the trapezoidal rule along each dimension."""
-    weights = np.ones(field.shape)
+def uneven_volumes(layout: Layout) -> Array | None:
+    """`volumes` with a mean of 1 for each variable, or None if no variable's are uneven.
+
+    It takes only volumes that are sure. Scattered points may lie around a body or on a surface, and
+    two-dimensional longitudes may wrap, so their rows count alike.
+    """
+    out, measured = None, functools.cache(_measure)
+    for field in layout.fields:
+        if (
+            weights := _if_uneven(layout, field, measured)
+        ) is not None and 0 < weights.sum() < np.inf:
+            out = np.ones(layout.size) if out is None else out
+            np.divide(weights, weights.mean(), out=out[field.rows])
+    return out
+
+
+def _if_uneven(layout: Layout, field: Field, measured: _Measure) -> Array | None:
+    """A variable's volumes, if its mesh or grid is known and uneven."""
+    if layout.mesh or geometry.positions(layout, field) is not None:
+        is_on_globe = any(one.name.lower() in _LATITUDES for one in layout.coordinates)
+        if not layout.mesh and (is_on_globe or len(geometry.spatial_dims(field)) not in (2, 3)):
+            return None
+        placed = geometry.placement(layout, field)
+        if placed.mesh.is_scattered:
+            return None
+        weights, is_even = measured(placed.mesh, placed.place)
+        return None if is_even else _finished(placed.in_rows(weights), 1.0)
+    lines, factor = _lines(layout, field, every=False), _latitude_factor(layout, field)
+    if all(map(_is_even, [factor, *map(np.diff, lines.values())])):
+        return None
+    return _finished(_on_grid(field, lines), factor)
+
+
+def _is_even(sizes: Array | float) -> bool:
+    return bool(np.abs(sizes).max() <= _EVEN * np.abs(sizes).min())
+
+
+def _finished(weights: Array, factor: Array | float) -> Array:
+    """The weights times the factor, and none of them zero. They are overwritten."""
+    weights *= factor
+    return np.maximum(weights, _LEAST * weights.max(), out=weights)
+
+
+def _lines(layout: Layout, field: Field, every: bool) -> dict[str, Array]:
+    """The coordinates along each dimension in space, or only along those that surely are."""
+    lines = {}
     for dim in geometry.spatial_dims(field):
-        axis = field.dims.index(dim)
-        if field.shape[axis] > 1:
-            if (line := geometry.along(layout, field, dim)) is None:
-                raise InputError(
-                    f"inner_product='volume' needs a mesh, or ordered coordinates, and {dim!r} of "
-                    f"variable {field.name!r} has none. Pass mesh=, or the weights themselves."
-                )
-            widths = np.pad(np.abs(np.diff(line)), 1)
-            np.moveaxis(weights, axis, -1)[...] *= (widths[1:] + widths[:-1]) / 2
+        if field.shape[field.dims.index(dim)] == 1:
+            continue
+        line = geometry.along(layout, field, dim)
+        if line is None and every:
+            raise InputError(
+                f"inner_product='volume' needs a mesh, or ordered coordinates, and {dim!r} of "
+                f"variable {field.name!r} has none. Pass mesh=, or the weights themselves."
+            )
+        names = dim, *(one.name for one in layout.coordinates if one.dims == (dim,))
+        if line is not None and (every or any(map(is_length, names))):
+            lines[dim] = line
+    return lines
+
+
+def _on_grid(field: Field, lines: dict[str, Array]) -> Array:
+    """The weights of the trapezoidal rule along these dimensions."""
+    weights = np.ones(field.shape)
+    for dim, line in lines.items():
+        np.moveaxis(weights, field.dims.index(dim), -1)[...] *= _around(np.abs(np.diff(line)))
     return weights.ravel()
+
+
+def _around(widths: Array) -> Array:
+    """Each point's share of the intervals on its two sides."""
+    return np.convolve(widths, [0.5, 0.5])
 
 
 def _latitude_factor(layout: Layout, field: Field) -> Array | float:
     for one in layout.coordinates:
-        if one.name.lower() in ("lat", "latitude") and {*one.dims} <= {*field.dims}:
+        if one.name.lower() in _LATITUDES and {*one.dims} <= {*field.dims}:
             radians = "rad" in str(one.attrs.get("units", ""))
             cosine = np.cos(one.array if radians else np.radians(one.array))
             sizes = dict(zip(field.dims, field.shape, strict=True))
@@ -58,23 +119,23 @@ def _latitude_factor(layout: Layout, field: Field) -> Array | float:
     return 1.0
 
 
-def _measure(mesh: Mesh, place: str) -> Array:
+def _measure(mesh: Mesh, place: str) -> tuple[Array, bool]:
+    """The size of each "cell" or around each "point", and whether all cells are of one size."""
+    if "points" not in mesh.arrays:
+        widths = [np.abs(np.diff(mesh.arrays[axis])) for axis in mesh.sizes("point")]
+        each = widths if place == "cell" else map(_around, widths)
+        sizes = functools.reduce(np.multiply.outer, each, np.ones(())).ravel()
+        return sizes, all(map(_is_even, widths))
     if mesh.is_scattered:
-        return _around_points(mesh.arrays["points"])
-    grid = vtk_objects.unstructured(vtk_objects.to_vtk(mesh))
-    size_filter = vtk_objects.vtk_module("vtkFiltersVerdict").vtkCellSizeFilter()
-    measures = vtk_objects.arrays_on(vtk_objects.filtered(size_filter, grid), "cell")
-    kind = next((one for one in ("Volume", "Area") if measures[one].any()), "Length")
-    sizes = np.abs(measures[kind])
-    cells = vtk_objects.mesh_of(grid).arrays
-    if kind != "Length":
-        true = (cell_sizes.volumes if kind == "Volume" else cell_sizes.areas)(cells)
-        sizes = np.where(np.isnan(true), sizes, true)
+        return _around_points(mesh.arrays["points"]), False
+    cells = cell_sizes.cells_of(mesh)
+    sizes = cell_sizes.sizes_of(cells)
+    is_even = not sizes.any() or _is_even(sizes[sizes > 0])
     if place == "cell":
-        return sizes
+        return sizes, is_even
     corners = np.diff(cells["offsets"])
-    shares = (sizes / corners).repeat(corners)
-    return np.bincount(cells["connectivity"], shares, mesh.count("point"))
+    shares = (sizes / np.maximum(corners, 1)).repeat(corners)
+    return np.bincount(cells["connectivity"], shares, mesh.count("point")), is_even
 
 
 def _around_points(points: Array) -> Array:
