@@ -11,6 +11,7 @@
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
+#include <numeric>
 #include <vector>
 
 using Vector = std::vector<double>;
@@ -36,6 +37,28 @@ static Vector values(hid_t file, const char *name) {
     return out;
 }
 
+// A square matrix times a vector.
+static Vector times(const Vector &matrix, const Vector &x) {
+    Vector out(x.size());
+    for (size_t i = 0; i < x.size(); ++i)
+        out[i] = std::inner_product(x.begin(), x.end(), matrix.begin() + i * x.size(), 0.0);
+    return out;
+}
+
+// The features after the guard, which damps them only beyond the training data.
+static Vector guarded(const Vector &h, const Vector &whitening, const Vector &colouring, double limit) {
+    Vector u = times(whitening, h);
+    const double leverage = std::inner_product(u.begin(), u.end(), u.begin(), 0.0);
+    if (leverage <= limit) return h;
+    const double b = 1 + (limit - 1) * limit / leverage;
+    double c = 0;
+    for (double &part : u) {
+        c += part * part;
+        if (c > b) part *= b / c;
+    }
+    return times(colouring, u);
+}
+
 int main(int count, char **arguments) {
     require(count > 2, "Give the model's file, and then its r coordinates.");
     hid_t file = H5Fopen(arguments[1], H5F_ACC_RDONLY, H5P_DEFAULT);
@@ -43,7 +66,8 @@ int main(int count, char **arguments) {
     require(!has(file, "kernel_centres"), "This example does not decode kernel models.");
     Vector mean = values(file, "mean"), basis = values(file, "basis");
     Vector weights = values(file, "weights"), exponents = values(file, "exponents");
-    Vector trend = values(file, "feature_trend"), z;
+    Vector trend = values(file, "feature_trend"), limit = values(file, "guard_limit"), z;
+    Vector whitening = values(file, "guard_whitening"), colouring = values(file, "guard_colouring");
     H5Fclose(file);
 
     for (int i = 2; i < count; ++i) z.push_back(std::atof(arguments[i]));
@@ -57,6 +81,7 @@ int main(int count, char **arguments) {
         h[j] -= trend[j * (r + 1)];
         for (size_t i = 0; i < r; ++i) h[j] -= trend[j * (r + 1) + 1 + i] * z[i];
     }
+    if (!limit.empty()) h = guarded(h, whitening, colouring, limit[0]);
     for (size_t row = 0; row < n; ++row) {
         double s = mean[row];
         for (size_t i = 0; i < r; ++i) s += basis[row * r + i] * z[i];

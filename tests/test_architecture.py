@@ -14,8 +14,8 @@ SOURCE = Path(qm.__file__).parent
 CLASSES = qm.QuadraticManifold, qm.Sensors, qm.Spectrum, qm.Stream, qm.datasets.Splits
 CLASSES += Galerkin, LearntStep, Interpolation
 # Their values are data or lists, which the code that uses them checks.
-NOT_PLAIN = {"features", "gamma", "center", "noise", "Spectrum.errors"}
-TRICKY = {"progress", "storage_options", "dt", "atol", "r", "tol", "rank", "component"}
+NOT_PLAIN = {"features", "gamma", "center", "noise", "inner_product", "Spectrum.errors"}
+TRICKY = {"progress", "storage_options", "dt", "atol", "r", "tol", "rank", "component", "guard"}
 
 
 def public_callables():
@@ -42,7 +42,9 @@ def test_every_plain_option_is_checked_before_anything_else(function, name):
     required |= {"name": "parabola"} if "name" in required else {}
     default = parameters[name].default
     wrong = ["no", np.ones(2)] + [True] * (name != "progress" and not isinstance(default, bool))
-    for value in wrong + [None] * (default is not None and default is not False):
+    wrong = wrong[:2] if name == "guard" else wrong
+    takes_none = default is None or default is False or name == "scale"
+    for value in wrong + [None] * (not takes_none):
         with pytest.raises(qm.InputError, match=f"{name}= (must be|takes)"):
             function(**required | {name: value})
 

@@ -59,3 +59,14 @@ def test_a_saved_spectrum_gives_the_same_model(tmp_path):
 def test_options_of_the_first_pass_cannot_come_later(spectrum, option):
     with pytest.raises(qm.InputError, match="Pass it to decompose"):
         qm.fit(spectrum, r=2, **option)
+
+
+@pytest.mark.parametrize("shape", ["itself", "constant", "alternating", "one point"])
+def test_any_small_change_between_the_passes_is_refused(shape):
+    x = np.linspace(0, 1, 4000)
+    data = np.exp(-(((x[:, None] - np.linspace(0.3, 0.7, 60)) / 0.05) ** 2))
+    spectrum = qm.decompose(data)
+    changes = {"itself": data[:, 20], "constant": 1, "alternating": (-1.0) ** np.arange(4000)}
+    data[:, 20] += 1e-8 * changes.get(shape, x == x[1234])
+    with pytest.raises(qm.InputError, match="changed between the passes"):
+        qm.fit(spectrum, r=8)

@@ -172,7 +172,7 @@ def test_novelty_is_the_leverage(options, tmp_path):
 @pytest.mark.parametrize("call", ["encode", "relative_error", "errors"])
 def test_each_call_warns_once_outside_the_training_data(call):
     data = wave(k=160)
-    model = qm.fit(data[:, :100], r=6)
+    model = qm.fit(data[:, :100], r=6, guard=False)
     with pytest.warns(qm.QmdaskWarning, match="far outside.*holdout='tail'") as caught:
         getattr(model, call)(data[:, 100:])
     assert [one.filename for one in caught] == [__file__]

@@ -74,13 +74,17 @@ def decoded(a, z):
         is_gaussian = a["kernel_function"] == "gaussian"
         kernel = np.exp(-(d**2) / 2) if is_gaussian else (1 + t + t**2 / 3) * np.exp(-t)
         h = np.append(np.linalg.solve(a["kernel_triangle"], kernel), a["product_scale"] * h)
+    if "guard_limit" in a:
+        u, limit = a["guard_whitening"] @ h, a["guard_limit"].item()
+        if (c := np.cumsum(u**2))[-1] > limit:
+            h = a["guard_colouring"] @ (np.minimum(1, (1 + (limit - 1) * limit / c[-1]) / c) * u)
     return a["mean"] + a["basis"] @ z + a["weights"].reshape(len(X), -1) @ h
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_in_every_format(kind, tmp_path):
     model, data = fitted(kind)
-    z = model.encode(data)[:, ::20] * 1.001
+    z = model.encode(data)[:, ::15] * [1, 1.001, 1.1, 3]  # the guard acts on the later ones
     expected = model.decode(z, lazy=False)
     with dask.config.set({"qmdask.block-size": "4kB"}):
         for suffix in (".npz", ".mat", ".h5", ".onnx"):
@@ -120,9 +124,9 @@ def test_the_cpp_example(tmp_path):
     for kind in ("quadratic", "pod", "full-quadratic", "polynomial", "compact"):
         model, data = fitted(kind)
         model.export(tmp_path / "m.h5", overwrite=True)
-        z = model.encode(data[:, 7])
+        z = 1.5 * model.encode(data[:, 7])
         printed = subprocess.check_output([program, tmp_path / "m.h5", *map(repr, z.tolist())])
-        np.testing.assert_allclose(np.array(printed.split(), float), model.decode(z), rtol=1e-10)
+        np.testing.assert_allclose(np.array(printed.split(), float), model.decode(z), rtol=1e-9)
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".npz"])

@@ -3,6 +3,7 @@ import warnings
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
@@ -124,7 +125,7 @@ def test_complex_values_and_masked_points():
     operator, known = ADVECTION + 0.1j * CURVATURE, np.arange(N) != 7
     data = solved(lambda t, s: operator @ s, BUMP + 0j)
     data[~known] = np.nan
-    model = qm.fit(data, r=4, gamma=1.0)
+    model = qm.fit(data, r=4, gamma=1.0, guard=False)  # the forcing drives it off the data
     z0, pair = model.encode(data[:, 0]), (SHAPES, lambda t: 1j * amplitudes(t))
 
     def f(t, s):
@@ -244,3 +245,51 @@ def test_a_pulse_of_forcing_is_not_stepped_over(method, times, options):
     z = reduced.predict([0], times, method=method, **options)
     exact = 10 * (np.exp(-0.275) - np.exp(-0.3)) * BUMP
     assert error(model, z[:, -1], exact) < 1e-5
+
+
+@pytest.mark.parametrize("change", ["higher", "noisy"])
+def test_a_start_off_the_training_curve_beats_pod(change):
+    operator, times = 0.01 * CURVATURE - SLOPE, np.linspace(0, 4, 81)
+    start, noise = np.exp(-8 * (X - 2) ** 2), np.random.default_rng(0).standard_normal(N)
+    other = 1.02 * start if change == "higher" else start + 1e-3 * noise
+    train, truth = (expm_multiply(operator, one, 0, 4, len(times)).T for one in (start, other))
+    errors = []
+    for model in (qm.fit(train, r=8), qm.fit(train, r=8, method="pod")):
+        with warnings.catch_warnings(action="ignore"):
+            z = qm.rom.galerkin(model, operator=operator).predict(model.encode(other), times)
+        errors.append(error(model, z, truth))
+    assert errors[0] < errors[1] / 3
+
+
+@pytest.mark.parametrize("form", ["consistent", "lumped", "divided", "operator"])
+def test_volumes_count_once_beside_a_mass_matrix(form):
+    """Linear elements for a wave between walls, on a graded mesh. They conserve sᵀMs."""
+    h = np.geomspace(1, 30, 59) / 500
+    volumes, half = np.convolve(h, [0.5, 0.5]), np.full(59, 0.5)
+    own = sparse.diags_array([h / 6, 2 * volumes / 3, h / 6], offsets=[-1, 0, 1])
+    own = sparse.diags_array(volumes) if form == "lumped" else own
+    slope = sparse.diags_array([-half, np.r_[-0.5, np.zeros(58), 0.5], half], offsets=[-1, 0, 1])
+    mass, operator = (
+        sparse.block_diag([own, own]),
+        sparse.block_array([[None, slope.T], [-slope, None]]),
+    )
+    x, times = np.r_[0, h.cumsum()], np.linspace(0, 2, 60)
+    rate = np.linalg.solve(mass.toarray(), operator.toarray())
+    states = expm_multiply(rate, np.r_[np.exp(-50 * (x - 0.4) ** 2), 0 * x], 0, 2, 60).T
+    data = xr.Dataset(
+        {
+            "p": (("x", "time"), states[:60], {"units": "Pa"}),
+            "u": (("x", "time"), states[60:], {"units": "m/s"}),
+        },
+        {"x": x},
+    )
+    model = qm.fit(data, r=8, method="pod", center=False)
+    assert (model.settings["scale"], model.settings["inner_product"]) == ("auto", "auto")
+    terms = {"operator": operator, "mass": aslinearoperator(mass) if form == "operator" else mass}
+    if form == "divided":
+        model = qm.fit(data, r=8, method="pod", center=False, scale=None)
+        terms = {name: sparse.diags_array(1 / np.tile(volumes, 2)) @ terms[name] for name in terms}
+    z = qm.rom.galerkin(model, **terms).predict(model.encode(data)[:, 0], 5 * times)
+    s = model.decode(z, lazy=False)
+    energy = (s * (mass @ s)).sum(axis=0)
+    np.testing.assert_allclose(energy, energy[0], rtol=1e-5)

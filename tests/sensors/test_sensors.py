@@ -52,7 +52,7 @@ def best_gappy_pod(count, noise):
 
 @pytest.fixture(scope="module")
 def model():
-    return qm.fit_sensors(TRAIN, r=4, sensors=6)
+    return qm.fit_sensors(TRAIN, r=4, sensors=6, noise=0)
 
 
 def test_a_manifold_needs_fewer_sensors_than_gappy_pod(model):
@@ -76,8 +76,26 @@ def test_declared_noise_is_allowed_for(noise, small_blocks):
     assert model.history["held_out_error"][0] == pytest.approx(found, rel=0.25)
 
 
+@pytest.mark.parametrize(("r", "count"), [(4, 6), (6, 8), (8, 16)])
+def test_sensors_that_are_told_no_noise_bear_some(r, count):
+    untold, told = (qm.fit_sensors(TRAIN, r=r, sensors=count, noise=one) for one in (None, 1e-3))
+    with warnings.catch_warnings(action="ignore"):
+        errors = [error(one, noisy(TEST[one.rows], 1e-3)) for one in (untold, told)]
+        assert errors[0] < 5 * errors[1]
+        assert error(untold, 1.02 * TEST[untold.rows], 1.02 * TEST) < 0.05
+    assert error(untold, TEST[untold.rows]) < 1e-4
+
+
+@pytest.mark.parametrize("noise", [None, 0])
+def test_readings_between_few_snapshots_are_not_called_novel(noise):
+    x = np.linspace(0, 2 * np.pi, 400, endpoint=False)[:, None]
+    train, between = (np.exp(np.sin(x - 0.37 * (np.arange(30) + lag))) for lag in (0, 0.5))
+    with warnings.catch_warnings(action="error"):
+        assert qm.fit_sensors(train, r=4, sensors=20, noise=noise).relative_error(between) < 1e-5
+
+
 def test_with_sensors_to_spare_the_map_is_linear(tmp_path):
-    qm.fit_sensors(TRAIN, r=2, sensors=30, store=tmp_path, compact=True)
+    qm.fit_sensors(TRAIN, r=2, sensors=30, noise=0, store=tmp_path, compact=True)
     model = qm.load(tmp_path)
     assert model.weights.shape[1] == 0
     assert error(model, TEST[model.rows]) < 1e-10
@@ -134,7 +152,7 @@ def test_positions_on_a_mesh(tmp_path):
 
 def test_complex_values_validation_streams_and_spectra(tmp_path):
     train, test = (np.exp(2j * one) for one in (TRAIN, TEST))
-    options = {"r": 4, "sensors": [70, 100, 130, 160]}
+    options = {"r": 4, "sensors": [70, 100, 130, 160], "noise": 0}
     with qm.Stream(tmp_path, rank=60) as stream:
         stream.add(train[:, :140])
         stream.add(train[:, 140:])

@@ -23,7 +23,7 @@ def test_every_form_gives_the_same_model(saved, reference):
     with dask.config.set(
         {"qmdask.block-size": "1.5kB"}
     ):  # several blocks, so some forms are staged
-        model = qm.fit(saved, **OPTIONS)
+        model = qm.fit(saved, scale=None, inner_product=None, **OPTIONS)
     assert list(model.indices) == list(reference.indices)
     for name in ("basis", "weights", "mean"):
         assert_allclose(getattr(model, name), getattr(reference, name), atol=1e-10)

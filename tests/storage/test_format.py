@@ -73,7 +73,7 @@ def test_changed_metadata_is_an_error(store):
 
 
 def test_a_newer_format_is_neither_read_nor_replaced(store):
-    edit(store / "zarr.json", lambda meta: meta["attributes"].update(qmdask_format=4))
+    edit(store / "zarr.json", lambda meta: meta["attributes"].update(qmdask_format=5))
     with pytest.raises(qm.StoreError, match="Upgrade qmdask"):
         qm.load(store)
     with pytest.raises(qm.StoreError, match="Upgrade qmdask"):

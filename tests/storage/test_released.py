@@ -134,7 +134,8 @@ def test_a_stream_and_a_spectrum_keep_times_that_are_nanoseconds_apart(tmp_path,
         assert stream.add(others["snapshots"], times=times) == 1
     np.testing.assert_array_equal(qm.Stream(tmp_path / "stream").times, times)
     model = qm.fit(qm.Spectrum.load(tmp_path / "spectrum", data=data), r=2, gamma=1e-3)
-    np.testing.assert_allclose(model.weights, qm.fit(data, r=2, gamma=1e-3).weights, atol=1e-9)
+    plain = qm.fit(data, r=2, gamma=1e-3, scale=None)  # the spectrum keeps its own norm
+    np.testing.assert_allclose(model.weights, plain.weights, atol=1e-9)
 
 
 def test_reduced_models_of_parameter_studies_give_the_numbers_that_they_gave(tmp_path):

@@ -12,6 +12,7 @@ from qmdask.base.blas import one_blas_thread
 from qmdask.base.checks import Positive, checked
 from qmdask.base.progress import showing
 from qmdask.base.record import Record
+from qmdask.core.solve.guard import Guarded
 from qmdask.errors import InputError
 from qmdask.manifold import QuadraticManifold, parts_of
 from qmdask.rom.base import Functions, KnownSnapshots, ReducedModel, rising_times, small_part
@@ -34,8 +35,8 @@ def galerkin(
 ) -> "Galerkin":
     """Project M·ṡ = A·s + b(t), or M·ṡ = f(t, s), on the manifold's tangent space.
 
-    With J the decoder's Jacobian and D the model's inner product, ż solves JᵀD(J·ż − f) = 0. A
-    mass matrix holds the volumes already, and so takes the place of D: Jᵀ(M·J·ż − f) = 0.
+    With J the decoder's Jacobian and D the model's inner product, ż solves JᵀD(M·J·ż − f) = 0.
+    D is left out if M holds its volumes already, as that of finite elements does.
     States have the model's rows, in physical units. Masked points have no equation.
 
     Args:
@@ -71,8 +72,9 @@ def galerkin(
     info = small_part(model)
     if (operator is None) == (rhs is None):
         raise InputError("Give exactly one of operator=, a matrix, and rhs=, a function f(t, s).")
-    rows = parts_of(model).rows if mass is None else parts_of(model).rows.decoder  # without D
-    projector, functions = Projector(parts_of(model).info, rows), {}
+    projector, functions = Projector(parts_of(model).info, parts_of(model).rows), {}
+    if mass is not None:
+        projector = projector.beside(mass := projector.matrix("mass", mass))
     if rhs is None:
         if sample_rows is not None or stencil is not None:
             raise InputError("sample_rows= and stencil= are for rhs=. An operator needs neither.")
@@ -127,7 +129,7 @@ class Galerkin(ReducedModel):
         """
         start, times = self._start(z0), rising_times(times).astype(float)
         self._require_room(len(times), "Ask for fewer times.")
-        info, features, projected = self._info, self._info.features, self._projected
+        info, features, projected = self._info, self._info.settings.features, self._damped_at(start)
         sizes = info.singular_values / np.sqrt(info.provenance.snapshots)
         usual = sizes[self.r - 1 if info.indices is None else info.indices]
         limit = BLOWN_UP * max(float(np.linalg.norm(sizes)), float(np.linalg.norm(start)))
@@ -138,7 +140,7 @@ class Galerkin(ReducedModel):
             spans = evenly_spaced(times)
         states = [start[:, None]]
         with one_blas_thread():
-            self._check_start(rate, start, times[0])
+            self._check_start(projected.tangent(features, start), rate, start, times[0])
             for own, longest in spans:
                 states.append(integrate(states[-1][:, -1], own, method, max_step=longest)[:, 1:])
         z = np.hstack(states)
@@ -151,8 +153,22 @@ class Galerkin(ReducedModel):
             return with_checked_output(function, f"{name}=", self._projected.inputs)
         return None
 
-    def _check_start(self, rate: Callable[[float, Array], Array], start: Array, t: float) -> None:
-        if np.linalg.matrix_rank(self._projected.tangent(self._info.features, start)) < self.r:
+    def _damped_at(self, start: Array) -> Projected:
+        """The equations on the manifold whose h(z) is damped everywhere as the guard does at z0.
+
+        The guard itself would put kinks into the rate, on which every integrator stalls.
+        """
+        features = self._info.features
+        if not isinstance(features, Guarded):
+            return self._projected
+        if (damping := features.guard.matrix_at(features.bare.values(start[:, None]))) is None:
+            return self._projected
+        return self._projected.with_weights(self.r, lambda weights: weights @ damping)
+
+    def _check_start(
+        self, tangent: Array, rate: Callable[[float, Array], Array], start: Array, t: float
+    ) -> None:
+        if np.linalg.matrix_rank(tangent) < self.r:
             raise InputError(
                 f"The sample rows cannot fix {self.r} coordinates at z0. Add rows where the "
                 "solution changes."

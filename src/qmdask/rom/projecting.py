@@ -27,6 +27,7 @@ from qmdask.rom.tangent import Projected
 from qmdask.snapshots import Tile
 
 _COLUMN_BYTES = 2**29  # of the model's columns that a LinearOperator gets at a time
+_SAME = 1e-9  # variances of logarithms that differ by less do so by round-off
 
 
 def decoder_columns(weights: Weights, rows: Mapping[str, Array]) -> Array:
@@ -92,10 +93,31 @@ class Projector:
     info: ModelInfo
     rows: ModelRows
 
+    def beside(self, mass: Any) -> "Projector":
+        """The projector for equations with this checked mass matrix, so that volumes count once.
+
+        A finite element's mass matrix holds the volumes, and a plain density does not. So the
+        model's weights are left out if the rows of the matrix follow them. Scales that a fit chose
+        by itself are left out too, since they would undo the symmetry that conserves an energy.
+        """
+        if "metric" not in self.rows.sources:
+            return self
+        weights, made = self.rows.read("metric"), self.info.provenance
+        sizes = np.abs((abs(mass) if sparse.issparse(mass) else mass) @ np.ones(len(weights)))
+        with_weights = without = 0.0
+        for rows in (field.rows for field in self.info.layout.fields):
+            if (known := sizes[rows] * weights[rows] > 0).any():
+                own, others = np.log(sizes[rows][known]), np.log(weights[rows][known])
+                with_weights, without = with_weights + own.var(), without + (own - others).var()
+        holds_weights = without < with_weights - _SAME
+        if holds_weights or (made.scale == "auto" and not made.inner_product):
+            return Projector(self.info, self.rows.decoder)
+        return self
+
     def linear(self, operator: Any, forcing: Any, mass: Any) -> Projected:
         """M·ṡ = A·s + b, for every kind of ``forcing`` that `qmdask.rom.galerkin` takes."""
-        matrices = {"operator": operator} | ({} if mass is None else {"mass": mass})
-        matrices = {name: self._matrix(name, given) for name, given in matrices.items()}
+        matrices = {"operator": self.matrix("operator", operator)}
+        matrices |= {} if mass is None else {"mass": mass}
         if callable(forcing):
             columns, triangle, tester = self._in_memory(self.rows, "forcing=(shapes, amplitudes)")
             found = {name: (tester @ (one @ columns)).real for name, one in matrices.items()}
@@ -139,7 +161,6 @@ class Projector:
             decoder = decoder_columns(self.info.weights, loaded)
         found = {}
         if mass is not None:
-            mass = self._matrix("mass", mass)
             mass = mass if sample_rows is None else _mass_on_stencil(mass, sampled, needed)
             found["mass"] = (tester @ (mass @ decoder)).real
         decoder[np.isnan(self.rows.only("mean").take(needed).read("mean")), -1] = np.nan
@@ -167,12 +188,10 @@ class Projector:
 
     def _finished(self, **arrays: Array) -> Projected:
         """The projected equations, with W's own columns in place of the stored ones."""
-        for name in arrays.keys() - {"inputs"}:
-            linear, stored, mean = np.split(arrays[name], [self.info.r, -1], axis=1)
-            arrays[name] = np.hstack([linear, self.info.weights.expanded(stored), mean])
-        return Projected(**arrays)
+        return Projected(**arrays).with_weights(self.info.r, self.info.weights.expanded)
 
-    def _matrix(self, name: str, given: Any) -> Any:
+    def matrix(self, name: str, given: Any) -> Any:
+        """A user's (n, n) matrix, checked, as CSR or a LinearOperator."""
         n = len(self.rows)
         if not (sparse.issparse(given) or isinstance(given, np.ndarray | LinearOperator)):
             raise InputError(

@@ -2,11 +2,11 @@
 
 The decoder is B·c(z), with B = [V, W, mean] and c = [z; h(z); 1]. With D the model's metric, let
 √D·B = Q·R. The Jacobian J then has the coordinates T = R·c′(z) in Q, and JᵀD(M·J·ż − f) = 0 needs
-only products with Qᵀ√D. Beside a mass matrix M, D is the identity.
+only products with Qᵀ√D. D is the identity if M holds the weights already.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -45,6 +45,18 @@ class Projected:
     operator: Array | None = None
     inputs: Array | None = None
     decoder: Array | None = None
+
+    def with_weights(self, r: int, change: Callable[[Array], Array]) -> "Projected":
+        """The equations in other columns than W's, given the function that combines those."""
+
+        def changed(matrix: Array) -> Array:
+            linear, weights, mean = np.split(matrix, [r, -1], axis=1)
+            return np.hstack([linear, change(weights), mean])
+
+        of_b = {name: one for name, one in vars(self).items() if name != "inputs"}
+        return replace(
+            self, **{name: changed(one) for name, one in of_b.items() if one is not None}
+        )
 
     def tangent(self, features: FeatureMap, z: Array) -> Array:
         """T at one point."""

@@ -76,8 +76,8 @@ def test_auto_takes_the_randomized_svd_only_where_it_must_and_says_so(memory):
 def test_the_plan_counts_passes_and_bytes():
     data, held = pulse(), pulse(k=20)
     found = summary(data, r=3, validation=held, scale="std")
-    assert (found["shape"], found["passes"]) == ([300, 60], 3)
-    assert found["read_bytes"] == 3 * data.nbytes + held.nbytes
+    assert (found["shape"], found["passes"]) == ([300, 60], 2)
+    assert found["read_bytes"] == 2 * data.nbytes + held.nbytes
     assert found["written_bytes"] == 300 * 8 * (3 + 6 + 2)
 
 

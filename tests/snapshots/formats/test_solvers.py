@@ -47,11 +47,13 @@ PIV = ["U m/s", "V m/s"]
 )
 def test_real_files(shared_data, tmp_path, capsys, path, variables, shape, expected):
     source, store = str(shared_data / "solvers" / path), str(tmp_path / "m")
-    flags = [f"--variable={name}" for name in variables]
-    assert main(["fit", source, *flags, "-r", "1", "-o", store, "--json"]) == 0
+    fit = ["fit", source, *(f"--variable={name}" for name in variables), "-r", "1", "-o", store]
+    assert main([*fit, "--inner-product=none", "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert [summary["n"], summary["settings"]["snapshots"]] == shape
     assert_allclose(summary["singular_values"][: len(expected)], expected, rtol=1e-8)
+    assert main([*fit, "--overwrite", "--json"]) == 0  # with the volumes of an uneven mesh
+    summary = json.loads(capsys.readouterr().out)
     assert main(["evaluate", store, source, "--json"]) == 0
     error = json.loads(capsys.readouterr().out)["relative_error"]
     assert error == pytest.approx(summary["training_error"], abs=1e-9)

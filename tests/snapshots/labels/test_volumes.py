@@ -5,6 +5,8 @@ import pytest
 import xarray as xr
 
 import qmdask as qm
+from qmdask.snapshots.formats import vtk_objects
+from qmdask.snapshots.labels.cell_sizes import sizes_of
 from qmdask.snapshots.labels.volumes import volumes
 from tests import meshes
 
@@ -51,3 +53,40 @@ def test_what_has_no_volumes_or_does_not_fit_is_refused():
         qm.fit(values, r=2, inner_product="volume")
     with pytest.raises(qm.InputError, match="60 points and 24 cells"):
         qm.open_snapshots(values, mesh=meshes.box())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("Line", "Triangle", "Quad", "Tetra", "Hexahedron", "Wedge", "Pyramid"),
+        *("QuadraticEdge", "QuadraticTriangle", "QuadraticQuad", "QuadraticTetra"),
+        *("QuadraticHexahedron", "QuadraticWedge", "PentagonalPrism"),
+    ],
+)
+def test_every_type_of_cell_has_the_size_that_vtk_finds(name):
+    from vtkmodules import vtkCommonDataModel, vtkFiltersSources, vtkFiltersVerdict
+
+    source = vtkFiltersSources.vtkCellTypeSource()
+    source.SetCellType(getattr(vtkCommonDataModel, f"vtk{name}")().GetCellType())
+    source.SetBlocksDimensions(3, 2, 2)
+    source.Update()
+    grid = source.GetOutput()
+    meshes.to_numpy(grid.GetPoints().GetData())[:] *= [1, 2, 5]
+    sized = vtk_objects.filtered(vtkFiltersVerdict.vtkCellSizeFilter(), grid)
+    expected = sum(
+        np.abs(vtk_objects.arrays_on(sized, "cell")[one]) for one in ("Length", "Area", "Volume")
+    )
+    np.testing.assert_allclose(sizes_of(vtk_objects.mesh_of(grid).arrays), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dims", ["ij", "ijk"])
+def test_a_curvilinear_grid_has_the_area_of_its_sector(dims):
+    radius, angle, z = np.meshgrid(
+        np.linspace(1, 2, 7), np.linspace(0, 1, 60), [0, 3], indexing="ij"
+    )
+    flat = (..., 0) if dims == "ij" else ...
+    xyz = {"x": radius * np.cos(angle), "y": radius * np.sin(angle), "z": z}
+    coords = {name: (tuple(dims), xyz[name][flat]) for name in "xyz"[: len(dims)]}
+    data = xr.DataArray(z[flat][None], coords, ("time", *dims))
+    area = volumes(qm.open_snapshots(data).layout).sum()
+    assert area == pytest.approx(1.5 if dims == "ij" else 4.5, rel=1e-4)

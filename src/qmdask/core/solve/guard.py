@@ -30,7 +30,7 @@ class Guard:
 
     def leverage(self, h: Array) -> Array:
         """(k,) ‖R⁻ᵀh‖² for vectors (p, k). It is at most 1 for those of the training data."""
-        return squares(linalg.lapack.dtrtrs(self.factor.T, h, lower=True)[0].T)
+        return squares((self._inverse @ h).T)
 
     def acts_on(self, h: Array) -> Array:
         """The indices of the vectors (p, k) that lie beyond the limit."""
@@ -60,6 +60,14 @@ class Guard:
         slopes[far] = colouring @ (b / larger * du + dg * u)
         return slopes
 
+    def matrix_at(self, h: Array) -> Array | None:
+        """The (p, p) matrix that damps one vector (p, 1). None if that is within the limit."""
+        if not self.acts_on(h).size:
+            return None
+        whitening, colouring = self._frames
+        c, b = self._sums(whitening @ h)
+        return colouring @ (whitening * (b / np.maximum(c, b)))
+
     def exported(self) -> dict[str, Array]:
         """The arrays from which another program computes h̃."""
         (whitening, colouring), limit = self._frames, np.array(self.limit)
@@ -70,6 +78,12 @@ class Guard:
         """c (p, k) and b (k,), for whitened vectors beyond the limit."""
         c = np.cumsum(u**2, axis=0)
         return c, 1 + (self.limit - 1) * self.limit / c[-1]
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """R⁻ᵀ. SciPy's solve between NumPy's products would make their thread pools compete."""
+        with one_blas_thread():
+            return linalg.solve_triangular(self.factor, np.eye(len(self.factor))).T
 
     @cached_property
     def _frames(self) -> tuple[Array, Array]:

@@ -10,18 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from qmdask.base.arrays import Array, batches, squares
+from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.base.record import Record
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.guard import Guard
 from qmdask.core.solve.holdout import every_fifth
 from qmdask.core.solve.problem import Chart, Coordinates, Solution
-from qmdask.core.solve.ridge import damping, stored_leak
+from qmdask.core.solve.ridge import damping, factorise, stored_leak, without
 
 _FAR = 30.0  # a leverage that harmless snapshots seldom pass, where training ones have at most 1
 _OFF_THE_BASIS = 3.0  # times the most that V misses of a training snapshot
 _DENSE = 20  # snapshots for each feature, from which the gaps between them do not matter
 _NEGLIGIBLE = 1e-6  # of the training coordinates' norm, in a linear model
+_RIGHT = 0.1  # the share of V's error that W h(z) may leave, and still count as right
 _SHARE = 0.2  # single snapshots reach 1e7 in harmless cases, so the alarm asks for this many
 
 
@@ -94,7 +95,8 @@ def support_of(training: Coordinates, chart: Chart, gamma: float) -> Guard:
     blur = _terms(z + _round_off(training, chart.basis), features, gamma) - h
     floor = np.sqrt(squares(blur) * len(h) / h.shape[1])
     penalty = np.maximum(_penalty(h, gamma), floor)
-    return Guard(_triangle(h, penalty), _limit(z, features, gamma, penalty))
+    limit = max(_limit(z, features, gamma, penalty), _proven(training, chart, gamma))
+    return Guard(_triangle(h, penalty), limit)
 
 
 def reaches_far(training: Coordinates, chart: Chart, gamma: float, others: Coordinates) -> bool:
@@ -128,6 +130,27 @@ def _limit(z: Array, features: FeatureMap, gamma: float, penalty: Array) -> floa
         floor = penalty if len(h) == len(penalty) else damping(h, gamma)
         found.append(Novelty(Guard(_triangle(h, floor), _FAR)).measure(z[:, held], own, gamma))
     return max(_FAR, float(np.quantile(np.hstack(found), 1 - _SHARE))) if found else _FAR
+
+
+def _proven(training: Coordinates, chart: Chart, gamma: float) -> float:
+    """The leverage up to which W h(z) proves right on every snapshot that is left out alone.
+
+    On exact data that covers the ends of a run, where a single step takes the leverage to 1e4 or
+    more. Leaving out a snapshot of leverage ℓ divides that, and its residual, by 1 − ℓ.
+    """
+    if gamma == np.inf:
+        return 0.0
+    values, basis = training.values, chart.basis
+    terms = (chart.features.regressors(values) or chart.features).values(basis.T @ values)
+    q = factorise(terms, gamma)[0][: values.shape[1]]
+    left = np.maximum(1 - squares(q), EPS)
+    if not (edges := np.flatnonzero(left < 1 / _FAR)).size:
+        return 0.0
+    missed = without(basis, values[:, edges])
+    errors = squares((missed - without(basis, values @ q) @ q[edges].T).T) + training.outside[edges]
+    is_right = errors < (_RIGHT * left[edges]) ** 2 * squares(missed.T)
+    proven = left[edges] > left[edges][~is_right].max(initial=0)  # none fails at a lower leverage
+    return float(np.max(1 / left[edges][proven], initial=0))
 
 
 def _penalty(h: Array, gamma: float) -> Array:
