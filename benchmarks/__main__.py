@@ -18,6 +18,7 @@ SUITES = (
     "many_snapshots",
     "time_chunked",
     "mesh_series",
+    "guard",
     "refined",
     "full_quadratic",
     "worth",

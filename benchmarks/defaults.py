@@ -20,6 +20,7 @@ from benchmarks.selection import print_row
 
 SEEDS = {"quick": range(100, 102), "full": range(100, 125)}
 BETWEEN = ("leading", "greedy", "refined", "alternating")
+BARE, RISE = {"guard": False}, "default ÷ no guard: worst"
 
 
 def error(spectrum, test, **options):
@@ -38,8 +39,16 @@ def cells(spectrum, test, r, variants):
         yield f"{float(f'{found / pod:.2g}'):g}{'*' * warned}"
 
 
+def estimated(data, r):
+    """The error at later times in the summary of a fit to all snapshots, over POD's there."""
+    history = qm.fit(data, r=r).history
+    if "later_error" not in history:
+        return "none"
+    return f"{(history['later_error'] / history['later_pod_error'])[0]:.2g}"
+
+
 def other_runs(seeds):
-    print_header("family", "fits", "default: median", "worst", "interleaved: median", "worst")
+    print_header("family", "fits", "default: median", "worst", "interleaved: median", "worst", RISE)
     for name in NAMES:
         ratios = []
         for seed in seeds:
@@ -47,22 +56,25 @@ def other_runs(seeds):
             spectrum = qm.decompose([qm.open_snapshots(run, time_axis=1) for run in runs])
             pod, *errors = (
                 error(spectrum, between, r=r, **options)[0]
-                for options in ({"method": "pod"}, {}, {"holdout": "interleaved"})
+                for options in ({"method": "pod"}, {}, {"holdout": "interleaved"}, BARE)
             )
             ratios.append(np.array(errors) / pod)
-        figures = np.column_stack([np.median(ratios, axis=0), np.max(ratios, axis=0)])
-        print_row(name, len(ratios), *(f"{value:.3g}" for value in figures.ravel()))
+        default, interleaved, bare = np.transpose(ratios)
+        figures = [summed(one) for one in (default, interleaved) for summed in (np.median, np.max)]
+        print_row(name, len(ratios), *(f"{one:.3g}" for one in (*figures, max(default / bare))))
 
 
 def public_files(folder):
-    print_header("data", "r", "between: POD", *BETWEEN, "later: POD", "default", "tail")
+    later = "later: POD", "default", "as estimated", "no guard", "tail"
+    print_header("data", "r", "between: POD", *BETWEEN, "no guard", *later)
     for name, (*_, sizes) in FILES.items():
         data = open_public(folder, name)
         k = 3 * data.shape[1] // 4
         even, first = qm.decompose(data[:, ::2]), qm.decompose(data[:, :k])
         for r in sizes:
-            between = cells(even, data[:, 1::2], r, [{"method": method} for method in BETWEEN])
-            print_row(name, r, *between, *cells(first, data[:, k:], r, [{}, {"holdout": "tail"}]))
+            between = cells(even, data[:, 1::2], r, [*({"method": one} for one in BETWEEN), BARE])
+            pod, default, *others = cells(first, data[:, k:], r, [{}, BARE, {"holdout": "tail"}])
+            print_row(name, r, *between, pod, default, estimated(data, r), *others)
 
 
 def main():

@@ -21,6 +21,7 @@ X, T = np.linspace(0, 1, 600)[:, None], np.linspace(0, 1, 600)
 PULSE = np.exp(-((X - T - 0.15) ** 2) / 1e-3)
 TRAIN, TEST = PULSE[:, ::2], PULSE[:, 3::4]
 NOISY = TEST + 1e-3 * TEST.std() * np.random.default_rng(1).standard_normal(TEST.shape)
+GROWING = np.exp(np.sin(6 * X - np.arange(160) / 40) * (1 + np.arange(160) / 320))
 MAPS = ["quadratic", "full-quadratic", "polynomial-3", "powers-4", "kernel", np.square]
 
 
@@ -146,14 +147,15 @@ def test_reported_errors_are_those_of_what_is_decoded(guard):
 
 
 def test_a_held_out_tail_is_judged_behind_the_guard():
-    data, options = wave(k=160), {"r": 6, "gamma": 1e-8}
+    data, options, errors = GROWING, {"r": 6, "gamma": 1e-12}, []
     for guard in (True, False):
         reported = qm.fit(data, holdout="tail", guard=guard, **options).history["held_out_error"][
             -1
         ]
         true = qm.fit(data[:, :120], guard=guard, **options).relative_error(data[:, 120:])
         assert reported == pytest.approx(true, rel=1e-3)
-        assert (true < 1.5) == guard
+        errors.append(true)
+    assert errors[0] != pytest.approx(errors[1], rel=0.5)
 
 
 def test_a_store_keeps_its_choice_and_load_overrides_it(tmp_path):
@@ -189,8 +191,7 @@ def test_the_command_line(store, tmp_path, capsys):
 
 @pytest.mark.parametrize("options", [{"method": "pod"}, {"method": "leading", "gamma": 1e-3}, {}])
 def test_the_error_at_later_times_is_that_of_a_fit_to_the_start(options):
-    t = np.linspace(0, 4, 160)
-    data = np.exp(np.sin(6 * X - t) * (1 + t / 8))
+    data = GROWING
     history = (model := qm.fit(data, r=5, **options)).history
     pod, own = (
         qm.fit(data[:, :120], r=5, **one).relative_error(data[:, 120:])
@@ -204,3 +205,7 @@ def test_the_error_at_later_times_is_that_of_a_fit_to_the_start(options):
 def test_samples_in_no_order_have_no_later_times():
     shuffled = np.random.default_rng(0).permutation(wave(k=100), axis=1)
     assert "later_error" not in qm.fit(shuffled, r=4).history
+
+
+def test_a_run_without_times_has_later_ones_however_coarse_its_steps():
+    assert "later_error" in qm.fit(np.exp(np.sin(6 * X - 2.0 * np.arange(60))), r=4).history

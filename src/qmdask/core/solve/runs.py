@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
-from qmdask.base.arrays import Array, batches, squares
+from qmdask.base.arrays import Array, batches, least_squares, squares
 from qmdask.base.timeline import Timeline
 from qmdask.core.solve.problem import Coordinates
 
@@ -17,7 +17,7 @@ _JUMP = 3.0  # times the steps beside it
 _JUMP_AT_SEAM = 1.5  # will do between two files or objects
 _JUMP_BACK = 1.1  # will do where the data goes back to where the last run began
 _ONWARD = 0.7  # the cosine with the steps beside it that marks a long step as a gap in one run
-_IN_ORDER = 0.7  # of the spread, for the median step: half of that between unrelated snapshots
+_IN_ORDER = 0.5  # the most of their variance that a linear step leaves of snapshots in time
 _SAMPLES = 16  # snapshots that stand for a run
 
 
@@ -51,13 +51,16 @@ class Runs:
         return np.flatnonzero(np.isin(self.originals, snapshots))
 
     def are_in_time(self, data: Coordinates) -> bool:
-        """Whether each snapshot follows the one before: by its time, or else by lying near it."""
+        """Whether each snapshot follows the one before: by its time, or else by its values."""
         if min(map(len, self.members)) < _WINDOW:
             return False
         if data.timeline and (times := data.timeline.elapsed()) is not None:
             return all((np.diff(times[run]) > 0).all() for run in self.members)
-        spread = np.sqrt(data.values[:_SEARCHED_MODES].var(axis=1).sum())
-        return _steps(data.values[:_SEARCHED_MODES])[1] < _IN_ORDER * spread
+        leading = data.values[: np.clip(len(self.originals) // 8, 1, _SEARCHED_MODES)]
+        leading = leading - leading.mean(axis=1, keepdims=True)
+        before, after = leading[:, :-1], leading[:, 1:]
+        missed = after - least_squares(after, before) @ before
+        return bool(squares(missed).sum() < _IN_ORDER * squares(after).sum())
 
     def from_the_middle(self, values: Array) -> list[Array]:
         """The runs by their distance from the average run, so that the extremes come last."""
