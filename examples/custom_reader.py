@@ -50,7 +50,7 @@ def main():
         print(snapshots)
 
         train, validation, test = snapshots.split()
-        model = qm.fit(train, r=8, validation=validation, scale="std")
+        model = qm.fit(train, r=8, validation=validation)
         print(f"test error {model.relative_error(test):.1e}")
         print(model.decode_fields(model.encode(test)))
 

@@ -147,3 +147,26 @@ def test_reduced_models_of_parameter_studies_give_the_numbers_that_they_gave(tmp
         given = {"parameters": {"mu": 1.4}, "inputs": [0.1, -0.2, 0.3, 0]}
         found = qm.rom.load(tmp_path / step).predict(expected["z0"], np.arange(4) / 4, **given)
         np.testing.assert_allclose(found, expected[step], atol=1e-6)
+
+
+def test_a_chosen_norm_and_the_guard_give_the_numbers_that_they_gave(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-4.zip", tmp_path)
+    expected, data = np.load(tmp_path / "expected.npz"), fields()
+    data = data.assign_coords(x=data.x**2)
+    decoded = qm.load(tmp_path / "model").decode(expected["z"])
+    np.testing.assert_allclose(decoded, expected["decoded"], atol=1e-8)
+    again = qm.fit(qm.Spectrum.load(tmp_path / "spectrum", data=data), r=2, gamma=1e-3)
+    np.testing.assert_allclose(again.weights, expected["weights"], atol=1e-9)
+    np.testing.assert_allclose(
+        qm.decompose(tmp_path / "stream").singular_values, expected["stream"]
+    )
+    with qm.Stream(tmp_path / "stream") as stream:
+        stream.add(data.isel(time=slice(8, None)))
+    np.testing.assert_allclose(qm.fit(stream, r=2).metric, expected["metric"])
+
+
+def test_an_older_spectrum_that_is_saved_again_still_knows_its_data(folder):
+    qm.Spectrum.load(folder / "spectrum").save(folder / "again")
+    assert qm.fit(qm.Spectrum.load(folder / "again", data=fields()), r=2).r == 2
+    with pytest.raises(qm.InputError, match="not what was decomposed"):
+        qm.fit(qm.Spectrum.load(folder / "again", data=2 * fields()), r=2)

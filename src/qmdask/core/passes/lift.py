@@ -1,5 +1,6 @@
 """The last pass: each block of the data yields its rows of V, W and the mean."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -15,10 +16,11 @@ from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.core.solve.problem import Decoder
-from qmdask.snapshots import Layout
+from qmdask.snapshots import Field, Layout
 
 _SAMPLES = 8  # training snapshots that the lift encodes along the way, as a check
 _DRAWS = 16  # combinations of the residual, which give each variable's share to about a tenth
+_MANY_ROWS, _STRIDE = 2**16, 7  # of a variable with more rows, only one in so many is looked at
 
 Arrays = Mapping[str, Array]
 _Picker = Callable[[Array], Array]
@@ -111,18 +113,17 @@ def _lift_block(factors: Factors, pick: _Picker, layout: Layout, block: CentredB
     sample = basis.T @ block.metric.plain(pick(block.values))
     sums = {"gram": basis.T @ basis, "sample": sample, "probe": block.probe(factors.probe_weights)}
     if factors.misses is not None:
-        parts = map(block.part, layout.within(block.span))
-        sums["variables"] = np.array([_miss_and_size(part, factors.misses) for part in parts])
+        parts = zip(layout.fields, map(block.part, layout.within(block.span)), strict=True)
+        sums["variables"] = np.array([_miss_and_size(*part, factors.misses) for part in parts])
     return Lifted(block.span, rows, sums)
 
 
-def _miss_and_size(block: CentredBlock, misses: Array) -> Array:
-    """(2,) the squared norms of what a model misses of some rows, as sketched, and of the rows."""
-    sums = np.full(2, block.metric.apply(block.discarded()).sum())
-    for part in map(block.part, batches(len(block.values), len(misses), 2**17)):  # within the cache
-        sums[0] += part.metric.squares(part.values @ misses).sum()
-        sums[1] += part.metric.apply(np.vecdot(part.values, part.values).real).sum()
-    return sums
+def _miss_and_size(field: Field, block: CentredBlock, misses: Array) -> Array:
+    """(2,) estimates of the squared norms of what a model misses of some rows, and of the rows."""
+    step = _STRIDE if math.prod(field.shape) > _MANY_ROWS else 1
+    values, metric = block.values[::step], block.metric[::step]
+    sums = np.array([metric.squares(one).sum() for one in (values @ misses, values)])
+    return step * sums + block.metric.apply(block.discarded()).sum()
 
 
 def _sketched_misses(modes: Modes, decoder: Decoder, z: Array) -> Array:
