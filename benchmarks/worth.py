@@ -32,7 +32,7 @@ def small_channel(case, folder):
     data = qm.open_snapshots(case, variables="U")
     rows = np.sort(np.random.default_rng(0).choice(data.shape[0], CANDIDATES, replace=False))
     with row_blocked([data], 12_288, Location.of(folder)) as [staged]:
-        modes = qm.decompose(staged, center=False)._decomposition.modes
+        modes = qm.decompose(staged, center=False, inner_product=None)._decomposition.modes
         return modes.training.values, staged.read_rows(rows).astype(float)
 
 

@@ -20,7 +20,7 @@ import qmdask as qm
 from qmdask import cli
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "paper"))
-from experiment import Experiment, Results, study
+from experiment import PLAIN_NORM, Experiment, Results, study
 
 VISCOSITY, GRADING = 2e-5, 10.7028  # the tutorial's; its walls lie at y = 0 and y = 2
 GAMMAS = [10.0**power for power in range(-10, 3, 2)]  # the validation snapshots choose among these
@@ -51,7 +51,8 @@ def analyse(case: Path, size: Size, experiment: Experiment, out: Path) -> dict:
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=out) as folder:
         scratch = Path(folder)
         with results.stage("the default call, on the solver's files"):
-            model = qm.fit(whole[:, : size.snapshots : 2], r=r, store=scratch / "default")
+            files = whole[:, : size.snapshots : 2]
+            model = qm.fit(files, r=r, store=scratch / "default", **PLAIN_NORM)
         with results.stage("copy the splits into row blocks"):
             train, validation, test, later = copy_splits(case, size, scratch)
         mean, sets = model.mean.compute(), {"test": test, "later": later}
@@ -62,7 +63,7 @@ def analyse(case: Path, size: Size, experiment: Experiment, out: Path) -> dict:
         with results.stage("choose γ"):
             experiment = replace(experiment, gamma=best_gammas(train, validation, r))
         spectra = {"test": study(experiment, train, test, results, scratch)}
-        spectra["later"] = qm.decompose(train, validation=later)
+        spectra["later"] = qm.decompose(train, validation=later, **PLAIN_NORM)
         errors = compare(experiment, spectra, {name: share(sets[name], mean) for name in sets})
         errors["greedy, the default call"] = default
         errors["cubic interpolation in time"] = {"test": cubic_error(train, test, mean)}
@@ -89,7 +90,7 @@ def copy_splits(case: Path, size: Size, scratch: Path) -> list[qm.Snapshots]:
 
 def best_gammas(train: qm.Snapshots, validation: qm.Snapshots, r: int) -> dict[str, float]:
     """Each method's γ, as the paper chooses it. The test snapshots have no say."""
-    spectrum = qm.decompose(train, validation=validation)
+    spectrum = qm.decompose(train, validation=validation, **PLAIN_NORM)
     table = spectrum.errors(r, method=["leading", "greedy"], gamma=GAMMAS)
     best = table.loc[table.groupby("method").validation_error.idxmin()]
     gammas = dict(zip(best.method, best.gamma, strict=True))

@@ -22,6 +22,8 @@ import qmdask as qm
 from qmdask import plotting
 from qmdask.datasets import Splits
 
+PLAIN_NORM = {"scale": None, "inner_product": None}  # the paper's: all values count alike
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -123,7 +125,7 @@ def study(
 ) -> qm.Spectrum:
     """Write the paper's tables and pictures, and return the decomposition that they come from."""
     with results.stage("decompose"):
-        spectrum = qm.decompose(train, validation=test, svd="tsqr")
+        spectrum = qm.decompose(train, validation=test, svd="tsqr", **PLAIN_NORM)
     compare_methods(experiment, spectrum, results)
     with results.stage("sensitivity"):
         vary_gamma_and_m(experiment, spectrum, results)

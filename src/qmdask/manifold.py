@@ -350,9 +350,8 @@ class QuadraticManifold(Tabular):
 
     def _coefficients(self, z: Array) -> tuple[Array, Array]:
         """The coefficients of [V, mean] and of W's stored columns, for (r, k) coordinates."""
-        return np.vstack([z, np.ones(z.shape[1])]), self._info.weights.coefficients(
-            self._features(z)
-        )
+        nonlinear = self._info.weights.coefficients(self._features(z))
+        return np.vstack([z, np.ones(z.shape[1])]), nonlinear
 
     def _combine(self, linear: Array, nonlinear: Array, rows: Any, lazy: bool) -> Any:
         index = row_index(slice(None) if rows is None else rows, len(self._rows))

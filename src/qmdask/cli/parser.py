@@ -26,31 +26,21 @@ def build_parser() -> ArgumentParser:
         for add in parts:
             add(sub)
 
-    model, data, storage = flags.model, flags.input_files, flags.storage
-    guard = flags.guard
+    model, data, storage, guard = flags.model, flags.input_files, flags.storage, flags.guard
     where = storage, flags.cluster
     work, near = (flags.scratch, *where), (*where, flags.local_unless_asked)
+    guarded = guard, *work
     command("fitting.fit", "fit a model, or resume a fit", data, _fit, *work)
     command("fitting.info", "describe a stored model or a stream", model, flags.as_json, *near)
-    command(
-        "results.evaluate", "measure a model's error on data", model, data, _evaluate, guard, *work
-    )
-    command(
-        "results.encode", "write the coordinates of snapshots", model, data, _encode, guard, *work
-    )
-    command("results.decode", "write the fields of coordinates", model, _decode, guard, *work)
-    command("prediction.predict", "write predicted fields", model, data, _predict, guard, *work)
-    command(
-        "sensors.sensors", "place sensors, and fit fields to them", data, _sensors, guard, *work
-    )
-    command(
-        "sensors.reconstruct", "write the fields of readings", model, _reconstruct, guard, *work
-    )
+    command("results.evaluate", "measure a model's error on data", model, data, _evaluate, *guarded)
+    command("results.encode", "write the coordinates of snapshots", model, data, _encode, *guarded)
+    command("results.decode", "write the fields of coordinates", model, _decode, *guarded)
+    command("prediction.predict", "write predicted fields", model, data, _predict, *guarded)
+    command("sensors.sensors", "place sensors, and fit fields to them", data, _sensors, *guarded)
+    command("sensors.reconstruct", "write the fields of readings", model, _reconstruct, *guarded)
     command("results.modes", "write the mean and the basis as fields", model, _fields, *work)
     command("results.export", "write a model for other programs", model, _export, guard, *near)
-    command(
-        "results.report", "write a model's plots as one HTML page", model, _report, guard, *near
-    )
+    command("results.report", "write a model's plots as one web page", model, _report, guard, *near)
     command("streaming.stream", "add new files to a stream", _stream, *where)
     command("data.ingest", "copy data into row blocks, to keep", data, _ingest, *where)
     command("data.generate", "write one of the paper's data sets", _generate, flags.cluster)
