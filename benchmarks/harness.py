@@ -108,10 +108,14 @@ def _import_libraries(*more):
 
 @contextmanager
 def cluster(workers):
+    import dask
     from distributed import Client
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=workers, threads_per_worker=1, **loopback) as client:
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        Client(n_workers=workers, threads_per_worker=1, security=True, **loopback) as client,
+    ):
         client.run(_import_libraries)
         yield client
 

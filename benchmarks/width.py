@@ -197,7 +197,8 @@ def _cluster(workers, threads):
     dask.config.set(_WITHOUT_UPKEEP)
     get_mp_context().set_forkserver_preload([__name__])  # or each worker would import everything
     sizes = {"n_workers": int(workers), "threads_per_worker": int(threads), "memory_limit": "16GiB"}
-    return Client(**sizes, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
+    closed = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "security": True}
+    return Client(**sizes, **closed, silence_logs=50)
 
 
 def _timed(data, store):

@@ -11,6 +11,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# Dask's profiler can hang or crash Python 3.11. Processes that the tests start inherit this.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+dask.config.set({"distributed.worker.profile.enabled": False})
+
+
 def pytest_collection_finish():
     """Spare the garbage collector the many libraries that collecting the tests has imported."""
     gc.freeze()

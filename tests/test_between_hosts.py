@@ -1,5 +1,6 @@
 """A client and workers with different files at one path: nothing is silently wrong or lost."""
 
+import itertools
 import logging
 import os
 import shutil
@@ -20,6 +21,7 @@ from qmdask.base import engine, stalls, workers
 from qmdask.cli import main
 from qmdask.core.passes import tsqr
 from qmdask.snapshots.matrix.tiles import sighting_of
+from tests.deploy.sample import wait_until
 from tests.literal import assert_same_model, pulse
 
 S, FIXED = pulse(n=2000, k=20), {"r": 3, "gamma": 1e-6}
@@ -187,14 +189,17 @@ def test_netcdf_with_an_original_in_the_workers_memory(hosts, model):
 def in_process():
     """Two workers in this process, so that a test can patch what they run."""
     places = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    sizes = {"n_workers": 2, "threads_per_worker": 1, "processes": False}
+    sizes = {"n_workers": 2, "threads_per_worker": 2, "processes": False}
     with LocalCluster(**places, **sizes) as cluster, Client(cluster) as client:
         yield client
 
 
 def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path, monkeypatch):
     np.save(tmp_path / "s.npy", data := pulse(n=64 * 32, k=16))
-    leaf, reads, lost = tsqr._leaf, [], []
+    leaf, reads, lost, count = tsqr._leaf, [], [], itertools.count(1)
+
+    def unfinished_saves():  # a task stays until the client has its result
+        return sum("save-checkpoint" in key for key in list(in_process.cluster.scheduler.tasks))
 
     def saved():
         return {int(file.name.split("-")[1]) for file in tmp_path.glob("m/work-*/rows-*.npz")}
@@ -203,11 +208,8 @@ def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path
         from distributed import get_worker
 
         reads.append(block.span.start)
-        if len(reads) == 64:  # the last block waits until the other worker is done, and gone
-            deadline = time.monotonic() + 30
-            while len(saved()) < 3 and time.monotonic() < deadline:
-                time.sleep(0.05)
-            time.sleep(0.5)
+        if next(count) == 64:  # the last block waits until the other groups are done
+            wait_until(lambda: len(saved()) == 3 and unfinished_saves() == 1, "three checkpoints")
             lost.append(saved())
             (other,) = in_process.nthreads().keys() - {get_worker().address}
             in_process.sync(in_process.cluster.scheduler.remove_worker, other, stimulus_id="lost")
@@ -220,7 +222,7 @@ def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path
             expected = qm.fit(data, **options)
         monkeypatch.setattr(tsqr, "_leaf", _leaf)
         assert_same_model(qm.fit(tmp_path / "s.npy", store=tmp_path / "m", **options), expected, 0)
-    assert lost[0]
+    assert len(lost[0]) == 3
     assert not [start for start in reads[64:] if start // 512 * 512 in lost[0]]
 
 

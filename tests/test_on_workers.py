@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
@@ -16,6 +17,7 @@ import qmdask as qm
 from qmdask.base.remote import call_at, this_machine
 from qmdask.cli import main
 from tests import meshes
+from tests.deploy.sample import PATIENCE, wait_until
 from tests.literal import assert_same_model, pulse
 
 S, FIXED = pulse(n=2000, k=20), {"r": 3, "gamma": 1e-6}
@@ -68,6 +70,25 @@ def test_another_worker_makes_the_calls_once_the_first_has_left():
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
         client.retire_workers([call_at(True, this_machine).removeprefix("worker ")])
         assert [call_at(True, this_machine).removeprefix("worker ")] == list(client.nthreads())
+
+
+@pytest.mark.parametrize("size", [0, 50_000])  # a large call travels as tasks of its own
+def test_a_new_worker_makes_the_calls_once_none_was_left(size):
+    def call(_=bytes(size)):
+        return this_machine()
+
+    options = {"processes": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        ThreadPoolExecutor() as pool,
+        Client(n_workers=1, threads_per_worker=1, **options) as client,
+    ):
+        first, scheduler = call_at(True, call), client.cluster.scheduler
+        client.cluster.scale(0)
+        wait_until(lambda: not scheduler.workers, "the worker to leave")
+        second = pool.submit(call_at, True, call)
+        wait_until(lambda: scheduler.unrunnable or scheduler.queued, "the call to find no worker")
+        client.cluster.scale(1)
+        assert second.result(PATIENCE) != first
 
 
 def test_a_fit_leaves_no_errors_in_the_workers_logs(hosts):

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 import qmdask as qm
 from qmdask import datasets
 from qmdask.cli import main
-from qmdask.report import render_report
+from qmdask.report import _without_folders, render_report
 from qmdask.snapshots.staging import needs_staging
 
 DATA = datasets.advecting_wave(points=60, snapshots=80)
@@ -58,6 +58,35 @@ def test_names_stay_text():
     page = Page(render_report(qm.fit(data, r=2, gamma=1.0), data))
     assert not page.tags & {"script", "onclick"}
     assert f"Variable {name}" in page.text
+
+
+@pytest.mark.parametrize("source", ["steps", "steps/s*.npy", "all.npy"])
+def test_a_page_names_files_without_their_folders(tmp_path, source):
+    folder, values = tmp_path / "a secret (project)", qm.open_snapshots(DATA.train).to_dask()
+    (folder / "steps").mkdir(parents=True)
+    np.save(folder / "all.npy", values)
+    for i, step in enumerate(values.compute().T):
+        np.save(folder / f"steps/s{i}.npy", step)
+    model = qm.fit(folder / source, r=2, method="pod", store=folder / "m.zarr")
+    page = render_report(model, folder / source).decode()
+    assert "m.zarr" in page
+    assert ("all.npy" if source == "all.npy" else "s0.npy") in page
+    assert not any(part in page for part in ("secret", "(project)", tmp_path.name))
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("2 files, /a/b c/u0.h5 to /a/b c/u9.h5", "2 files, u0.h5 to u9.h5"),
+        ("dask::/scratch/me/m.zarr (5 kB)", "m.zarr (5 kB)"),
+        ("s3://bucket/me/m.zarr", "m.zarr"),
+        ("C:/Users/me/m.zarr", "m.zarr"),
+        ("Cannot read '/m.zarr'.", "Cannot read 'm.zarr'."),
+        ("Variable point/U is in m/s", "Variable point/U is in m/s"),
+    ],
+)
+def test_only_folders_are_left_out(text, shown):
+    assert _without_folders(text) == shown
 
 
 def test_a_folder_is_not_a_page(tmp_path, capsys):

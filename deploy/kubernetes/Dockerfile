@@ -10,6 +10,8 @@ RUN pip install --no-cache-dir "/opt/qmdask[hdf5,netcdf,vtk,s3]" bokeh \
 
 # BLAS would start a thread for every core of the node, whatever the pod's limit.
 ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# On a base image with Python 3.11, Dask's profiler can hang or crash a worker.
+ENV DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False
 USER 1000
 WORKDIR /home/qmdask
 CMD ["qmdask", "--help"]

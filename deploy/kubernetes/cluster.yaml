@@ -1,5 +1,27 @@
 # A standing cluster for the Dask operator. Set the image, and put the object store's
 # credentials into the secret qmdask-storage. Clients connect to tcp://qmdask-scheduler:8786.
+
+# A scheduler runs the code of whoever reaches it, and the workers hold the storage secret. So these
+# pods admit only each other, your clients and the operator. Your network must enforce policies.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: qmdask
+spec:
+  podSelector:
+    matchLabels: {dask.org/cluster-name: qmdask}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {dask.org/cluster-name: qmdask}
+        - podSelector:  # give this label to a notebook's pod in the same namespace
+            matchLabels: {client-of: qmdask}
+        - namespaceSelector:  # set this to where the operator is installed
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}
+---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -32,7 +54,7 @@ spec:
           readinessProbe:
             httpGet: {port: http-dashboard, path: /health}
     service:
-      type: ClusterIP  # never expose it: a scheduler runs the code of whoever reaches it
+      type: ClusterIP  # never expose it
       selector:
         dask.org/cluster-name: qmdask
         dask.org/component: scheduler

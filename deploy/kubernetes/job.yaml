@@ -1,6 +1,26 @@
 # One fit on a cluster that the Dask operator makes for it and then removes. Set the image and the
 # URLs, and put the object store's credentials into the secret qmdask-storage. To resume a fit
 # that failed, delete the DaskJob and apply it again.
+
+# A scheduler runs the code of whoever reaches it, and the workers hold the storage secret. So these
+# pods admit only each other and the operator. Your network must enforce policies.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: qmdask-fit
+spec:
+  podSelector:
+    matchLabels: {dask.org/cluster-name: qmdask-fit}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {dask.org/cluster-name: qmdask-fit}
+        - namespaceSelector:  # set this to where the operator is installed
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: dask-kubernetes-operator}
+---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -52,7 +72,7 @@ spec:
               readinessProbe:
                 httpGet: {port: http-dashboard, path: /health}
         service:
-          type: ClusterIP  # never expose it: a scheduler runs the code of whoever reaches it
+          type: ClusterIP  # never expose it
           selector:
             dask.org/cluster-name: qmdask-fit
             dask.org/component: scheduler

@@ -22,6 +22,9 @@ options, arguments = parser.parse_known_args()
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{library}_NUM_THREADS"] = str(options.threads)
 os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "warning")
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it can hang Python 3.11
+for role in ("SCHEDULER", "WORKER"):  # their web servers ask for no key
+    os.environ[f"DASK_DISTRIBUTED__{role}__HTTP__ROUTES"] = "[]"
 
 
 def launch() -> int:

@@ -21,6 +21,9 @@ set -euo pipefail
 cores=$SLURM_CPUS_PER_TASK
 export OMP_NUM_THREADS=$cores OPENBLAS_NUM_THREADS=$cores MKL_NUM_THREADS=$cores
 export DASK_LOGGING__DISTRIBUTED=${DASK_LOGGING__DISTRIBUTED:-warning}
+export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False # it can hang or crash Python 3.11
+# Dask's web servers ask for no key, so they get nothing to serve.
+export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES="[]" DASK_DISTRIBUTED__WORKER__HTTP__ROUTES="[]"
 
 # A new folder for each attempt: a requeued job keeps its id, and would find the old address.
 private=$(mktemp -d "$PWD/.qmdask-$SLURM_JOB_ID-XXXXXX")
@@ -42,12 +45,16 @@ from qmdask.cli import main
 
 private, *arguments = sys.argv[1:]
 cores = int(os.environ["SLURM_CPUS_PER_TASK"])
+cores_on_node = int(os.environ["SLURM_CPUS_ON_NODE"])
+whole_node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 if megabytes := int(os.getenv("SLURM_MEM_PER_NODE", 0)):  # --mem, which a node's tasks share
-    memory = megabytes * 2**20 * cores // int(os.environ["SLURM_CPUS_ON_NODE"])
-elif "SLURM_MEM_PER_CPU" in os.environ:
-    memory = cores * int(os.environ["SLURM_MEM_PER_CPU"]) * 2**20
-else:  # --mem=0, or a cluster that does not count memory
-    memory = "auto"
+    memory = megabytes * 2**20 * cores // cores_on_node
+elif megabytes := int(os.getenv("SLURM_MEM_PER_CPU", 0)):
+    memory = megabytes * 2**20 * cores
+elif "SLURM_MEM_PER_NODE" in os.environ:  # --mem=0, which is all that the node has
+    memory = whole_node * cores // cores_on_node
+else:  # the site does not count memory, and other jobs may have the node's other cores
+    memory = whole_node * cores // max(os.cpu_count(), cores_on_node)
 
 keys = {"tls_ca_file": f"{private}/cert.pem"}
 for role in ("scheduler", "worker", "client"):

@@ -7,6 +7,7 @@ model = qmdask.fit("snapshots.zarr", r=20, store="model.zarr")
 client.shutdown()
 """
 
+import dask
 from dask_jobqueue import SLURMCluster
 from distributed import Client
 
@@ -19,13 +20,17 @@ def connect(jobs: int, **options) -> Client:
         "processes": 4,
         "memory": "32GiB",
         "walltime": "01:00:00",
-        "job_script_prologue": ["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"],
+        "job_script_prologue": [
+            "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1",
+            "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",  # it can hang Python 3.11
+        ],
         # A key for this cluster alone. Without one, any user could run code through it.
         "security": True,
         "shared_temp_directory": ".",
         "scheduler_options": {"dashboard_address": "127.0.0.1:0"},
         "worker_extra_args": ["--dashboard-address", "127.0.0.1:0"],
     }
-    cluster = SLURMCluster(**defaults | options)
+    with dask.config.set({"distributed.worker.profile.enabled": False}):
+        cluster = SLURMCluster(**defaults | options)
     cluster.scale(jobs=jobs)
     return Client(cluster)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
@@ -22,6 +23,9 @@ from qmdask.sensors.model import Sensors
 from qmdask.snapshots import Snapshots, open_snapshots
 
 _MOST_VARIABLES = 12  # each adds up to three pictures to the page
+# A folder's name may hold anything, so a path reaches to the last slash before the next one starts.
+_START = r"""(?<![^\s'"(])(?:\w+::)*(?:\w+:)?/"""
+_FOLDERS = re.compile(rf"{_START}(?:(?:(?!{_START}).)*(?!{_START})/)?", re.DOTALL)
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -56,6 +60,8 @@ def render_report(
 ) -> bytes:
     """A model's verdict, its flow, its summary and its plots as one page that loads nothing else.
 
+    It names files without their folders.
+
     Args:
         data: snapshots, whose errors are drawn, and of which the middle one is shown beside its
             reconstruction.
@@ -63,6 +69,8 @@ def render_report(
     """
     given = {name: value for name, value in model.settings.items() if value is not None}
     settings = {key: f"{one:.3g}" if isinstance(one, float) else one for key, one in given.items()}
+    settings["source"], summary = _without_folders(given["source"]), table_of(model)
+    summary["stored in"] = _without_folders(summary["stored in"])
     errors, verdict = None, [_held_out_verdict(model)]
     if data is not None:
         with evaluating(parts_of(model), data, scratch) as evaluation:
@@ -72,7 +80,7 @@ def render_report(
     sections = {
         "Verdict": [f"<p>{escape(text)}</p>" for text in verdict],
         "The flow": [*(_flow(model, view, errors) for view in views), *left_out],
-        "The model": [html_table("Summary", table_of(model)), html_table("Settings", settings)],
+        "The model": [html_table("Summary", summary), html_table("Settings", settings)],
         "Errors and choices": [*(_errors(errors) if errors else ()), *_diagnostics(model)],
         "The basis": [_modes(model, view) for view in views],
     }
@@ -82,6 +90,11 @@ def render_report(
         if parts
     )
     return f"{_HEAD}{body}</html>\n".encode(errors="replace")
+
+
+def _without_folders(text: object) -> str:
+    """The text with only the last part of each path or URL, since a report is made to be shared."""
+    return _FOLDERS.sub("", str(text))
 
 
 def _held_out_verdict(model: QuadraticManifold) -> str:
@@ -105,7 +118,7 @@ def _data_verdict(model: QuadraticManifold, errors: Errors, snapshots: Snapshots
     A model does not keep the POD modes of its training data, so that is the POD at hand.
     """
     k = snapshots.shape[1]
-    where = f"On {format_count(k, 'snapshot')} of {errors.snapshots.description}"
+    where = f"On {format_count(k, 'snapshot')} of {_without_folders(errors.snapshots.description)}"
     if not errors.squared.centred.any():
         return f"{where} there is no error to give, since they equal the model's mean."
     own = f"{where}, the error is {errors.overall(centered=True):.2g} of the fluctuations."
@@ -151,7 +164,7 @@ def _diagnostics(model: QuadraticManifold) -> Iterator[str]:
 
 
 def _errors(errors: Errors) -> Iterator[str]:
-    table, source = errors.by_snapshot(), errors.snapshots.description
+    table, source = errors.by_snapshot(), _without_folders(errors.snapshots.description)
     for centered, norm in ((True, "its distance from the mean"), (False, "the whole snapshot")):
         caption = f"The error of each snapshot of {source}, relative to {norm}."
         yield _figure(partial(plotting.errors_over_time, table, centered=centered), caption)
@@ -165,7 +178,8 @@ def _views(model: QuadraticManifold, component: int | None) -> tuple[list[View],
         try:
             view = View.of(model, name)
         except (InputError, ResourceError) as error:
-            notes.append(f"<p>Variable {escape(name)} is not drawn. {escape(str(error))}</p>")
+            note = f"Variable {name} is not drawn. {_without_folders(error)}"
+            notes.append(f"<p>{escape(note)}</p>")
         else:
             is_ready = view.size == 1 or component is None
             views.append(view if is_ready else View.of(model, name, component))
@@ -182,8 +196,8 @@ def _flow(model: QuadraticManifold, view: View, errors: Errors | None) -> str:
         data, middle = errors.snapshots, errors.z.shape[1] // 2
         options = {"snapshot": middle, "z": errors.z[:, middle], **shown}
         draw: Callable[..., object] = partial(plotting.reconstruction, model, data, **options)
-        caption = f"Variable {name} halfway through {data.description}, its reconstruction, and "
-        caption += "their difference."
+        caption = f"Variable {name} halfway through {_without_folders(data.description)}, its "
+        caption += "reconstruction, and their difference."
     else:
         draw = partial(_draw_mean, model, view)
         caption = f"Variable {name} at the model's origin, which by default is the mean over time."

@@ -5,16 +5,23 @@ import subprocess
 import sys
 import time
 import weakref
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 
 import qmdask as qm
+from qmdask.base import memory
+from qmdask.base.engine import current_client
 from qmdask.cli import main, parser
+from qmdask.cli.cluster import connected
 from qmdask.cli.messages import in_flags
+from qmdask.cli.parser import build_parser
 from tests.literal import assert_same_model, pulse
 
 
@@ -113,6 +120,21 @@ def test_local_workers_and_a_scheduler_give_the_model_of_threads(run, cluster):
     for where in ("--workers 1 --memory-limit 2GiB", f"--scheduler {cluster.scheduler_address}"):
         run(f"{line} {where}")
         assert_same_model(qm.load("m.zarr"), expected, tolerance=0)
+
+
+def test_local_workers_take_a_key_and_share_out_the_memory(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 3 * 2**30)  # as a cgroup would
+    line = "fit s.npy -o m.zarr -r 3 --workers 2"
+    with connected(build_parser().parse_args(line.split())):
+        client = current_client()
+        workers, scheduler = client.scheduler_info()["workers"], client.cluster.scheduler
+        assert all(one.startswith("tls://127.0.0.1:") for one in [scheduler.address, *workers])
+        assert [one["memory_limit"] for one in workers.values()] == [3 * 2**29] * 2
+        with pytest.raises(TypeError, match="TLS expects"):
+            Client(client.scheduler.address, set_as_default=False)
+        with closing(HTTPConnection("127.0.0.1", scheduler.http_server.port)) as web:
+            web.request("GET", "/json/identity.json")
+            assert web.getresponse().status == 404
 
 
 def test_a_batch_log_has_one_plain_line_for_each_stage(tmp_path, capsys):

@@ -18,8 +18,12 @@ from tests.deploy.sample import DEPLOY, ROOT
 CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
 
 
+def documents(name):
+    return list(yaml.safe_load_all((DEPLOY / "kubernetes" / f"{name}.yaml").read_text("utf-8")))
+
+
 def manifest(name):
-    return yaml.safe_load((DEPLOY / "kubernetes" / f"{name}.yaml").read_text("utf-8"))
+    return documents(name)[-1]
 
 
 def closed(schema):
@@ -77,6 +81,33 @@ def test_a_cluster_agrees_with_itself(name):
     service = cluster["scheduler"]["service"]
     assert service["selector"]["dask.org/cluster-name"] == document["metadata"]["name"]
     assert service["type"] == "ClusterIP"
+
+
+def admits(policy, labels, namespace=None):
+    """Kubernetes' rule for a pod with these labels, by default in the policy's own namespace."""
+
+    def matches(peer):
+        if "namespaceSelector" in peer:
+            wanted = peer["namespaceSelector"]["matchLabels"]["kubernetes.io/metadata.name"]
+        else:
+            wanted = None
+        return namespace == wanted and peer["podSelector"]["matchLabels"].items() <= labels.items()
+
+    return any(matches(peer) for rule in policy["spec"]["ingress"] for peer in rule["from"])
+
+
+@pytest.mark.parametrize("name", ["job", "cluster"])
+def test_a_cluster_is_closed_before_it_starts(name):
+    policy, cluster = documents(name)
+    own = {"dask.org/cluster-name": cluster["metadata"]["name"]}
+    operator = {"app.kubernetes.io/name": "dask-kubernetes-operator"}
+    assert policy["kind"] == "NetworkPolicy"
+    assert policy["spec"]["podSelector"] == {"matchLabels": own}
+    assert admits(policy, own)
+    assert admits(policy, operator, "dask-operator")
+    assert admits(policy, {"client-of": "qmdask"}) == (name == "cluster")
+    assert not admits(policy, {"app": "another"})
+    assert not admits(policy, own | operator | {"client-of": "qmdask"}, "another")
 
 
 def test_the_job_is_a_command_that_waits_for_its_workers():

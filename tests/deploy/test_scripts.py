@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -54,3 +55,23 @@ def test_the_hosts_scripts_pass_words_on_as_they_are(run, script):
     words = run(script, "my key.pem", "node1", *AWKWARD)
     assert words[-len(AWKWARD) :] == AWKWARD
     assert words[words.index("--tls-cert") + 1] == "my key.pem"
+
+
+@pytest.mark.parametrize(
+    ("given", "gibibytes"),
+    [
+        ({"SLURM_MEM_PER_NODE": "0"}, 32),  # the job's 16 cores have all of the node
+        ({"SLURM_MEM_PER_NODE": "65536"}, 16),
+        ({"SLURM_MEM_PER_CPU": "2048"}, 8),
+        ({}, 8),  # other jobs have the other 48 cores
+    ],
+)
+def test_a_slurm_worker_takes_its_share_of_a_node(given, gibibytes):
+    environ = {"SLURM_CPUS_PER_TASK": "4", "SLURM_CPUS_ON_NODE": "16", **given}
+    sizes = {"SC_PHYS_PAGES": 2**25, "SC_PAGE_SIZE": 4096}
+    node = SimpleNamespace(
+        environ=environ, getenv=environ.get, sysconf=sizes.get, cpu_count=lambda: 64
+    )
+    script = (DEPLOY / "slurm" / "fit.sbatch").read_text("utf-8")
+    exec(script[script.index("cores = int(") : script.index("keys = {")], found := {"os": node})
+    assert found["memory"] == gibibytes * 2**30

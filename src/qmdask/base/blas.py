@@ -1,9 +1,12 @@
 """Keeps BLAS threads from competing with Dask's."""
 
 import functools
+import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (threadpoolctl sees only the libraries that are loaded)
 from threadpoolctl import ThreadpoolController
@@ -19,7 +22,7 @@ class _Limit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._before: list[int] = []
+        self._for_process: Any = None
 
     @functools.cached_property
     def _blas(self) -> ThreadpoolController:
@@ -29,8 +32,7 @@ class _Limit:
     def held(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._before = [library.num_threads for library in self._blas.lib_controllers]
-                self._set_for_process([1] * len(self._before))
+                self._for_process = _keeper(os.getpid()).submit(self._blas.limit, limits=1).result()
             self._users += 1
         try:
             with self._blas.limit(limits=1):
@@ -39,18 +41,13 @@ class _Limit:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._set_for_process(self._before)
+                    _keeper(os.getpid()).submit(self._for_process.restore_original_limits).result()
 
-    def _set_for_process(self, counts: Sequence[int]) -> None:
-        """Set the limits from a thread that ends: while it lives, threadpoolctl ignores others."""
 
-        def apply() -> None:
-            for library, count in zip(self._blas.lib_controllers, counts, strict=True):
-                library.set_num_threads(count)
-
-        thread = threading.Thread(target=apply)
-        thread.start()
-        thread.join()
+@functools.cache
+def _keeper(process: int) -> ThreadPoolExecutor:
+    """The thread that sets a process's limit. threadpoolctl lets no other thread restore it."""
+    return ThreadPoolExecutor(1, "qmdask-blas")
 
 
 one_blas_thread = _Limit().held

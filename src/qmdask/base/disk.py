@@ -5,9 +5,11 @@ import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from qmdask.base import permissions
 from qmdask.base.raw_files import write_through
 
 
@@ -26,7 +28,8 @@ def batch(
 ) -> Iterator[Callable[[str, Iterable[Any]], None]]:
     """Yields a function that writes buffers to a path. The files appear at the end.
 
-    The disk works on one file while the next is being made, and one wait then serves them all.
+    The disk works on one file while the next is being made, and one wait then serves them all. A
+    file that replaces another gets its permissions, and is private until then.
 
     Args:
         exclusive: an existing file is a FileExistsError.
@@ -37,7 +40,8 @@ def batch(
     def write(path: str, buffers: Iterable[Any]) -> None:
         make_folder(Path(path).parent)
         draft = drafts[Path(path)] = Path(f"{path}.{uuid.uuid4().hex}.partial")
-        with draft.open("wb") as file:
+        mode = 0o600 if not exclusive and os.path.exists(path) else 0o666
+        with open(draft, "wb", opener=partial(os.open, mode=mode)) as file:
             write_through(file, buffers, read_soon=not durable)
             if durable:
                 file.flush()
@@ -48,7 +52,7 @@ def batch(
         for draft in drafts.values() if durable else ():
             sync(draft)
         for target, draft in drafts.items():
-            (_link if exclusive else os.replace)(draft, target)
+            (_link if exclusive else _replace)(draft, target)
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
@@ -90,6 +94,21 @@ def sync_tree(top: Path, files: bool = True) -> None:
         sync(top)
 
 
+def below(top: Path) -> Iterator[Path]:
+    """All files and folders below a folder. Some may vanish meanwhile."""
+    for folder, folders, files in os.walk(top):
+        yield from (Path(folder, name) for name in (*folders, *files))
+
+
+def keep_permissions(old: Path, new: Path) -> None:
+    """`permissions.copy`. Below a folder, each file or folder follows the first old one."""
+    for is_kind in (Path.is_file, Path.is_dir):
+        if model := next(filter(is_kind, below(old)), None):
+            for path in filter(is_kind, below(new)):
+                permissions.copy(model, path)
+    permissions.copy(old, new)
+
+
 def _release(descriptor: int) -> None:
     """Start writing a file without waiting, and free the cached pages that are on the disk.
 
@@ -98,6 +117,11 @@ def _release(descriptor: int) -> None:
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):  # it is only advice
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    permissions.copy(target, draft)
+    os.replace(draft, target)
 
 
 def _link(draft: Path, target: Path) -> None:

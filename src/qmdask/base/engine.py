@@ -22,7 +22,7 @@ from qmdask import version
 from qmdask.base import stalls
 from qmdask.base.blas import one_blas_thread
 from qmdask.base.progress import Bars, bars_wanted, timed
-from qmdask.base.threads import is_worker, own_pool
+from qmdask.base.threads import is_worker, own_pool, stop_unsafe_profiler
 from qmdask.errors import QmdaskError, ResourceError, inside_task
 
 if TYPE_CHECKING:
@@ -82,9 +82,9 @@ def argument(value: Any) -> Any:
 
 def call_on(client: "Client", function: Callable[[], Any], worker: str | None) -> Any:
     """The result of one call on this worker, or on any other if it is gone."""
-    call = task("call", _unless_stolen, _sent(client, function, inline=True), worker)
-    place: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
-    return _run_on_cluster(client, [call], **place)[0]
+    call = task("call", operator.call, _sent(client, function, inline=True))
+    with stalls.rescued(client, call.dask):
+        return _run_on_cluster(client, [call], workers=[worker] if worker else None)[0]
 
 
 def compute(tasks: _Tasks, label: str, steps: _Tasks | None = None) -> list[Any]:
@@ -131,21 +131,6 @@ def require_version(place: str, found: str, expected: str) -> None:
         )
 
 
-def _unless_stolen(function: Callable[[], Any], owner: str | None) -> Any:
-    """Call a function, or give the task back if it is meant for another worker that still runs.
-
-    Dask lets an idle worker steal any task that may outlive its own worker.
-    """
-    from distributed import Reschedule, get_worker
-    from distributed.utils import sync
-
-    worker = get_worker()
-    is_guest = owner not in (None, worker.address)
-    if is_guest and sync(worker.loop, worker.scheduler.ncores_running, workers=[owner]):
-        raise Reschedule
-    return function()
-
-
 def _sent(client: "Client | None", value: Any, inline: bool = False) -> Any:
     if not client or len(data := cloudpickle.dumps(value)) <= _INLINE_BYTES:
         return _Constant(value) if inline else task("constant", _Constant(value))
@@ -172,7 +157,7 @@ def _run_on_cluster(
     tasks: _Tasks,
     steps: _Tasks = (),
     advance: _Advance = lambda _: None,
-    **place: Any,
+    workers: list[str] | None = None,
 ) -> list[Any]:
     from distributed import KilledWorker, as_completed
 
@@ -182,7 +167,7 @@ def _run_on_cluster(
     waiting = {one.key for one in followers} | ({step.key for step in steps} & results.keys())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # it may carry a user's weights
-        futures = client.compute([*tasks, *followers], optimize_graph=False, **place)
+        futures = client.compute([*tasks, *followers], optimize_graph=False, workers=workers)
     try:
         # Each result is fetched and let go at once, so that no worker's loss has it made again.
         with stalls.reported(client):
@@ -215,6 +200,7 @@ class _Kernel:
 
     def __call__(self, *args: Any, **_: Any) -> Any:  # Dask passes on options that it does not know
         require_version("a worker", version.__version__, self.version)  # it may have joined late
+        stop_unsafe_profiler()
         try:
             with one_blas_thread():
                 return self.function(*(one() if type(one) is _Constant else one for one in args))

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
@@ -19,7 +20,7 @@ import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from qmdask.base import disk, engine
+from qmdask.base import disk, engine, permissions
 from qmdask.base.display import format_size, without_credentials
 from qmdask.base.remote import PREFIX, this_machine, where_seen
 from qmdask.base.threads import helpers, is_worker
@@ -250,6 +251,27 @@ class Location:
             _unless_absent(os.unlink, self.url)
 
     @where_seen
+    def remove_partial_files(self) -> None:
+        """Remove the unfinished files that killed writers left anywhere below this folder."""
+        for path in disk.below(Path(self.url)) if self.is_local else ():
+            if path.suffix == ".partial":
+                Location(str(path)).remove()
+
+    @where_seen
+    def make_private(self) -> None:
+        """Make this a folder that no other user can enter. Object storage has its own rules."""
+        if self.is_local:
+            with self.writing():
+                disk.make_folder(Path(self.url).parent)
+                permissions.make_private(Path(self.url))
+
+    @where_seen
+    def keep_permissions_of(self, old: "Location") -> None:
+        """Give this file or folder the permissions of the one that it replaces, if there is one."""
+        if self.is_local:
+            disk.keep_permissions(Path(old.url), Path(self.url))
+
+    @where_seen
     def require_space(self, nbytes: float, purpose: str, advice: str = "") -> None:
         """Refuse work whose output the disk cannot hold. Object storage has no known limit."""
         if not self.is_local:
@@ -283,7 +305,8 @@ class Location:
             return ""
         path = Path(self.url)
         missing = [str(one) for one in (path, *path.parents) if not os.path.lexists(one)]
-        if not (missing and any(client.run(_matches, missing[-1], workers=workers[:1]).values())):
+        ask = partial(client.run, workers=workers[:1], on_error="ignore")  # it may have left
+        if not (missing and any(ask(_matches, missing[-1]).values())):
             return ""
         return (
             f" The workers have {missing[-1]}, and this machine does not. For a path as they see "
@@ -304,8 +327,9 @@ class Location:
                     "command again: finished work is kept."
                 ) from error
             raise StoreError(
-                f"Cannot write {self}: {without_credentials(str(error))}. Check the path and its "
-                f"permissions, and that no other job writes there.{self.prefix_advice()}"
+                f"Cannot write {self}: {without_credentials(str(error))}. Check the path, its "
+                f"permissions and the free space, and that no other job writes there."
+                + self.prefix_advice()
             ) from error
 
     def _remote(self) -> tuple[fsspec.AbstractFileSystem, str]:

@@ -101,4 +101,4 @@ def _own_client() -> "Client":
     keys: Any = copy.copy(worker.security)
     keys.tls_client_cert, keys.tls_client_key = keys.tls_worker_cert, keys.tls_worker_key
     secede()
-    return Client(worker.scheduler.address, security=keys, set_as_default=False)
+    return Client(worker.scheduler.address, worker.loop, security=keys, set_as_default=False)

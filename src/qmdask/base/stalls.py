@@ -1,8 +1,9 @@
-"""Says what a cluster is waiting for. Dask itself retries for ever, and tells only its own logs."""
+"""What a cluster waits for. Dask itself waits for ever, and tells only its own logs."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import asyncio
+import uuid
+from collections.abc import Collection, Coroutine, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from qmdask.base.progress import log
@@ -11,29 +12,64 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _PATIENCE = 10.0  # seconds between two looks. A wait that both of them find is reported.
+_POLL = 0.25  # seconds between two looks for tasks whose worker is gone
+
+
+def reported(client: "Client") -> AbstractContextManager[None]:
+    """Log a warning for each lasting wait within a ``with`` block."""
+    return _in_background(client, _report(client))
+
+
+def rescued(client: "Client", keys: Collection[Any]) -> AbstractContextManager[None]:
+    """Within a ``with`` block, let any worker run these tasks once their own is gone.
+
+    Dask's ``allow_other_workers`` cannot: an idle worker steals such a task, and if no worker is
+    left at all, a new one never gets it.
+    """
+    return _in_background(client, _rescue(client, set(keys)))
 
 
 @contextmanager
-def reported(client: "Client") -> Iterator[None]:
-    """Log a warning for each lasting wait within a ``with`` block."""
-    ended = threading.Event()
-    threading.Thread(target=_watch, args=(client, ended), name="qmdask-watch", daemon=True).start()
+def _in_background(client: "Client", watch: Coroutine[Any, Any, None]) -> Iterator[None]:
+    """Run a coroutine on the client's event loop, until the ``with`` block ends."""
+    loop: Any = client.loop
+    running = asyncio.run_coroutine_threadsafe(watch, loop.asyncio_loop)
     try:
         yield
     finally:
-        ended.set()
+        with suppress(RuntimeError):  # the client has closed its loop
+            running.cancel()
 
 
-def _watch(client: "Client", ended: threading.Event) -> None:
+async def _report(client: "Client") -> None:
     before: dict[object, str] = {}
     said: set[str] = set()
-    while not ended.wait(_PATIENCE):
-        with suppress(Exception):  # the work itself reports a scheduler that is gone
-            now = dict(client.run_on_scheduler(_waits))
-            lasting = {now[wait] for wait in now.keys() & before.keys()}
-            if lasting - said and not ended.is_set():
-                log.warning("%s", min(lasting - said))
-            before, said = now, (said | lasting) & {*now.values()}
+    while True:
+        await asyncio.sleep(_PATIENCE)
+        now = dict(await _ask(client, _waits) or ())
+        lasting = {now[wait] for wait in now.keys() & before.keys()}
+        if lasting - said:
+            log.warning("%s", min(lasting - said))
+        before, said = now, (said | lasting) & {*now.values()}
+
+
+async def _rescue(client: "Client", keys: set[Any]) -> None:
+    while True:
+        await asyncio.sleep(_POLL)
+        await _ask(client, _free, keys)
+
+
+async def _ask(client: "Client", function: Any, *args: Any) -> Any:
+    """The result of a function on the scheduler. The work itself reports one that is gone."""
+    with suppress(Exception):
+        return await client.run_on_scheduler(function, *args)
+
+
+def _free(keys: set[Any], dask_scheduler: Any) -> None:
+    """Lift the restrictions of those of the tasks that no running worker may take."""
+    stuck = [one.key for one in dask_scheduler.unrunnable if one.key in keys]
+    dask_scheduler.set_restrictions({key: [] for key in stuck})
+    dask_scheduler.transitions(dict.fromkeys(stuck, "processing"), f"free-{uuid.uuid4().hex}")
 
 
 def _waits(dask_scheduler: Any) -> list[tuple[object, str]]:

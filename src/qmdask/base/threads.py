@@ -1,11 +1,18 @@
-"""The threads of one process: those that run Dask's tasks, and those that help a task."""
+"""The threads of one process: those that run Dask's tasks, and those that help a task.
 
+They are borrowed from one pool and never end. On early Python 3.11, a worker can deadlock if a
+thread starts or ends while Dask's profiler walks the frames (CPython issue 106883).
+"""
+
+import functools
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent import futures
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import Context, ContextVar, copy_context
 from typing import Any
 
 import dask
@@ -13,7 +20,8 @@ from dask.system import CPU_COUNT
 
 from qmdask.errors import inside_task
 
-_pool_thread = threading.local()  # in `own_pool`, it holds the event that says to stop
+# In the threads of `own_pool`, the event that says to stop.
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 # Set where a worker runs code outside the thread of a task.
 beside_tasks = ContextVar("beside_tasks", default=False)
@@ -28,21 +36,29 @@ def local_threads() -> int:
     return 1 if is_worker() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
+def stop_unsafe_profiler() -> None:
+    """On Python 3.11, end the sampling of this worker's tasks.
+
+    There it may collect garbage while it walks the frames of running threads, and so crash.
+    """
+    if sys.version_info < (3, 12) and inside_task():
+        worker = sys.modules["distributed"].get_worker()
+        if (sampler := worker.periodic_callbacks.get("profile")) and sampler.is_running():
+            worker.loop.add_callback(sampler.stop)
+
+
 @contextmanager
-def own_pool(drain: bool = True) -> Iterator[ThreadPoolExecutor]:
+def own_pool(drain: bool = True) -> Iterator[Executor]:
     """Threads for Dask. Draining them means that no task still writes after an error or Ctrl-C."""
-    stop, on_a_worker = threading.Event(), is_worker()
-
-    def begin() -> None:
-        _pool_thread.stop = stop
-        beside_tasks.set(on_a_worker)
-
-    pool = ThreadPoolExecutor(local_threads(), "qmdask", begin)
+    stop, context = threading.Event(), Context()
+    context.run(_stop.set, stop)
+    context.run(beside_tasks.set, is_worker())
+    pool = _Borrowed(local_threads(), context)
     try:
         yield pool
     finally:
         stop.set()
-        pool.shutdown(wait=drain, cancel_futures=True)
+        pool.shutdown(wait=drain)
 
 
 @contextmanager
@@ -52,12 +68,12 @@ def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
     It works on one item while the caller makes the next item or uses the previous result. It has
     ended when the ``with`` block does.
     """
-    stop = getattr(_pool_thread, "stop", threading.Event())
+    stop = _stop.get()
 
     def results() -> Iterator[Any]:
         running: list[Future[Any]] = []
         for item in items:
-            if stop.is_set():
+            if stop and stop.is_set():
                 raise CancelledError
             done = [running.pop().result()] if running else []
             running.append(submit(function, item))
@@ -74,8 +90,49 @@ def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
 @contextmanager
 def helpers(count: int) -> Iterator[Callable[..., Future[Any]]]:
     """The ``submit`` of threads that count as part of this one's task, as for their warnings."""
-    # Dask knows a task's thread by its context, or in older versions by this state.
-    state = sys.modules["distributed.utils"].thread_state if inside_task() else threading.local()
-    own, context = dict(vars(state)), copy_context()
-    with ThreadPoolExecutor(count, "qmdask-io", lambda: vars(state).update(own)) as pool:
-        yield lambda function, item: pool.submit(context.copy().run, function, item)
+    with _Borrowed(count, copy_context()) as pool:
+        if inside_task():  # Dask knows a task's thread by its context, or in older versions by this
+            state = sys.modules["distributed.utils"].thread_state
+            yield functools.partial(pool.submit, _with_state, state, dict(vars(state)))
+        else:
+            yield pool.submit
+
+
+class _Borrowed(Executor):
+    """So many of the process's threads. Each call runs in a copy of the context."""
+
+    def __init__(self, count: int, context: Context) -> None:
+        self._max_workers = count  # the name by which Dask asks for it
+        self._context, self._free = context, threading.Semaphore(count)
+        self._running: set[Future[Any]] = set()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Future[Any]:
+        self._free.acquire()
+        call = _pool(os.getpid()).submit(self._context.copy().run, function, *args, **options)
+        self._running.add(call)
+        call.add_done_callback(self._ended)
+        return call
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        if wait:
+            futures.wait(self._running.copy())
+
+    def _ended(self, call: Future[Any]) -> None:
+        self._running.discard(call)
+        self._free.release()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """It starts a thread only if none is idle. A forked process needs one of its own."""
+    return ThreadPoolExecutor(sys.maxsize, "qmdask")
+
+
+def _with_state(
+    state: threading.local, own: dict[str, Any], function: Callable[[Any], Any], item: Any
+) -> Any:
+    vars(state).update(own)
+    try:
+        return function(item)
+    finally:
+        vars(state).clear()

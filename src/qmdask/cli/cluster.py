@@ -13,6 +13,8 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
 
+from qmdask.base import memory
+from qmdask.base.display import format_size
 from qmdask.base.engine import current_client
 from qmdask.base.progress import log
 from qmdask.base.remote import PREFIX
@@ -20,6 +22,13 @@ from qmdask.errors import InputError, ResourceError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_LOCAL_SETTINGS = {
+    # Dask's web servers ask for no key, and cannot be turned off.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,  # it can hang or crash Python 3.11
+}
 
 
 @contextmanager
@@ -93,20 +102,24 @@ def _local_cluster(workers: int, memory_limit: str | None) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
     try:
-        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
+        limit = parse_bytes(memory_limit or memory.memory_limit() // workers)
     except ValueError:
         raise InputError(
             f"--memory-limit takes a size such as 4GiB, not {memory_limit!r}."
         ) from None
-    if isinstance(limit, int) and limit < 300e6:  # the imports alone fill most of that
-        raise InputError(f"A worker cannot start within {memory_limit}. Allow it 500MB or more.")
+    if limit < 300e6:  # the imports alone fill most of that
+        size = memory_limit or f"{format_size(limit)}, its share of this machine's memory"
+        raise InputError(f"A worker cannot start within {size}. Allow it 500MB or more.")
     with (
+        dask.config.set(_LOCAL_SETTINGS),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=limit,
             host="127.0.0.1",
+            security=True,  # a key of its own, or any user of this host could run code here
             dashboard_address="127.0.0.1:0",  # Dask's own default is every interface
+            scheduler_kwargs={"dashboard": False},
             silence_logs=logging.ERROR,
         ) as cluster,
         Client(cluster) as client,

@@ -16,7 +16,7 @@ from qmdask.snapshots.formats.catalog import reading
 from qmdask.snapshots.formats.table_header import is_row_index, split_header
 from qmdask.snapshots.formats.text_cells import read_lines
 from qmdask.snapshots.formats.vocabulary import is_clock, is_time
-from qmdask.storage.outputs import check_output
+from qmdask.storage.outputs import check_output, write_output
 
 _DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 
@@ -98,7 +98,7 @@ def _dates(column: pd.Series, location: Location) -> Array:
 def write_table(table: pd.DataFrame, location: Location) -> None:
     """Write a CSV file. A name that a spreadsheet would run as a formula gets an apostrophe."""
     table = table.assign(variable=table["variable"].map(_inert)).rename(columns=_inert)
-    location.write(table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
+    write_output(location, table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
 
 
 def _inert(name: str) -> str:

@@ -22,6 +22,7 @@ from qmdask.cli.files import read_array, vacant_file, write_table
 from qmdask.core.model.export import Fields, write
 from qmdask.errors import InputError
 from qmdask.manifold import errors_on, parts_of
+from qmdask.storage.outputs import write_output
 
 
 def evaluate(args: Namespace) -> None:
@@ -56,7 +57,7 @@ def encode(args: Namespace) -> None:
     z = model.encode(data, method=args.method, scratch=scratch_of(args))
     buffer = io.BytesIO()
     np.save(buffer, z)
-    output.write(buffer.getvalue())
+    write_output(output, buffer.getvalue())
     print(f"wrote coordinates of shape {z.shape} to {output}")
 
 
@@ -104,5 +105,5 @@ def report(args: Namespace) -> None:
     model = model_of(args, to_decode=bool(args.data))
     data = args.data and pick(open_for(model, args.data, args), args.steps, args.skip)
     page = render_report(model, data, args.component, scratch_of(args))
-    output.write(page)
+    write_output(output, page)
     print(f"wrote {output}")

@@ -15,7 +15,13 @@ from qmdask.base.display import format_size, text_table
 from qmdask.base.engine import task
 from qmdask.base.location import Location, PathLike
 from qmdask.storage.datasets import write_dataset
-from qmdask.storage.outputs import check_output, group_attributes, replacing, write_group
+from qmdask.storage.outputs import (
+    check_output,
+    group_attributes,
+    remove_leftovers,
+    replacing,
+    write_group,
+)
 
 Splittable = Annotated[int, Whole(4)]  # enough snapshots for `interleave` to fill all three parts
 _Split = Literal["train", "validation", "test"]
@@ -60,6 +66,7 @@ class Splits:
             write_group(draft, {_MARK: self.name})
             for name, part in parts.items():
                 write_dataset(part, draft / name, f"write {name}", False, compressors=None)
+        remove_leftovers(location)
 
 
 def interleave(name: str, build: Callable[[Array], xr.Dataset], snapshots: int) -> Splits:

@@ -17,7 +17,7 @@ from qmdask.errors import InputError
 from qmdask.portable.arrays import Exported
 from qmdask.portable.onnx_graph import DECODER, decoder_graph
 from qmdask.snapshots.formats.catalog import require
-from qmdask.storage.outputs import check_output, replacing_file
+from qmdask.storage.outputs import check_output, remove_leftovers, replacing_file
 
 _LIMIT = 2**31 - 2**16  # bytes of an array in a .mat file and of a whole .onnx, less the headers
 _NO_LIMIT = "Export to .h5 or .npz, which have no limit."
@@ -56,6 +56,7 @@ def _checked_size(arrays: Exported, location: Location) -> int:
 def _write(arrays: Exported, location: Location) -> None:
     with replacing_file(location) as draft:
         _WRITERS[location.suffix](arrays, draft.url)
+    remove_leftovers(location)
 
 
 def _write_npz(arrays: Exported, path: str) -> None:
@@ -73,7 +74,8 @@ def _write_npz(arrays: Exported, path: str) -> None:
 
 def _write_hdf5(arrays: Exported, path: str) -> None:
     h5py = require("h5py", "hdf5", "an .h5 file", verb="Writing")
-    with h5py.File(path, "w") as file:
+    # Given the path, HDF5 crashes the process if the disk fills.
+    with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
         for name, shape in arrays.shapes.items():
             dataset = file.create_dataset(name, shape, arrays.dtype(name))
             for span, block in arrays.blocks(name) if dataset.size else ():

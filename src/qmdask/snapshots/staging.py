@@ -19,13 +19,13 @@ from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.timeline import Timeline
 from qmdask.base.workers import check_shared, shares
-from qmdask.errors import InputError, StoreError
+from qmdask.errors import InputError, QmdaskError, StoreError
 from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.matrix import copying
 from qmdask.snapshots.matrix.copying import Tiling, stored_entry, stored_matrix
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.storage.groups import write_arrays
-from qmdask.storage.outputs import check_output, group_attributes, write_group
+from qmdask.storage.outputs import check_output, group_attributes, remove_leftovers, write_group
 
 _KEY = "qmdask_snapshots"  # the group's attribute
 _FORMAT = 1
@@ -120,7 +120,10 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
     write_arrays(folder, {**layout.under("layout_"), **timeline.arrays, **numbers})
     if snapshots.fingerprint() != fingerprint:
         raise InputError(f"{snapshots.description} changed while it was copied. Ingest it again.")
+    folder.remove_partial_files()
     folder.sync(files=False)
+    if whole:
+        folder.keep_permissions_of(location / whole.folder)
     labels = {**layout.attributes, "timeline": list(timeline.under("timeline_"))}
     labels |= {"calendar": calendar} if (calendar := snapshots.timeline.calendar) else {}
     labels |= dict.fromkeys(numbers, True)
@@ -129,6 +132,7 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
     for name in location.names():
         if name.startswith("copy-") and name != copy.folder:
             (location / name).remove()
+    remove_leftovers(location / "zarr.json")
     return _opened(location, copy)
 
 
@@ -200,6 +204,7 @@ def row_blocked(
         folder = scratch / f"qmdask-{digest(str(work))}" if scratch else work / "staged"
 
     keep = False
+    folder.make_private()
     try:
         check_shared(folder, "scratch=")
         keep = work is not None
@@ -227,8 +232,9 @@ def _shared_folder(
     sources = (part.matrix.containers[0].location for part in sets)
     known = [*beside, *(one for one in sources if one and one.is_local)]
     for place in (temporary_place(), *(one.parent for one in known if one)):
-        if shares(place / name):
-            return place / name
-        with suppress(OSError):
+        with suppress(OSError, QmdaskError):
+            (place / name).make_private()
+            if shares(place / name):
+                return place / name
             (place / name).remove()
     return Location.of(name)  # in the working folder

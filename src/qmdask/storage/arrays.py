@@ -207,13 +207,6 @@ class StoredArray:
             if not (self.location / "zarr.json").exists():
                 raise ValueError("zarr.json is missing")
 
-    @where_seen
-    def remove_partial_files(self) -> None:
-        """Remove the unfinished files that a killed writer left."""
-        for name in self.location.names():
-            if name.endswith(".partial"):
-                (self.location / name).remove()
-
     @cached_property
     def _stored_spec(self) -> Spec:
         return Spec.stored_at(self.location)

@@ -88,6 +88,7 @@ class Draft:
         # For a job that died in the write above, or between its claim and its last write.
         if not root or (root != self.root and _claimed(self.location, root) == self.root.current):
             self.root.write(self.location)
+        self.work.make_private()
         (self.work / "started").write(b"")
 
     def group(self, *content: object) -> str:
@@ -100,21 +101,23 @@ class Draft:
         for array in tall:
             array.require_written()
         (self.location / group).sync(files=False)  # their writers have synced the files
+        if self.root.current:
+            (self.location / group).keep_permissions_of(self.location / self.root.current)
         with suppress(FileExistsError):
             _claim(self.location, self.root).write(group.encode(), exclusive=True)
         self._require_unchanged(group)
         leftovers = self.location.names()  # listed first: what comes later is the next job's
         Root(self.root.kind, group).write(self.location)
-        for array in tall:
-            array.remove_partial_files()
         self._remove(leftovers, keep=group)
 
     def tidy(self) -> None:
         """Finish the tidying of a job that was killed after its commit."""
         self.root.write(self.location)
+        assert self.root.current
         self._remove(self.location.names(), keep=self.root.current)
 
-    def _remove(self, names: Iterable[str], keep: str | None) -> None:
+    def _remove(self, names: Iterable[str], keep: str) -> None:
+        (self.location / keep).remove_partial_files()
         # The work folder goes last, as the sign that tidying was not finished.
         for name in sorted(names, key=lambda name: name == f"work-{self.key}"):
             if name != keep and (is_group(name) or _TEMPORARY.fullmatch(name)):

@@ -2,14 +2,13 @@
 
 import json
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from qmdask.base import disk
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.remote import where_seen
@@ -52,23 +51,28 @@ def check_output(location: Location, what: str, *, is_ours: bool, overwrite: boo
 
 
 @contextmanager
-def replacing(location: Location) -> Iterator[Location]:
+def replacing(location: Location, older: Location | None = None) -> Iterator[Location]:
     """Yields where to write a file or folder, which takes ``location`` once it is durable.
 
-    Object storage cannot rename. There the path is written in place, and has to be vacant.
+    Until then it lies in a private folder. Object storage cannot rename, so there the path is
+    written in place, and has to be vacant.
+
+    Args:
+        older: the output whose permissions it gets, if that is not at ``location``.
     """
-    if not location.is_local and location.names():
-        raise StoreError(f"{location} exists, and cannot be replaced safely. Remove it first.")
-    location = _behind_links(location) if location.is_local else location
-    draft = location.sibling("partial") if location.is_local else location
-    try:
-        with draft.writing():
+    if not location.is_local:
+        with _in_place(location):
+            yield location
+        return
+    location = _behind_links(location)
+    with private_folder(location.sibling("partial")) as folder:
+        draft, mark = folder / location.name, folder / f"{location.name}.started"
+        folder.write_files([(mark.name, [])], durable=False)
+        with location.writing():
             yield draft
         draft.sync()
-    except BaseException:
-        draft.remove()
-        raise
-    if location.is_local:
+        mark.require_present()  # or `remove_leftovers` of another job has taken a part of the draft
+        draft.keep_permissions_of(older or location)
         _move(draft, location)
 
 
@@ -77,12 +81,45 @@ def replacing_file(location: Location) -> Iterator[Location]:
     """`replacing` for a library that writes one file to a disk. For a URL it is then uploaded."""
     if location.is_local:
         with replacing(location) as draft:
-            _make_folder(draft.parent)
             yield draft
     else:
         with tempfile.TemporaryDirectory() as folder:
-            yield Location(f"{folder}/output")
+            with location.writing():
+                yield Location(f"{folder}/output")
             location.upload(f"{folder}/output")
+
+
+@contextmanager
+def private_folder(folder: Location) -> Iterator[Location]:
+    """A folder that no other user can enter, and that goes with the ``with`` block."""
+    try:
+        folder.make_private()
+        yield folder
+    finally:
+        folder.remove()
+
+
+def write_output(location: Location, data: bytes) -> None:
+    """Write a small file that a user has asked for."""
+    location.write(data)
+    remove_leftovers(location)
+
+
+@where_seen
+def remove_leftovers(location: Location, pattern: str | None = None) -> None:
+    """Once an output is whole, remove what killed writers of it have left beside it.
+
+    Args:
+        pattern: a regular expression for the outputs' names, in place of this one's name.
+    """
+    if location.is_local:
+        location = _behind_links(location)
+        left = re.compile(rf"{pattern or re.escape(location.name)}\.[0-9a-f]{{32}}\.(partial|old)")
+        with suppress(OSError):  # it is another user's, or the folder cannot be listed
+            for name in filter(left.fullmatch, location.parent.names()):
+                # A writer that still runs loses all of its draft at once, and so cannot publish it.
+                os.rename((location.parent / name).url, (taken := location.sibling("old")).url)
+                taken.remove()
 
 
 def require_arrived(missing: int, location: Location) -> None:
@@ -101,9 +138,16 @@ def _behind_links(location: Location) -> Location:
     return replace(location, url=Location.of(os.path.realpath(location.url)).url)
 
 
-@where_seen
-def _make_folder(location: Location) -> None:
-    disk.make_folder(Path(location.url or "/"))
+@contextmanager
+def _in_place(location: Location) -> Iterator[None]:
+    if location.names():
+        raise StoreError(f"{location} exists, and cannot be replaced safely. Remove it first.")
+    try:
+        with location.writing():
+            yield
+    except BaseException:
+        location.remove()
+        raise
 
 
 @where_seen

@@ -16,6 +16,7 @@ from typing import Any
 from qmdask.base.arrays import digest
 from qmdask.base.location import Location
 from qmdask.errors import StoreError
+from qmdask.storage.outputs import remove_leftovers
 from qmdask.streams.locks import Lock
 
 _COMMIT = re.compile(r"commit-(\d+)\.json")
@@ -91,6 +92,7 @@ class Ledger:
             match = _PART.fullmatch(name)
             if match and name not in needed and (int(match[1]) <= newest or name in self.own):
                 (self.location / name).remove()
+        remove_leftovers(self.location / "zarr.json")
         self.own.clear()
 
     def _numbers(self) -> list[int]:

@@ -104,18 +104,21 @@ class _ReaderCache:
     def __init__(self) -> None:
         self.lock, self.token = threading.RLock(), ""
         self.value: Any = None
-        self._timer: threading.Timer | None = None
+        self._used = threading.Event()
+        self._keeper: threading.Thread | None = None
 
     def expire_soon(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = threading.Timer(_IDLE_SECONDS, self._drop)
-        self._timer.daemon = True
-        self._timer.start()
+        self._used.set()
+        if not (self._keeper and self._keeper.is_alive()):
+            self._keeper = threading.Thread(target=self._expire, name="qmdask-reader", daemon=True)
+            self._keeper.start()
 
-    def _drop(self) -> None:
-        with self.lock:
-            self.token, self.value = "", None
+    def _expire(self) -> None:
+        while self._used.wait():
+            self._used.clear()
+            if not self._used.wait(_IDLE_SECONDS):
+                with self.lock:
+                    self.token, self.value = "", None
 
 
 _CACHE = _ReaderCache()

@@ -106,7 +106,7 @@ def copy(matrix: Patchwork, place: Location, tiling: Tiling, label: str, durable
     spec = Spec(shape, matrix.dtype.name, (width, tiling.block_rows), (width, height))
     target = StoredArray(place, spec)
     (place / "zarr.json").write(spec.metadata(("snapshot", "row")))
-    target.remove_partial_files()
+    place.remove_partial_files()
 
     def corner(box: Box) -> tuple[int, ...]:
         return tuple(side.start // size for side, size in zip(box, tiling.tile, strict=True))

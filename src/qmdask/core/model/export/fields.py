@@ -1,6 +1,5 @@
 """What is to be written."""
 
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from qmdask.core.model.export.raw import RawMatrix
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
 from qmdask.snapshots.staging import temporary_place
+from qmdask.storage.outputs import private_folder
 
 
 @dataclass(frozen=True)
@@ -86,21 +86,20 @@ class Fields:
     def by_step(self, output: Location) -> Iterator["Steps"]:
         """Decode once, by rows, into files from which each step is one read."""
         places = self.scratch, output.parent, temporary_place()
-        folder = next(one for one in places if one and one.is_local) / f"qmdask-{uuid.uuid4().hex}"
+        place = next(one for one in places if one and one.is_local)
+        folder = (place / output.name).sibling("partial")
         matrices = dict(self.versions(slice(None)))
         if self.original:
             matrices["_original"] = self.original.to_dask()
         needed = sum(one.nbytes for one in matrices.values())
         needed += self.nbytes * (folder.parent == output.parent)
         folder.require_space(needed, "the fields in the order of their steps", "Give scratch=.")
-        try:
+        with private_folder(folder):
             files = {}
             for number, (ending, matrix) in enumerate(matrices.items()):
                 files[ending] = RawMatrix(folder / str(number), matrix.shape, matrix.dtype, "F")
                 files[ending].fill(matrix)
             yield Steps(folder, files)
-        finally:
-            folder.remove()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,13 @@ from qmdask.snapshots.formats.detection import COLLECTIONS, SUFFIXES
 from qmdask.snapshots.formats.objects import DaskArray
 from qmdask.snapshots.staging import row_blocked
 from qmdask.storage.datasets import write_dataset
-from qmdask.storage.outputs import check_output, group_attributes, replacing, replacing_file
+from qmdask.storage.outputs import (
+    check_output,
+    group_attributes,
+    remove_leftovers,
+    replacing,
+    replacing_file,
+)
 
 _FILES = (".pvd", ".vtu", ".nc", ".npy")
 _OTHERS = ".plt .grib .grb .su2 .xlsx .json .png .html .pkl .onnx".split()  # noqa: SIM905
@@ -63,7 +69,13 @@ def write(fields: Fields, location: Location, overwrite: bool) -> None:
     if writer := writers.get(location.suffix):
         # A file for a URL is made on a disk first, by a process that can then upload it.
         uploads = location.on_workers and not location.is_local
-        return call_at(uploads, partial(writer, fields, location))
+        call_at(uploads, partial(writer, fields, location))
+    else:
+        _write_labelled(fields, location)
+    remove_leftovers(location)
+
+
+def _write_labelled(fields: Fields, location: Location) -> None:
     is_netcdf, original = location.suffix == ".nc", fields.original
     # These are written by blocks of rows, so an original that is stored by step is staged. So is
     # one in the workers' memory, for the one process that writes a NetCDF file.
@@ -101,7 +113,12 @@ def _write_netcdf(location: Location, fields: Fields) -> None:
         dataset = _renamed(fields.dataset(), _NOT_IN_NETCDF, location)
         for attrs in (one.attrs for one in dataset.variables.values()):  # NetCDF has no booleans
             attrs.update({key: int(one) for key, one in attrs.items() if isinstance(one, bool)})
-        dataset.to_netcdf(draft.url, engine="netcdf4", auto_complex=True)
+        try:
+            dataset.to_netcdf(draft.url, engine="netcdf4", auto_complex=True)
+        except RuntimeError as error:
+            if not str(error).startswith("NetCDF: "):
+                raise
+            raise OSError(str(error)) from error  # all that the library says of a full disk
 
 
 def _renamed(dataset: xr.Dataset, forbidden: str, location: Location) -> xr.Dataset:

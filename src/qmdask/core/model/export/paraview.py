@@ -23,7 +23,7 @@ from qmdask.errors import InputError, StoreError, warn
 from qmdask.snapshots import Layout
 from qmdask.snapshots.formats import vtk, vtk_objects
 from qmdask.snapshots.labels.geometry import Placement, placement
-from qmdask.storage.outputs import replacing_file, require_arrived
+from qmdask.storage.outputs import remove_leftovers, replacing, replacing_file, require_arrived
 
 _Files = Sequence[tuple[Location, float | None]]  # each with the time of its step
 
@@ -49,21 +49,19 @@ def write_pvd(fields: Fields, location: Location) -> None:
     folder = f"{stem}-{uuid.uuid4().hex[:8]}"
     root = ElementTree.Element("VTKFile", type="Collection")
     listing = ElementTree.SubElement(root, "Collection")
-    mesh, files = placements[0].mesh, []
+    mesh, files = placements[0].mesh, {}
     suffix = "vtr" if "points" not in mesh.arrays else "vts" if mesh.grid_shape else "vtu"
     for i, time in enumerate(times):
-        name = f"{folder}/{stem}_{i:0{len(str(len(times)))}}.{suffix}"
-        files.append((location.beside(name), time))
-        ElementTree.SubElement(listing, "DataSet", timestep=repr(time), part="0", file=name)
-    try:
-        _write_steps(fields, placements, files, location)
-    except BaseException:
-        location.beside(folder).remove()
-        raise
+        name = f"{stem}_{i:0{len(str(len(times)))}}.{suffix}"
+        files[name], path = time, f"{folder}/{name}"
+        ElementTree.SubElement(listing, "DataSet", timestep=repr(time), part="0", file=path)
+    with replacing(location.beside(folder), location.beside(min(old, default=folder))) as draft:
+        _write_steps(fields, placements, [(draft / name, files[name]) for name in files], location)
     ElementTree.indent(root)
     location.write(ElementTree.tostring(root, "utf-8", xml_declaration=True))
     for name in old:
         location.beside(name).remove()
+    remove_leftovers(location, _folder_pattern(location))
 
 
 def _write_steps(
@@ -92,9 +90,13 @@ def _write_step(placements: Sequence[Placement], steps: Steps, files: _Files, nu
     _write(_grid(placements, steps.read(number), file.suffix), time, file)
 
 
+def _folder_pattern(location: Location) -> str:
+    return re.escape(location.name[:-4]) + r"-[0-9a-f]{8}"
+
+
 def _own_folders(location: Location) -> set[str]:
     """The folders of steps that an earlier call wrote for this .pvd file."""
-    pattern = re.escape(location.name[:-4]) + r"-[0-9a-f]{8}"
+    pattern = _folder_pattern(location)
     with suppress(FileNotFoundError, ElementTree.ParseError):
         steps = ElementTree.fromstring(location.read()).iter("DataSet")
         files = (one.get("file", "") for one in steps)
