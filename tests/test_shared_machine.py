@@ -163,6 +163,16 @@ def test_the_rights_of_a_group_do_not_pass_to_another(tmp_path, monkeypatch):
     assert stat.S_IMODE(new.stat().st_mode) == 0o600
 
 
+@pytest.mark.parametrize("name", ["o.zarr", "o.pvd"])
+def test_a_protected_folder_is_not_replaced(write, tmp_path, monkeypatch, name):
+    write(name)
+    before = set(tmp_path.rglob("*"))
+    monkeypatch.setattr(os, "access", lambda *_: False)  # no mode would stop root
+    with pytest.raises(qm.StoreError, match="write-protected"):
+        write(name)
+    assert set(tmp_path.rglob("*")) == before
+
+
 @needs_root
 def test_a_folder_that_another_user_has_made_is_no_scratch(tmp_path):
     (tmp_path / "theirs").mkdir()

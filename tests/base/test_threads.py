@@ -75,15 +75,13 @@ def test_a_forked_process_gets_threads_of_its_own():
 
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="only Python 3.11 has the fault")
 def test_a_worker_of_the_users_own_stops_sampling_its_tasks():
+    def is_sampling(dask_worker):
+        return dask_worker.periodic_callbacks["profile"].is_running()
+
     with (
         dask.config.set({"distributed.worker.profile.enabled": True}),
         Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client,
     ):
-
-        def is_sampling():
-            ask = lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running()  # noqa: E731
-            return any(client.run(ask).values())
-
-        assert is_sampling()
+        assert all(client.run(is_sampling).values())
         compute()
-        assert not is_sampling()
+        assert not any(client.run(is_sampling).values())

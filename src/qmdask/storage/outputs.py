@@ -65,6 +65,7 @@ def replacing(location: Location, older: Location | None = None) -> Iterator[Loc
             yield location
         return
     location = _behind_links(location)
+    _require_unprotected(older or location)
     with private_folder(location.sibling("partial")) as folder:
         draft, mark = folder / location.name, folder / f"{location.name}.started"
         folder.write_files([(mark.name, [])], durable=False)
@@ -136,6 +137,13 @@ def require_arrived(missing: int, location: Location) -> None:
 def _behind_links(location: Location) -> Location:
     """Where to write so that a link keeps pointing at the output."""
     return replace(location, url=Location.of(os.path.realpath(location.url)).url)
+
+
+@where_seen
+def _require_unprotected(location: Location) -> None:
+    """A folder without the right to write could be neither removed nor followed by its like."""
+    if location.is_folder() and not os.access(location.url, os.W_OK):
+        raise StoreError(f"{location} is write-protected. Allow writing, or choose another path.")
 
 
 @contextmanager
