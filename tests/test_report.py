@@ -64,7 +64,7 @@ def test_names_stay_text():
 def test_a_page_names_files_without_their_folders(tmp_path, source):
     folder, values = tmp_path / "a secret (project)", qm.open_snapshots(DATA.train).to_dask()
     (folder / "steps").mkdir(parents=True)
-    np.save(folder / "all.npy", values)
+    np.save(folder / "all.npy", values.compute())
     for i, step in enumerate(values.compute().T):
         np.save(folder / f"steps/s{i}.npy", step)
     model = qm.fit(folder / source, r=2, method="pod", store=folder / "m.zarr")

@@ -4,6 +4,7 @@ import os
 import shutil
 import stat
 import struct
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -161,6 +162,19 @@ def test_the_rights_of_a_group_do_not_pass_to_another(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "chown", refuse)
     permissions.copy(old, new)
     assert stat.S_IMODE(new.stat().st_mode) == 0o600
+
+
+def test_a_user_who_is_not_root_can_replace_a_read_only_file():
+    user = os.geteuid()
+    os.seteuid(user or 4321)
+    try:
+        with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+            (path := Path(folder, "out")).touch(0o400)
+            with replacing(Location.of(path)) as draft:
+                draft.write(b"new")
+            assert (path.read_bytes(), stat.S_IMODE(path.stat().st_mode)) == (b"new", 0o400)
+    finally:
+        os.seteuid(user)
 
 
 @pytest.mark.parametrize("name", ["o.zarr", "o.pvd"])

@@ -7,8 +7,10 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from qmdask.base import disk
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.remote import where_seen
@@ -165,7 +167,7 @@ def _move(draft: Location, location: Location) -> None:
         if location.is_folder():  # no system swaps two folders in one step
             os.rename(location.url, old.url)
         os.replace(draft.url, location.url)
-    location.sync(files=False)
+        disk.sync(Path(location.url).parent)
     old.remove()
 
 
