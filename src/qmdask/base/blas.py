@@ -46,7 +46,7 @@ class _Limit:
 
 @functools.cache
 def _keeper(process: int) -> ThreadPoolExecutor:
-    """The thread that sets a process's limit. threadpoolctl lets no other thread restore it."""
+    """The thread that sets a process's BLAS limit. threadpoolctl lets no other restore it."""
     return ThreadPoolExecutor(1, "qmdask-blas")
 
 

@@ -1,7 +1,7 @@
 """The threads of one process: those that run Dask's tasks, and those that help a task.
 
 They are borrowed from one pool and never end. On early Python 3.11, a worker can deadlock if a
-thread starts or ends while Dask's profiler walks the frames (CPython issue 106883).
+thread starts or ends while Dask's profiler walks the frames.
 """
 
 import functools
@@ -124,13 +124,17 @@ class _Borrowed(Executor):
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """It starts a thread only if none is idle. A forked process needs one of its own."""
+    """The pool of the process with this id, since a fork keeps no threads of its parent's pool.
+
+    A pool starts a thread only if none is idle, so it needs no limit.
+    """
     return ThreadPoolExecutor(sys.maxsize, "qmdask")
 
 
 def _with_state(
     state: threading.local, own: dict[str, Any], function: Callable[[Any], Any], item: Any
 ) -> Any:
+    """Call a function on a borrowed thread, with a task's ``own`` values in Dask's thread state."""
     vars(state).update(own)
     try:
         return function(item)

@@ -143,7 +143,7 @@ def _behind_links(location: Location) -> Location:
 
 @where_seen
 def _require_unprotected(location: Location) -> None:
-    """A folder without the right to write could be neither removed nor followed by its like."""
+    """Refuse to replace a read-only folder. A draft with the same mode could not be moved."""
     if location.is_folder() and not os.access(location.url, os.W_OK):
         raise StoreError(f"{location} is write-protected. Allow writing, or choose another path.")
 
