@@ -25,7 +25,7 @@ from qmdask.snapshots.matrix import copying
 from qmdask.snapshots.matrix.copying import Tiling, stored_entry, stored_matrix
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.storage.groups import write_arrays
-from qmdask.storage.outputs import check_output, group_attributes, remove_leftovers, write_group
+from qmdask.storage.outputs import ROOT_DRAFT, check_output, group_attributes, write_group
 
 _KEY = "qmdask_snapshots"  # the group's attribute
 _FORMAT = 1
@@ -130,9 +130,8 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
     copy = replace(copy, complete=True, labels=labels)
     write_group(location, copy.to_record().attributes)
     for name in location.names():
-        if name.startswith("copy-") and name != copy.folder:
+        if (name.startswith("copy-") and name != copy.folder) or ROOT_DRAFT.fullmatch(name):
             (location / name).remove()
-    remove_leftovers(location / "zarr.json")
     return _opened(location, copy)
 
 

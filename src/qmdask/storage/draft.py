@@ -18,9 +18,9 @@ from qmdask.errors import StoreError
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.checkpoints import Checkpoints
 from qmdask.storage.groups import Root, is_group, read_attributes, read_root
-from qmdask.storage.outputs import check_output
+from qmdask.storage.outputs import ROOT_DRAFT, check_output
 
-_TEMPORARY = re.compile(r"work-[0-9a-f]{16}|claim-.*|zarr\.json\.\w+\.partial")
+_TEMPORARY = re.compile(rf"work-[0-9a-f]{{16}}|claim-.*|{ROOT_DRAFT.pattern}")
 
 
 @dataclass(frozen=True)

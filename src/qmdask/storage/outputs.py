@@ -16,6 +16,8 @@ from qmdask.base.location import Location
 from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 
+ROOT_DRAFT = re.compile(r"zarr\.json\.\w+\.partial")  # what a killed `write_group` leaves
+
 
 def group_attributes(location: Location) -> dict[str, Any]:
     """The attributes of the Zarr group here, by which qmdask knows its outputs. Empty if none."""

@@ -16,7 +16,7 @@ from typing import Any
 from qmdask.base.arrays import digest
 from qmdask.base.location import Location
 from qmdask.errors import StoreError
-from qmdask.storage.outputs import remove_leftovers
+from qmdask.storage.outputs import ROOT_DRAFT
 from qmdask.streams.locks import Lock
 
 _COMMIT = re.compile(r"commit-(\d+)\.json")
@@ -90,9 +90,9 @@ class Ledger:
                 lock.release()
         for name in names:
             match = _PART.fullmatch(name)
-            if match and name not in needed and (int(match[1]) <= newest or name in self.own):
+            is_finished = match and (int(match[1]) <= newest or name in self.own)
+            if (is_finished and name not in needed) or ROOT_DRAFT.fullmatch(name):
                 (self.location / name).remove()
-        remove_leftovers(self.location / "zarr.json")
         self.own.clear()
 
     def _numbers(self) -> list[int]:
