@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, Any
 
-import google_crc32c
 import numpy as np
 import zarr
+from fastcrc import crc32
 from zarr.codecs import Crc32cCodec
 
 from qmdask.base import buffers, disk
@@ -329,4 +329,5 @@ def _bytes(chunk: Array) -> Array:
 
 
 def _checksum(chunk: Array) -> bytes:
-    return google_crc32c.value(_bytes(chunk)).to_bytes(4, "little")
+    """The CRC32C, which this library calls by its first use. Unlike Zarr's, it frees the GIL."""
+    return crc32.iscsi(_bytes(chunk).data).to_bytes(4, "little")

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import google_crc32c
 import numpy as np
+from fastcrc import crc32
 
 from qmdask.base.arrays import Array
 from qmdask.errors import InputError
@@ -135,5 +135,5 @@ def mesh_of_meshio(points: Any, cells: Any) -> Mesh:
 def _checksum(arrays: list[Any]) -> int:
     total = 0
     for array in arrays:
-        total = google_crc32c.extend(total, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+        total = crc32.iscsi(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, total)
     return total
