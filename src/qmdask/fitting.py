@@ -9,7 +9,7 @@ from qmdask.base.location import PathLike, StorageOptions
 from qmdask.base.progress import showing
 from qmdask.core.job.inputs import DecompositionOptions, Output, Scale, SvdName
 from qmdask.core.job.run import Job
-from qmdask.core.job.solving import run_solve
+from qmdask.core.job.solving import run_solve, suffices
 from qmdask.core.solve.settings import HoldoutName, MethodName, Settings
 from qmdask.manifold import QuadraticManifold
 from qmdask.spectrum import Spectrum, open_training
@@ -125,10 +125,12 @@ def run_fit(job: Job, settings: Settings) -> QuadraticManifold:
         own = None if settings.feature_search else settings.features
         return QuadraticManifold(wiring.with_features(wiring.read_model(store), own, store))
     with job.reading() as blocks:
-        # The SVD S = U·Σ·Ψᵀ of the centred snapshots, without forming U.
-        decomposition = job.decompose(blocks)
-        # Select r columns of U greedily, and fit the weights to them, all on Σ·Ψᵀ.
-        solved = run_solve(decomposition.modes, settings, blocks.checkpoints)
+        # The SVD S = U·Σ·Ψᵀ of the centred snapshots, without forming U. The cheapest comes first.
+        for decomposition in job.decompositions(blocks, tail=True):
+            # Select r columns of U greedily, and fit the weights to them, all on Σ·Ψᵀ.
+            solved = run_solve(decomposition, settings, blocks.checkpoints)
+            if suffices(decomposition, solved):
+                break
         # V = U·basis and W = U·weights, from S once more.
         return QuadraticManifold(job.lift(blocks, decomposition, solved))
 
@@ -163,7 +165,8 @@ def decompose(
             of 1, if the data has an uneven mesh or grid. With None, all points count alike.
         center: True for the mean over time, False for none, or a reference state.
         svd: "tsqr" is exact and takes one pass. "randomized" takes ``power_iterations + 1``.
-            "auto" takes it, with a warning, only where TSQR cannot fit or is far slower.
+            In `fit`, "auto" takes the cheapest route that keeps the model's error within 1%.
+            Here it is "tsqr", unless that cannot fit or is far slower, and then it warns.
         rank: how many modes the randomized SVD keeps: 500 here, and m + r + p in `fit`.
         oversampling: its extra columns; 20 by default.
         power_iterations: 1 by default.
@@ -189,4 +192,4 @@ def decompose(
     inputs = kind.open(data, options, storage_options)
     job = Job.prepare(inputs, None, Output.of(None, False, scratch, storage_options))
     with showing(progress), job.reading() as blocks:
-        return Spectrum(job.decompose(blocks), (kind, inputs.train))
+        return Spectrum(next(job.decompositions(blocks)), (kind, inputs.train))

@@ -19,6 +19,7 @@ from qmdask.core.job.inputs import DecompositionOptions, Inputs
 from qmdask.core.job.plan import require_memory_for_solve
 from qmdask.core.job.solving import runner_for
 from qmdask.core.model import saving
+from qmdask.core.passes.modes import Modes
 from qmdask.core.solve import diagnostics
 from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.problem import Solution
@@ -121,10 +122,11 @@ class Spectrum(Tabular):
             if settings not in listed:
                 listed.append(settings)
 
-        table, modes = [], self._modes
+        table = []
         for chosen, listed in cases.items():
             largest = max(listed, key=self._working_bytes)
             require_memory_for_solve(self._working_bytes(largest), largest)
+            modes = self._modes_for(listed)
             with showing(progress), runner_for(modes, largest) as runner:
                 found = sweep(modes.training, modes.validation, listed, chosen, runner)
             table += [_row(*case, chosen) for case in zip(listed, found, strict=True)]
@@ -173,8 +175,14 @@ class Spectrum(Tabular):
     def _solve(self, settings: Settings) -> Solution:
         settings.check_holdout(self._modes.validation is not None)
         require_memory_for_solve(self._working_bytes(settings), settings)
-        with runner_for(self._modes, settings) as runner:
-            return solve(self._modes.training, self._modes.validation, settings, runner)
+        modes = self._modes_for([settings])
+        with runner_for(modes, settings) as runner:
+            return solve(modes.training, modes.validation, settings, runner)
+
+    def _modes_for(self, listed: Sequence[Settings]) -> Modes:
+        """The modes with the longest tail that all these solves allow."""
+        each = map(self._decomposition.modes_for, listed)
+        return max(each, key=lambda modes: modes.training.leading or np.inf)
 
     def _table(self) -> tuple[str, dict[str, object]]:
         provenance, layout = self._decomposition.provenance, self._decomposition.layout

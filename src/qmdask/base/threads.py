@@ -18,6 +18,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
+from qmdask.base import cores
 from qmdask.errors import inside_task
 
 # In the threads of `own_pool`, the event that says to stop.
@@ -88,14 +89,28 @@ def overlapped(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
 
 
 @contextmanager
-def helpers(count: int) -> Iterator[Callable[..., Future[Any]]]:
-    """The ``submit`` of threads that count as part of this one's task, as for their warnings."""
-    with _Borrowed(count, copy_context()) as pool:
+def helpers(count: int, drain: bool = True) -> Iterator[Callable[..., Future[Any]]]:
+    """The ``submit`` of threads that count as part of this one's task, as for their warnings.
+
+    Args:
+        drain: whether the ``with`` block waits for them, even after an error.
+    """
+    pool = _Borrowed(count, copy_context())
+    try:
         if inside_task():  # Dask knows a task's thread by its context, or in older versions by this
             state = sys.modules["distributed.utils"].thread_state
             yield functools.partial(pool.submit, _with_state, state, dict(vars(state)))
         else:
             yield pool.submit
+    finally:
+        pool.shutdown(wait=drain)
+
+
+@contextmanager
+def on_cores(count: int | None = None) -> Iterator[None]:
+    """Lend `cores.each` so many threads, by default this process's. An error waits for none."""
+    with helpers(sys.maxsize, drain=False) as submit, cores.using(count or local_threads(), submit):
+        yield
 
 
 class _Borrowed(Executor):
@@ -132,11 +147,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _with_state(
-    state: threading.local, own: dict[str, Any], function: Callable[[Any], Any], item: Any
+    state: threading.local, own: dict[str, Any], function: Callable[..., Any], *args: Any
 ) -> Any:
     """Call a function on a borrowed thread, with a task's ``own`` values in Dask's thread state."""
     vars(state).update(own)
     try:
-        return function(item)
+        return function(*args)
     finally:
         vars(state).clear()

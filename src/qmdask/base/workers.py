@@ -37,10 +37,15 @@ class Capacity:
     def current(cls) -> "Capacity":
         client = engine.current_client()
         if client is None:
-            return cls(1, threads.local_threads(), memory_limit())
+            return cls.here()
         workers = _workers(client).values()
         sizes = [(w["nthreads"], w["memory_limit"] or memory_limit()) for w in workers]
         return cls(len(sizes), *min(sizes, key=lambda size: size[1] / size[0]))
+
+    @classmethod
+    def here(cls) -> "Capacity":
+        """That of this process."""
+        return cls(1, threads.local_threads(), memory_limit())
 
     @property
     def all_threads(self) -> int:

@@ -15,7 +15,7 @@ from qmdask.base.memory import require_memory
 from qmdask.base.progress import showing, timed
 from qmdask.core.job.inputs import DecompositionOptions, Scale
 from qmdask.core.job.run import Job
-from qmdask.core.job.solving import SmallModel, runner_for, settings_digest
+from qmdask.core.job.solving import SmallModel, runner_for, settings_digest, suffices
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import Centring
 from qmdask.core.passes.modes import Modes
@@ -117,9 +117,11 @@ def fit_sensors(
         if finished := job.finished_before():
             return Sensors(wiring.read_model(finished, SensorEncoder.from_record))
         with job.reading() as blocks:
-            decomposition = job.decompose(blocks)
-            scaled = replace(blocks, centring=decomposition.centring)
-            solved = _solve_sensors(scaled, decomposition.modes, request, settings)
+            for decomposition in job.decompositions(blocks):
+                scaled = replace(blocks, centring=decomposition.centring)
+                solved = _solve_sensors(scaled, decomposition.modes, request, settings)
+                if suffices(decomposition, solved):
+                    break
             return Sensors(job.lift(blocks, decomposition, solved))
 
 

@@ -65,12 +65,26 @@ def test_bands_shrink_to_fit_and_then_the_job_is_refused(memory):
         summary(data)
 
 
-def test_auto_takes_the_randomized_svd_only_where_it_must_and_says_so(memory):
+def test_a_fit_of_many_snapshots_plans_a_sketch_in_little_memory(memory):
     memory(24e9)
-    assert summary(unreadable(100_000, 3000))["svd"] == "tsqr"
+    assert summary(unreadable(100_000, 1000))["svd"] == "tsqr"
     assert summary(unreadable(500, 100_000))["svd"] == "tsqr"
-    with pytest.warns(qm.QmdaskWarning, match="Using a randomized SVD with rank=165"):
-        assert summary(unreadable(100_000, 20_000))["passes"] == 3
+    assert summary(unreadable(100_000, 3000), svd="tsqr")["svd"] == "tsqr"
+    for k in (3000, 20_000):
+        found = summary(unreadable(100_000, k))
+        assert (found["svd"], found["passes"]) == ("sketch, rank 165", 3)
+        assert found["worker_memory_bytes"] < 3 * 2**30
+
+
+def test_a_decomposition_alone_is_randomized_only_where_it_must_be_and_says_so(memory):
+    def route(k):
+        inputs = Inputs.open(unreadable(100_000, k), DecompositionOptions(), None)
+        return Job.prepare(inputs, None, Output()).plan.route
+
+    memory(24e9)
+    assert route(3000) == "tsqr"
+    with pytest.warns(qm.QmdaskWarning, match="Using a randomized SVD with rank=500"):
+        assert route(20_000) == "randomized"
 
 
 def test_the_plan_counts_passes_and_bytes():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from qmdask.core.solve.diagnostics import correlation, history_of, lower_bound, relative_error
+from qmdask.core.solve.methods import run_method
 from qmdask.core.solve.problem import Coordinates, Runner, Solution
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve
@@ -83,7 +84,9 @@ def test_a_sweep_equals_separate_solves_and_shares_selections(data, monkeypatch)
     settings[1:1] = [make_settings(r=4, gamma=1e-4), make_settings(r=2, method="pod")]
     settings += [make_settings(r=3, candidates=15), make_settings(r=4, gamma=1.0, candidates=15)]
     solved = []
-    monkeypatch.setattr("qmdask.core.solve.sweep.solve", lambda *a: solved.append(a) or solve(*a))
+    monkeypatch.setattr(
+        "qmdask.core.solve.sweep.run_method", lambda *a: solved.append(a) or run_method(*a)
+    )
     for each, outcome in zip(settings, sweep(*data, settings, "linear", Runner()), strict=True):
         solution = solve(*data, each)
         assert (outcome.r, outcome.gamma) == (each.r, solution.gamma)

@@ -181,19 +181,3 @@ def test_trials_on_a_sample_lead_to_algorithm_1_on_all_snapshots(smooth, validat
     np.testing.assert_array_equal(sampled.indices, plain.indices)
     np.testing.assert_array_equal(sampled.notes.objective, plain.notes.objective)
     assert error_of(sampled, test) < 1.1 * error_of(whole, test)
-
-
-@pytest.mark.parametrize("method", ["greedy", "refined"])
-def test_idle_workers_save_rounds_and_change_nothing(method):
-    training, found, rounds = coordinates(wave(noise=1e-3))[0], {}, {}
-    for width in (1, 2, 100):
-        sizes = rounds[width] = []
-
-        def counting(function, items, sizes=sizes):
-            sizes.append(len(items))
-            return [function(item) for item in items]
-
-        found[width] = fit(training, runner=Runner(counting, width=width), r=5, method=method)
-        np.testing.assert_array_equal(found[width].weights, found[1].weights)
-    if method == "greedy":
-        assert rounds == {1: [3, 1], 2: [3, 2], 100: [1 + 2 * (len(tuning._GRID) - 1)]}

@@ -1,37 +1,56 @@
 """The first step of a job, and its result."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from qmdask.base.arrays import digest
 from qmdask.base.progress import log
 from qmdask.base.record import Record
+from qmdask.base.threads import on_cores
 from qmdask.core.job.plan import Plan
+from qmdask.core.job.shortcuts import is_promising, leading_modes, may_reach
 from qmdask.core.model.info import Provenance
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import Centring
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.randomized import randomized_svd
+from qmdask.core.passes.sketch import sketched_modes
 from qmdask.core.passes.tree import kept, recalled
 from qmdask.core.passes.tsqr import tsqr
+from qmdask.core.solve.settings import Settings
 from qmdask.snapshots import Layout
 from qmdask.version import __version__
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The modes of the training data, and all that is needed to lift them."""
+    """The modes of the training data, and all that is needed to lift them.
+
+    Attributes:
+        is_literal: whether ``svd="tsqr"`` was asked for, so that no solve may take a shortcut.
+    """
 
     modes: Modes
     centring: Centring
     layout: Layout
     provenance: Provenance
+    is_literal: bool
+
+    def modes_for(self, settings: Settings) -> Modes:
+        """The modes as a solve is to see them, with a tail where that saves time."""
+        training = self.modes.training
+        leading = None if self.is_literal else leading_modes(settings, len(training.values))
+        return replace(self.modes, training=replace(training, leading=leading))
 
     def to_record(self) -> Record:
         centring = self.centring
         center = centring.center if isinstance(centring.center, np.ndarray) else None
         own = Record.of(center=center, inner_product=centring.inner_product)
-        record = Record({"qmdask_version": __version__}) | self.provenance.to_record()
+        record = Record({"qmdask_version": __version__, "is_literal": self.is_literal})
+        record |= self.provenance.to_record()
         return record | own | self.modes.to_record() | self.layout.to_record()
 
     @classmethod
@@ -40,29 +59,67 @@ class Decomposition:
         modes, weights = Modes.from_record(record), record.arrays.get("inner_product")
         center = record.arrays.get("center", provenance.center == "mean")
         centring = Centring(layout.bare(), center, weights, modes.scales)
-        return cls(modes, centring, layout, provenance)
+        return cls(modes, centring, layout, provenance, record.attributes.get("is_literal", True))
 
 
-def run_decomposition(plan: Plan, matrix: CentredBlocks) -> Decomposition:
-    """Decompose, with any scaling. What the checkpoints hold is not computed again."""
-    checkpoints, matrix = matrix.checkpoints, replace(matrix, scaling=plan.inputs.scaling)
+def decompositions(
+    plan: Plan, matrix: CentredBlocks, leading: int | None
+) -> Iterator[Decomposition]:
+    """Decompose, with any scaling, by each of the plan's routes in turn.
+
+    Args:
+        leading: the modes that the exact route must tell apart, if not all.
+    """
+    matrix, settings, sketch = (
+        replace(matrix, scaling=plan.inputs.scaling),
+        plan.settings,
+        plan.sketch,
+    )
+    if plan.dearer:
+        assert settings
+        assert sketch
+        promising = partial(is_promising, settings, sketch.rank, matrix.k)
+        name = f"decomposition-sketch-{digest(vars(sketch))}"
+        found = _resumed(plan, matrix, name, partial(sketched_modes, matrix, sketch, promising))
+        if found and may_reach(found.modes, settings):
+            yield found
+        plan = plan.dearer
+        matrix, sketch = replace(matrix, blocking=plan.blocking), plan.sketch
+        log.info("a sketch discards too much of this data, so the route is now %s", plan.route)
+
     single = plan.output.single_precision
-    name = "decomposition-single" if single else "decomposition"
-    if not (record := recalled(checkpoints, name)):
-        if plan.sketch and not plan.is_exact:
-            modes = randomized_svd(matrix, plan.sketch)
-        else:
-            modes = tsqr(matrix, single, plan.sketch.rank if plan.sketch else None)
-        record = kept(checkpoints, name, modes.to_record())
+    route = partial(tsqr, matrix, single, leading=leading)
+    if sketch:
+        route = partial(tsqr, matrix, single, sketch.rank)
+        route = route if plan.is_exact else partial(randomized_svd, matrix, sketch)
+    name = f"decomposition-{digest(single, leading, sketch and vars(sketch))}"
+    found = _resumed(plan, matrix, name, route)
+    assert found
+    yield found
+
+
+def _resumed(
+    plan: Plan, matrix: CentredBlocks, name: str, route: Callable[[], Modes | None]
+) -> Decomposition | None:
+    """The result of a route, which is not taken again if the checkpoints hold that."""
+    if not (record := recalled(matrix.checkpoints, name)):
+        with on_cores():
+            modes = route()
+        if modes is None:
+            return None
+        record = kept(matrix.checkpoints, name, modes.to_record())
     modes = Modes.from_record(record)
     modes = replace(modes, training=replace(modes.training, timeline=matrix.train.timeline))
     if modes.validation and matrix.validation:
         timed = replace(modes.validation, timeline=matrix.validation.timeline)
         modes = replace(modes, validation=timed)
     if plan.sketch:
-        log.info("the randomized SVD discards %.3g of the energy", modes.discarded_energy)
+        log.info(
+            "a rank of %d discards %.3g of the energy", plan.sketch.rank, modes.discarded_energy
+        )
     layout, centring = matrix.train.layout.loaded(), replace(matrix.centring, scales=modes.scales)
-    return Decomposition(modes, centring, layout, _provenance(plan, modes))
+    is_literal = plan.inputs.options.svd == "tsqr"
+    return Decomposition(modes, centring, layout, _provenance(plan, modes), is_literal)
 
 
 def _provenance(plan: Plan, modes: Modes) -> Provenance:

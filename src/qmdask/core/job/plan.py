@@ -9,7 +9,8 @@ import numpy as np
 from qmdask.base.display import format_count, format_size
 from qmdask.base.memory import memory_limit, require_memory
 from qmdask.base.workers import Capacity
-from qmdask.core.job.inputs import DecompositionOptions, Inputs, Output
+from qmdask.core.job.inputs import Inputs, Output
+from qmdask.core.job.shortcuts import is_worth_a_sketch, leading_modes
 from qmdask.core.passes.blocking import Blocking, fitting_blocks
 from qmdask.core.passes.randomized import Sketch
 from qmdask.core.solve.settings import Settings, working_bytes
@@ -30,6 +31,7 @@ class Plan:
         decomposed: the decomposition is there already, so only the lift remains.
         task_bytes: the memory that one running task needs.
         solve_bytes: the memory that the small SVD and the solve need.
+        dearer: if it is given, ``sketch`` is only a first try, and this plan follows if that fails.
     """
 
     inputs: Inputs
@@ -42,10 +44,21 @@ class Plan:
     decomposed: bool
     task_bytes: int
     solve_bytes: int
+    dearer: "Plan | None" = None
 
     @property
     def route(self) -> str:
+        if self.dearer:
+            return "sketch"
         return "randomized" if self.sketch else self.inputs.exact_route
+
+    @property
+    def leading_modes(self) -> int | None:
+        """How many modes the exact route must tell apart, if the others may stay a tail."""
+        if self.settings is None or self.inputs.options.svd != "auto":
+            return None
+        rows, _ = _real_shape(self.inputs)
+        return leading_modes(self.settings, min(rows, self.inputs.train.shape[1]))
 
     def model_bytes(self, r: int) -> int:
         """The size of V, W, the mean and the metric."""
@@ -87,14 +100,14 @@ class Plan:
         sizes = [np.prod(part.shape).item() * part.dtype.itemsize for part in inputs.sets]
         decomposing = 0 if self.decomposed else 1
         if self.sketch and not self.is_exact:
-            decomposing += self.sketch.power_iterations
+            decomposing += 1 if self.dearer else self.sketch.power_iterations
         others = int(self.settings is not None)
         staged = sum(compress(sizes, inputs.staged(self.blocking.band_rows)))
         model = self.model_bytes(self.settings.largest_r) if self.settings else 0
         return {
             "shape": [self.blocking.n, len(inputs.train.timeline)],
             "validation_snapshots": inputs.validation.shape[1] if inputs.validation else 0,
-            "svd": f"randomized, rank {self.sketch.rank}" if self.sketch else self.route,
+            "svd": f"{self.route}, rank {self.sketch.rank}" if self.sketch else self.route,
             "blocks": len(self.blocking),
             "block_rows": self.blocking.rows,
             "passes": decomposing + others + bool(staged),
@@ -117,13 +130,42 @@ def make_plan(
     Args:
         rank: the rank of a finished decomposition, if there is one.
     """
+    if rank or inputs.options.svd == "tsqr":
+        return _plan(inputs, settings, output, None, rank)
+    sketch = Sketch(**{"rank": _rank_for(settings), **inputs.options.sketch_options})
+    if inputs.options.svd == "randomized":
+        return _plan(inputs, settings, output, sketch)
+    rows, columns = _real_shape(inputs)
+    if settings is None:
+        is_needed = _needs_sketch(sketch, rows, columns)
+        return _plan(inputs, settings, output, sketch if is_needed else None)
+    if not is_worth_a_sketch(sketch.width(rows, columns), min(rows, inputs.train.shape[1])):
+        return _plan(inputs, settings, output, None)
+    try:
+        dearer = _plan(inputs, settings, output, None)
+    except ResourceError:
+        dearer = _plan(inputs, settings, output, sketch)
+    return _plan(inputs, settings, output, sketch, dearer=dearer)
+
+
+def _real_shape(inputs: Inputs) -> tuple[int, int]:
+    """The rows of the real matrix that is decomposed, and its columns with any validation data."""
+    parts = 2 if inputs.train.dtype.kind == "c" else 1
+    return parts * inputs.train.shape[0], sum(part.shape[1] for part in inputs.sets)
+
+
+def _plan(
+    inputs: Inputs,
+    settings: Settings | None,
+    output: Output,
+    sketch: Sketch | None,
+    rank: int | None = None,
+    dearer: Plan | None = None,
+) -> Plan:
     capacity, (n, stored), k = Capacity.current(), inputs.train.shape, len(inputs.train.timeline)
-    columns = sum(part.shape[1] for part in inputs.sets)
-    rows = n * (2 if inputs.train.dtype.kind == "c" else 1)
-    sketch, exact, factor_bytes = None, True, 0
+    (rows, columns), factor_bytes = _real_shape(inputs), 0
+    exact = not sketch or (not dearer and sketch.is_wasteful(n, columns))
     if rank is None:
-        sketch = _choose_sketch(inputs.options, settings, capacity, rows, columns)
-        exact = not sketch or sketch.is_wasteful(n, columns)
         height = sketch.width(n, k) if sketch and not exact else min(rows, columns)
         # Until the scales are known, each part of the rows has a factor, and a merge holds two.
         apart = min(rows, (len(inputs.scaling.parts) - 1) * height) if inputs.scaling else 0
@@ -138,9 +180,15 @@ def make_plan(
 
     solving = working_bytes(settings, most, columns - stored + k) if settings else 0
     solve_bytes = max(factor_bytes, solving)
-    blocking, task_bytes = _choose_blocks(inputs, settings, capacity, factor_bytes, sketch is None)
-    decomposed, memory = rank is not None, (task_bytes, solve_bytes)
-    plan = Plan(inputs, settings, output, capacity, blocking, sketch, exact, decomposed, *memory)
+    # Blocks stay several times as tall as the k×k factors that they are merged by.
+    growth = max(1, (columns / 2048) ** 2) if not sketch and n > 8 * columns else 1
+    lowest = 2 * height if dearer else None  # its results are only added up
+    row_bytes = _row_bytes(inputs, settings)
+    blocking, task_bytes = fitting_blocks(
+        inputs.train, row_bytes, capacity, factor_bytes, growth, lowest
+    )
+    route, memory = (sketch, exact, rank is not None), (task_bytes, solve_bytes)
+    plan = Plan(inputs, settings, output, capacity, blocking, *route, *memory, dearer)
     _require_memory(plan, factor_bytes)
     return plan
 
@@ -163,47 +211,37 @@ def require_memory_for_solve(needed: int, settings: Settings) -> None:
         )
 
 
-def _choose_sketch(
-    options: DecompositionOptions, settings: Settings | None, capacity: Capacity, n: int, k: int
-) -> Sketch | None:
-    rank = _DEFAULT_RANK
-    if settings:  # room for every candidate, and for all that V and W together can span
-        r = settings.largest_r
-        rank = settings.candidates_for(r) + r + settings.features.size(r)
-        rank = max(rank, _DEFAULT_RANK) if settings.feature_search else rank
-    sketch = Sketch(**{"rank": rank, **options.sketch_options})
-    if options.svd != "auto":
-        return sketch if options.svd == "randomized" else None
+def _rank_for(settings: Settings | None) -> int:
+    if settings is None:
+        return _DEFAULT_RANK
+    return max(settings.modes_needed, _DEFAULT_RANK if settings.feature_search else 0)
 
+
+def _needs_sketch(sketch: Sketch, n: int, k: int) -> bool:
+    """Whether a decomposition alone must be randomized. It has no model's error to check by."""
     height, width = min(n, k), sketch.width(n, k)
     exact_flops = height * (2 * n * k + 20 * height * k)
     sketch_flops = 6 * n * k * width * (sketch.power_iterations + 1)
     exact_bytes = 8 * _FACTORS * height * k
     if 2 * width > height or exact_bytes < 2**28:  # there is little to save
-        return None
-    if not capacity.holds(exact_bytes) or exact_bytes > memory_limit():
+        return False
+    if not Capacity.current().holds(exact_bytes) or exact_bytes > memory_limit():
         reason = f"needs {format_size(exact_bytes)} a thread"
     elif exact_flops > max(5 * sketch_flops, 1e13):  # a smaller saving is not worth the error
         reason = f"would take {exact_flops / sketch_flops:.0f} times the arithmetic"
     else:
-        return None
+        return False
     warn(
         f"Using a randomized SVD with rank={sketch.rank}, because the exact one of {k:,} "
         f"snapshots {reason}. Pass svd='randomized' or svd='tsqr' to choose for yourself."
     )
-    return sketch
+    return True
 
 
-def _choose_blocks(
-    inputs: Inputs, settings: Settings | None, capacity: Capacity, factor_bytes: int, exact: bool
-) -> tuple[Blocking, int]:
-    n, columns = inputs.train.shape[0], sum(part.shape[1] for part in inputs.sets)
-    row_bytes = np.result_type(inputs.train.dtype, np.float64).itemsize * columns
-    if settings:
-        row_bytes = max(row_bytes, _model_row_bytes(inputs, settings, settings.largest_r))
-    # Blocks stay several times as tall as the k×k factors that they are merged by.
-    growth = max(1, (columns / 2048) ** 2) if exact and n > 8 * columns else 1
-    return fitting_blocks(inputs.train, row_bytes, capacity, factor_bytes, growth)
+def _row_bytes(inputs: Inputs, settings: Settings | None) -> int:
+    """What a row of the data takes in double precision, or one of the model if that is more."""
+    data = np.result_type(inputs.train.dtype, np.float64).itemsize * _real_shape(inputs)[1]
+    return max(data, _model_row_bytes(inputs, settings, settings.largest_r) if settings else 0)
 
 
 def _model_row_bytes(inputs: Inputs, settings: Settings | None, r: int) -> int:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmdask.base.arrays import digest
-from qmdask.base.blas import one_blas_thread
 from qmdask.base.location import Location
 from qmdask.base.progress import log
+from qmdask.base.threads import on_cores
 from qmdask.base.workers import check_shared, check_workers
-from qmdask.core.job.decomposition import Decomposition, run_decomposition
+from qmdask.core.job.decomposition import Decomposition, decompositions
 from qmdask.core.job.inputs import Inputs, Output
 from qmdask.core.job.lifting import check_lift, lift_to_memory, lift_to_store, with_sums
 from qmdask.core.job.plan import Plan, make_plan, require_memory_for_model
@@ -68,7 +68,8 @@ class Job:
             require_memory_for_model(least, settings.r or 1)
             return cls(plan, known)
 
-        route = known.modes.singular_values if known else plan.sketch and vars(plan.sketch)
+        asked = None if plan.dearer else plan.sketch and vars(plan.sketch)
+        route = known.modes.singular_values if known else asked
         key = digest(__version__, inputs.fingerprint(), route)
         token = digest(key, settings_digest(settings), type(output).__name__, request)
         draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
@@ -112,20 +113,23 @@ class Job:
                 draft.step_aside()
             raise
 
-    def decompose(self, matrix: CentredBlocks) -> Decomposition:
-        return self.known or run_decomposition(self.plan, matrix)
+    def decompositions(self, matrix: CentredBlocks, tail: bool = False) -> Iterator[Decomposition]:
+        """Ever dearer decompositions. ``tail`` allows one from which only a ridge fit lifts."""
+        if self.known:
+            return iter([self.known])
+        return decompositions(self.plan, matrix, self.plan.leading_modes if tail else None)
 
     def lift(
         self, matrix: CentredBlocks, decomposition: Decomposition, solved: SmallModel
     ) -> ModelParts:
         """Make V, W and the mean. With a store, the model is current there on return."""
-        warn_if_rank_limits(self.plan.inputs, decomposition, solved)
+        warn_if_rank_limits(self.plan, decomposition, solved)
         modes, info, draft = decomposition.modes, self._info(decomposition, solved), self.draft
         matrix = replace(matrix, validation=None, centring=decomposition.centring)
         dtype = np.result_type(matrix.train.dtype, np.float64)
-        with one_blas_thread():  # a resumed job must find the same bits, whatever its threads
+        with on_cores():  # a resumed job must find the same bits, whatever its threads
             writer = self.plan.output.writer(info, solved.decoder.weights, dtype)
-            factors = Factors.of(matrix, modes, solved.decoder, solved.z, writer)
+            factors = Factors.of(matrix, modes, solved.decoder, solved.z, solved.gamma, writer)
         info = replace(info, weights=writer.weights)
         if draft is None:
             arrays, sums = lift_to_memory(matrix, factors)
@@ -150,13 +154,19 @@ class Job:
         assert self.plan.settings
         r, features = solved.decoder.r, solved.decoder.features
         settled = replace(self.plan.settings, r=r, features=features, feature_search=None)
+        modes = decomposition.modes
+        if modes.converged is not None:  # a model's own modes have a size, converged or not
+            own = r if solved.indices is None else solved.indices.max() + 1
+            modes = replace(
+                modes, singular_values=modes.singular_values[: max(modes.converged, own)]
+            )
         return ModelInfo(
             settings=replace(settled, holdout=solved.holdout),
-            provenance=decomposition.provenance,
+            provenance=replace(decomposition.provenance, discarded_energy=modes.discarded_energy),
             job=self.token,
             layout=decomposition.layout,
             gamma=solved.gamma,
-            singular_values=decomposition.modes.singular_values,
+            singular_values=modes.singular_values,
             gram=np.eye(r),
             history=solved.history,
             indices=solved.indices,

@@ -1,20 +1,22 @@
 """The second step of a job: the solve on the small coordinates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from qmdask.base import engine
+from qmdask.base import cores, engine, threads
 from qmdask.base.arrays import Array, digest
-from qmdask.base.blas import one_blas_thread
 from qmdask.base.progress import Bars, timed
 from qmdask.base.record import Record
 from qmdask.base.workers import Capacity
 from qmdask.core.job.decomposition import Decomposition
-from qmdask.core.job.inputs import Inputs
+from qmdask.core.job.plan import Plan
+from qmdask.core.job.shortcuts import is_harmless
 from qmdask.core.model.encoder import Encoder
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.tree import kept, recalled
@@ -23,7 +25,7 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.history import History
 from qmdask.core.solve.named_maps import stored_map
 from qmdask.core.solve.novelty import Novelty
-from qmdask.core.solve.problem import Decoder, Runner
+from qmdask.core.solve.problem import HERE, Decoder, Runner
 from qmdask.core.solve.scoring import squared_error
 from qmdask.core.solve.settings import Settings, working_bytes
 from qmdask.core.solve.solve import solve_and_judge
@@ -67,10 +69,13 @@ class SmallModel:
         return cls(decoder, encoder, record["z"], gamma, history, novelty, holdout, indices, leaked)
 
 
-def run_solve(modes: Modes, settings: Settings, checkpoints: Checkpoints | None) -> SmallModel:
+def run_solve(
+    decomposition: Decomposition, settings: Settings, checkpoints: Checkpoints | None
+) -> SmallModel:
     """Select the basis, fit the weights and judge both, unless ``checkpoints`` holds the result."""
+    modes = decomposition.modes_for(settings)
     training, validation, search = modes.training, modes.validation, settings.feature_search
-    name = f"selection-{digest(settings_digest(settings), training.values)}"
+    name = f"selection-{digest(settings_digest(settings), training.values, training.leading)}"
     if record := recalled(checkpoints, name):
         features = search.restored(record) if search else stored_map(record, settings.features)
         return SmallModel.from_record(record, features, Encoder())
@@ -100,24 +105,46 @@ def runner_for(modes: Modes, settings: Settings) -> AbstractContextManager[Runne
 
 @contextmanager
 def small_runner(needed: int = 2**28) -> Iterator[Runner]:
-    """Solves of ``needed`` bytes go to the workers if they fit there, and else run here in turn.
+    """All cores for solves of ``needed`` bytes each. They run in turn if memory is short."""
+    capacity, here = Capacity.current(), Capacity.here()
 
-    All of it runs on one BLAS thread. That makes the result the same to the bit wherever it runs,
-    and the many small products gain nothing from the thread pools of NumPy and SciPy, which
-    compete when they alternate.
+    def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        count = min(capacity.threads, max(1, capacity.all_threads // max(len(items), 1)))
+        own = here.threads if here.holds(needed) else 1
+        if min(capacity.all_threads, count * len(items)) >= own and capacity.holds(needed):
+            return engine.spread(partial(_on_cores, count, function), items)
+        return (cores.each if here.holds(needed) else HERE.map)(function, items)
+
+    with closing(Bars()) as bars, threads.on_cores():
+        yield Runner(spread, bars)
+
+
+def _on_cores(count: int, function: Callable[[Any], Any], item: Any) -> Any:
+    with threads.on_cores(count):
+        return function(item)
+
+
+def suffices(decomposition: Decomposition, solved: SmallModel) -> bool:
+    """Whether an exact decomposition would give the model about the same errors."""
+    history, p = solved.history, solved.decoder.weights.shape[1]
+    errors = (
+        one[-1] for one in (history.training_error, history.held_out_error) if one is not None
+    )
+    return is_harmless(decomposition.modes, max(p, solved.decoder.r), min(errors))
+
+
+def warn_if_rank_limits(plan: Plan, decomposition: Decomposition, solved: SmallModel) -> None:
+    """Say so if a model suffers from what a truncated decomposition threw away.
+
+    That is half of the squared error where a user asked for it, and else any that `suffices` finds.
     """
-    capacity = Capacity.current()
-    width = capacity.workers * min(capacity.threads, 2)  # more in one process wait for its GIL
-    with closing(Bars()) as bars, one_blas_thread():
-        yield Runner(engine.spread, bars, width) if capacity.holds(needed) else Runner(report=bars)
-
-
-def warn_if_rank_limits(inputs: Inputs, decomposition: Decomposition, solved: SmallModel) -> None:
-    """Say so when half of the squared error is what a truncated decomposition threw away."""
     training, error = decomposition.modes.training, solved.history.training_error[-1]
     discarded = math.sqrt(training.outside.sum() / training.energy.sum() + solved.leaked)
-    if decomposition.provenance.svd != "tsqr" and discarded > max(0.7 * error, 1e-12):
-        cause, fix = inputs.truncation(len(training.values))
+    limits = discarded > 0.7 * error
+    if plan.dearer:
+        limits = not suffices(decomposition, solved)
+    if decomposition.provenance.svd != "tsqr" and limits and discarded > 1e-12:
+        cause, fix = plan.inputs.truncation(len(training.values))
         warn(
             f"{cause} limits this model: what it discarded makes a relative error of "
             f"{discarded:.2e}, and the training error is {error:.2e}. {fix}"

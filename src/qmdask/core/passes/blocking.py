@@ -100,15 +100,26 @@ class Blocking:
 
 
 def fitting_blocks(
-    snapshots: Snapshots, row_bytes: int, capacity: Capacity, extra: int = 0, growth: float = 1
+    snapshots: Snapshots,
+    row_bytes: int,
+    capacity: Capacity,
+    extra: int = 0,
+    growth: float = 1,
+    lowest: int | None = None,
 ) -> tuple[Blocking, int]:
     """Blocks in bands that are halved until a task fits, and the memory that a task then needs.
 
     The number of workers decides only the batches, so it cannot change the round-off of a result.
+
+    Args:
+        extra: the bytes that a task needs beside its bands.
+        growth: the factor by which bands are to be larger than usual.
+        lowest: the fewest rows that are worth a block, if it makes no k × k factor.
     """
+    lowest = max(lowest or _ROWS_A_COLUMN * row_bytes // 8, _SMALLEST_BLOCK // row_bytes, 1)
     n, limit = snapshots.shape[0], int(growth * block_bytes())
     while True:
-        blocking = _split(n, limit, row_bytes, snapshots.chunk_rows)
+        blocking = _split(n, limit, row_bytes, snapshots.chunk_rows, lowest)
         band_bytes = (rows := blocking.band_rows) * row_bytes
         if capacity.holds(COPIES * band_bytes + extra) or limit <= _SMALLEST_BAND:
             break
@@ -129,9 +140,8 @@ def _rows_within(limit: int, row_bytes: int, align: int) -> int:
     return rows - rows % 2 ** max(0, rows.bit_length() - 4)
 
 
-def _split(n: int, limit: int, row_bytes: int, align: int) -> Blocking:
+def _split(n: int, limit: int, row_bytes: int, align: int, lowest: int) -> Blocking:
     """Bands of about ``limit`` bytes, in as few blocks as make `_WIDE` in all."""
-    lowest = max(_ROWS_A_COLUMN * row_bytes // 8, _SMALLEST_BLOCK // row_bytes, 1)
     wanted = n // _WIDE
     if wanted < lowest:  # small data needs few threads, and a sketch costs much for each block
         wanted = align * round(3 * lowest / align) if align < 3 * lowest else 3 * lowest

@@ -63,9 +63,12 @@ class CentredBlock:
             "origin": (dual @ self.mean).real,
             # Added to the squared norm of a centred snapshot, this gives that of the raw one.
             "offset": (2 * (dual @ self.values) + dual @ self.mean).real,
-            # The data's own rounding is relative to its size before centring.
-            "level": np.sum(self.metric.plain(self.mean * ~self.constant) ** 2),
+            "level": self.level(),
         }
+
+    def level(self) -> Array:
+        """The squared norm that centring took from a snapshot, whose rounding is relative to it."""
+        return np.sum(self.metric.plain(self.mean * ~self.constant) ** 2)
 
 
 def rescaled(sums: Mapping[str, Array], scale: float) -> dict[str, Array]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmdask.base import lapack
 from qmdask.base.arrays import Array, batches, squares
-from qmdask.core.passes import lapack
 
 # Floors for the eigenvalues of a Gram matrix that is scaled to a unit diagonal. There ‖E‖ is a few
 # units of round-off in practice, and (m + k)·k of them in the worst case.
@@ -66,11 +66,16 @@ def measured_factor(
             continue
         if single or not is_safe:
             amiss = _amiss(triangle, span, centred)
-            relative = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
-            if not np.linalg.norm(lapack.trsm(triangle, relative)) <= allowance.error:
+            if not relative_error(triangle, amiss) <= allowance.error:
                 continue
         return None if (factor := _widened(triangle, block)) is None else (factor, amiss)
     return None
+
+
+def relative_error(triangle: Array, amiss: Array) -> float:
+    """The estimate ‖G⁻¹E·x‖, from the factor of G and from E·x."""
+    halfway = lapack.trsm(triangle, amiss.copy(order="F"), transposed=True)
+    return float(np.linalg.norm(lapack.trsm(triangle, halfway)))
 
 
 def _gram(floor: float, block: Array, centred: bool) -> Array | None:

@@ -7,8 +7,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from qmdask.base import buffers
+from qmdask.base import buffers, cores
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
@@ -16,6 +17,7 @@ from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.modes import Modes
 from qmdask.core.passes.weights import WeightWriter
 from qmdask.core.solve.problem import Decoder
+from qmdask.core.solve.ridge import factorise
 from qmdask.snapshots import Field, Layout
 
 _SAMPLES = 8  # training snapshots that the lift encodes along the way, as a check
@@ -48,7 +50,13 @@ class Factors:
 
     @classmethod
     def of(
-        cls, matrix: CentredBlocks, modes: Modes, decoder: Decoder, z: Array, writer: WeightWriter
+        cls,
+        matrix: CentredBlocks,
+        modes: Modes,
+        decoder: Decoder,
+        z: Array,
+        gamma: float,
+        writer: WeightWriter,
     ) -> "Factors":
         """The factors of a decoder in the modes, whose training coordinates are z.
 
@@ -57,24 +65,29 @@ class Factors:
         feature j. Multiplying by the orthonormal factor first has no such error.
         """
         training, singular, r = modes.training, modes.singular_values, decoder.r
-        parts = batches(z.shape[1], len(singular))
-        residuals = (decoder.residual(training.values[:, part], z[:, part]) for part in parts)
-        error = np.sqrt(sum(squares(one).sum() for one in residuals) + training.outside.sum())
-        h = writer.weights.coefficients(decoder.features.values(z))
-        second = modes.scaling @ np.hstack([decoder.basis, writer.columns(decoder.weights)])
-        (k, width), q = modes.right.shape, second.shape[1]
+        missed = cores.each(
+            lambda part: squares(decoder.residual(training.values[:, part], z[:, part])).sum(),
+            batches(z.shape[1], len(training.values), 2**19),
+        )
+        error, h = np.sqrt(sum(missed) + training.outside.sum()), decoder.features.values(z)
+        right, basis, weights = _as_combinations(modes, decoder, h, gamma)
+        second = np.hstack([basis, writer.columns(weights)])
+        (k, width), q = right.shape, second.shape[1]
         samples = np.unique(np.linspace(0, k - 1, _SAMPLES).astype(int))
         several = len(matrix.centring.layout.fields) > 1
-        misses = matrix.to_columns(_sketched_misses(modes, decoder, z)) if several else None
+        misses = (
+            matrix.to_columns(_sketched_misses(right, basis, weights, z, h)) if several else None
+        )
         checks = samples, modes.probe_weights, misses
 
+        h = writer.weights.coefficients(h)
         sizes = np.linalg.norm(second, axis=0) * np.linalg.norm(np.vstack([z, h]), axis=1)
         accurate = EPS * np.linalg.norm(sizes) <= max(1e-3 * error / singular[0], 1e-14)
         if not (accurate and k * q <= width * (k + q)):  # or two products take fewer flops
-            return cls(matrix.to_columns(modes.right), second, r, *checks, writer)
+            return cls(matrix.to_columns(right), second, r, *checks, writer)
         if size := np.linalg.norm(sizes[r:]) * np.linalg.norm(singular):
             writer = writer.within(float(error / size))
-        return cls(matrix.to_columns(modes.right @ second), None, r, *checks, writer)
+        return cls(matrix.to_columns(cores.matmul(right, second)), None, r, *checks, writer)
 
     def rows(self, values: Array) -> dict[str, Array]:
         """A block's rows of V and of W's arrays."""
@@ -126,8 +139,26 @@ def _miss_and_size(field: Field, block: CentredBlock, misses: Array) -> Array:
     return step * sums + block.metric.apply(block.discarded()).sum()
 
 
-def _sketched_misses(modes: Modes, decoder: Decoder, z: Array) -> Array:
+def _as_combinations(
+    modes: Modes, decoder: Decoder, h: Array, gamma: float
+) -> tuple[Array, Array, Array]:
+    """A (k, ℓ) matrix X of columns no longer than about 1, and V and W as combinations of S·X.
+
+    Any tail T of the snapshots has no modes to be lifted by. But W is a ridge fit to the training
+    features h, so its part in the tail is T·Q·R⁻ᵀ, and T·Q is a combination of the snapshots.
+    """
+    count, values = modes.scaling.shape[1], modes.training.values
+    basis, weights = (modes.scaling @ one[:count] for one in (decoder.basis, decoder.weights))
+    if not decoder.weights[count:].any():
+        return modes.right, basis, weights
+    q, triangle = factorise(h, gamma)
+    q = q[: values.shape[1]]
+    in_tail = q - cores.matmul(modes.right, modes.scaling @ cores.matmul(values[:count], q))
+    weights = np.vstack([weights, linalg.solve_triangular(triangle, np.eye(len(h))).T])
+    return np.hstack([modes.right, in_tail]), np.pad(basis, ((0, len(h)), (0, 0))), weights
+
+
+def _sketched_misses(right: Array, basis: Array, weights: Array, z: Array, h: Array) -> Array:
     """(k, s) random combinations of the residual S − V z − W h(z), as combinations of S."""
     draws = np.random.default_rng(0).choice([-1, 1], (z.shape[1], _DRAWS)) / np.sqrt(_DRAWS)
-    decoded = decoder.basis @ (z @ draws) + decoder.weights @ (decoder.features.values(z) @ draws)
-    return draws - modes.right @ (modes.scaling @ decoded)
+    return draws - right @ (basis @ (z @ draws) + weights @ (h @ draws))

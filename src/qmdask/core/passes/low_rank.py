@@ -8,8 +8,8 @@ a well-conditioned basis Y, so the block is Y·R up to round-off, and Cholesky i
 import numpy as np
 from scipy import sparse
 
+from qmdask.base import lapack
 from qmdask.base.arrays import EPS, Array, squares
-from qmdask.core.passes import lapack
 from qmdask.core.passes.gram import cholesky_factor
 
 _ENTRIES = 4  # in each column of the sketching matrix

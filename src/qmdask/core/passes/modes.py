@@ -3,17 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import EPS, Array, batches, squares, thin_svd
 from qmdask.base.progress import log
 from qmdask.base.record import FORMAT, NORM_FORMAT, Record
 from qmdask.base.timeline import Timeline
 from qmdask.core.passes.gram import cholesky_factor
 from qmdask.core.passes.probes import periodic_weights, random_weights
-from qmdask.core.passes.qr import householder_factor
+from qmdask.core.passes.qr import tall_factor
 from qmdask.core.solve.problem import Coordinates, Leak
 from qmdask.errors import InputError, warn
 from qmdask.snapshots import Snapshots
@@ -21,7 +22,8 @@ from qmdask.snapshots import Snapshots
 # γ has the units of the data to the fourth power, and must stay within float64.
 _SMALLEST, _LARGEST = 1e-60, 1e60
 _TIE = 1 - 1e-13  # singular values closer than this ratio are equal but for round-off
-_LARGE = 2**22  # entries of a wide factor, from which its SVD is faster by way of its triangle
+_LARGE = 2**19  # entries of a wide factor, from which its SVD is faster by way of its triangle
+_CONVERGED = 1e-4  # the share of σ² that a mode may lack
 _PLAIN = ("singular_values", "right", "scaling")
 
 
@@ -34,11 +36,13 @@ class Modes:
         right: (k, ℓ) with orthonormal columns.
         scaling: (ℓ, ρ), as ill-conditioned as the data. It is kept apart from ``right`` because
             the rounded product of the two cannot always be lifted accurately.
-        training: the training snapshots in U.
+        training: the training snapshots in U. Any further rows are a tail, which only a fit's W
+            can be lifted from.
         validation: the validation snapshots in U, if there are any.
         probe: (k,) `CentredBlock.probe` of the whole training data.
         scales: what each variable was divided by, if any was.
         probe_weights: the weights of the rows in ``probe``.
+        converged: if it is given, only so many of the singular values are sure to be accurate.
     """
 
     singular_values: Array
@@ -49,12 +53,21 @@ class Modes:
     probe: Array
     scales: Array | None = None
     probe_weights: Callable[[slice], Array] = random_weights
+    converged: int | None = None
 
     @property
     def discarded_energy(self) -> float:
-        """The share of the centred training data's squared norm that lies outside U."""
-        outside = float(self.training.outside.sum())
+        """The share of the centred training data's squared norm beyond `singular_values`."""
+        further = self.training.values[len(self.singular_values) :]
+        outside = float(self.training.outside.sum() + squares(further).sum())
         return outside / (outside + float(self.singular_values @ self.singular_values))
+
+    def checked_against(self, rest: Array) -> "Modes":
+        """The same modes with ``converged``, given rows (·, k) that stand for what they lack."""
+        values = self.singular_values
+        courses = self.training.values[: len(values)]
+        lacking = squares(cores.matmul(courses, rest.T)) / values**4
+        return replace(self, converged=int(np.cumprod(lacking <= _CONVERGED).sum()))
 
     def to_record(self) -> Record:
         training = self.training
@@ -63,6 +76,8 @@ class Modes:
             record |= Record({FORMAT: NORM_FORMAT}, {"random_probe": self.probe})
         else:
             record |= Record.of(probe=self.probe)
+        if self.converged is not None:
+            record |= Record({"converged": self.converged})
         for prefix, part in (("training_", training), ("validation_", self.validation)):
             if part is not None:
                 own = Record.of(values=part.values, outside=part.outside, energy=part.energy)
@@ -82,6 +97,7 @@ class Modes:
             probe=record["random_probe" if is_random else "probe"],
             scales=record.arrays.get("scales"),
             probe_weights=random_weights if is_random else periodic_weights,
+            converged=record.attributes.get("converged"),
             **{name: record[name] for name in _PLAIN},
         )
 
@@ -141,8 +157,8 @@ def truncated_svd(
         to_snapshots: `CentredBlocks.to_snapshots`, so that the signs follow the snapshots.
     """
     columns = factor[:, :k]
-    is_wide = k >= 8 * len(factor) and columns.size >= _LARGE
-    left, values, right = thin_svd(householder_factor(columns.T).T if is_wide else columns)
+    is_wide = k >= 4 * len(factor) and columns.size >= _LARGE
+    left, values, right = thin_svd(tall_factor(columns.T).T if is_wide else columns)
     floor = max(floor, 16 * EPS * values[0])  # what the SVD itself can make up
     rank = int(np.count_nonzero(values[:most] > floor))
     if rank == 0:
@@ -151,16 +167,16 @@ def truncated_svd(
             "after centring. Check the variable and the time axis."
         )
     left, values = left[:, :rank], values[:rank]
-    right = _orthonormal_rows((left / values).T @ columns) if is_wide else right[:rank]
+    right = _orthonormal_rows(cores.matmul((left / values).T, columns)) if is_wide else right[:rank]
     for cluster in np.split(np.arange(rank), 1 + np.flatnonzero(values[1:] < values[:-1] * _TIE)):
         turn = _orientation(to_snapshots(right[cluster]))
         left[:, cluster], right[cluster] = left[:, cluster] @ turn, turn.T @ right[cluster]
     # ΣΨᵀ has orthogonal rows even where σ is tiny, which the product with `left` would not.
     coordinates, outside = np.empty((rank, factor.shape[1])), np.empty(factor.shape[1])
     np.multiply(values[:, None], right, out=coordinates[:, :k])
-    coordinates[:, k:] = left.T @ factor[:, k:]
+    coordinates[:, k:] = cores.matmul(left.T, factor[:, k:])
     for part in batches(len(outside), len(factor)):
-        outside[part] = squares((factor[:, part] - left @ coordinates[:, part]).T)
+        outside[part] = squares((factor[:, part] - cores.matmul(left, coordinates[:, part])).T)
     return Svd(left, values, coordinates, outside)
 
 
@@ -179,6 +195,28 @@ def to_modes(
     return Modes(svd.singular_values, right, scaling, training, held, sums["probe"][:k], scales)
 
 
+def projected_modes(
+    projection: Array, omega: Array, sums: Mapping[str, Array], rank: int, scales: Array | None
+) -> Modes:
+    """The modes within the span of S·Ω, whose orthonormal basis is Q.
+
+    With S·Ω = Q·R and R = P·D·Gᵀ, Q·P = S·Ω·G·D⁻¹ can be lifted.
+
+    Args:
+        projection: Qᵀ[S·Ω, S], with any validation columns.
+        omega: (k, ℓ) with orthonormal columns.
+        sums: the tallies, and what lies "outside" Q.
+    """
+    k, width = omega.shape
+    floor = noise_floor(projection[:, width : width + k], sums)
+    # A direction of Q that only completes a rank-deficient sketch cannot be had from S again.
+    sketch = truncated_svd(projection, width, floor)
+    right = cores.matmul(omega, sketch.coordinates[:, :width].T / sketch.singular_values)
+    svd = truncated_svd(sketch.coordinates[:, width:], k, floor, most=rank)
+    sums = {**sums, "outside": sums["outside"] + sketch.outside[width:]}
+    return to_modes(svd, right, svd.left / sketch.singular_values[:, None], sums, scales)
+
+
 def _orthonormal_rows(rows: Array) -> Array:
     """Take out of each row what round-off has put there of those above it.
 
@@ -188,7 +226,7 @@ def _orthonormal_rows(rows: Array) -> Array:
     if triangle is None:
         q, triangle = np.linalg.qr(rows.T)
         return (q * np.sign(triangle.diagonal())).T
-    return np.linalg.inv(triangle).T @ rows
+    return cores.matmul(np.linalg.inv(triangle).T, rows)
 
 
 def _orientation(vectors: Array) -> Array:

@@ -1,12 +1,12 @@
 """Small factors that stand in for tall blocks: F with FᵀF = AᵀA, and no Q."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.linalg
 
+from qmdask.base import cores, lapack
 from qmdask.base.arrays import Array, squares
-from qmdask.core.passes import lapack
 from qmdask.core.passes.gram import cholesky_factor, rough_factor, squares_outside
 from qmdask.core.passes.low_rank import sketched_factor
 
@@ -42,6 +42,17 @@ def householder_factor(block: Array) -> Array:
     m, k = block.shape
     panels = np.array_split(block, max(1, m // max(4 * k, _PANEL_BYTES // (8 * k))))
     return reduce(lapack.tpqrt, (lapack.geqrt(_fortran_copy(panel)) for panel in panels))
+
+
+def tall_factor(matrix: Array) -> Array:
+    """`householder_factor` on all cores, for a matrix that is a few times as tall as wide."""
+    m, k = matrix.shape
+    panels = (matrix[rows] for rows in cores.pieces(m, k * k, least=2 * k))
+    factors = cores.each(householder_factor, panels)
+    while factors[1:]:
+        pairs = (factors[i : i + 2] for i in range(0, len(factors), 2))
+        factors = cores.each(partial(reduce, lapack.tpqrt), pairs)
+    return factors[0]
 
 
 def merge_factors(first: Array, second: Array) -> Array:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from qmdask.base.arrays import Array, digest
 from qmdask.base.progress import timed
+from qmdask.base.reflection import Reflection
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
-from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
+from qmdask.core.passes.modes import Modes, projected_modes, report_gaps
 from qmdask.core.passes.qr import project_tall
 from qmdask.core.passes.tree import Summary
 from qmdask.core.passes.tsqr import LARGE_PASS, merge_projections
@@ -56,7 +56,8 @@ def randomized_svd(matrix: CentredBlocks, sketch: Sketch) -> Modes:
     whole = _pass(matrix, omega, passes, passes)
     report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
-        return _finish(whole, omega, sketch.rank, matrix.scaled_as(whole).centring.scales)
+        scales = matrix.scaled_as(whole).centring.scales
+        return projected_modes(whole.factor, omega, whole.sums, sketch.rank, scales)
 
 
 def _pass(matrix: CentredBlocks, omega: Array, number: int, passes: int) -> Summary:
@@ -73,17 +74,5 @@ def _leaf(block: CentredBlock, omega: Array, last: bool) -> Summary:
     return Summary(factor, {**sums, "outside": outside})
 
 
-def _finish(whole: Summary, omega: Array, rank: int, scales: Array | None) -> Modes:
-    """The modes of the last pass. With S·Ω = Q·R and R = P·D·Gᵀ, Q·P = S·Ω·G·D⁻¹ can be lifted."""
-    k, width = omega.shape
-    floor = noise_floor(whole.factor[:, width : width + k], whole.sums)
-    # A direction of Q that only completes a rank-deficient sketch cannot be had from S again.
-    sketch = truncated_svd(whole.factor, width, floor)
-    turn = sketch.coordinates[:, :width].T / sketch.singular_values
-    svd = truncated_svd(sketch.coordinates[:, width:], k, floor, most=rank)
-    sums = {**whole.sums, "outside": whole.sums["outside"] + sketch.outside[width:]}
-    return to_modes(svd, omega @ turn, svd.left / sketch.singular_values[:, None], sums, scales)
-
-
 def _orthonormal(matrix: Array) -> Array:
-    return scipy.linalg.qr(matrix, mode="economic", check_finite=False)[0]
+    return Reflection.of(matrix).basis()

@@ -8,7 +8,8 @@ import numpy as np
 from qmdask.base.progress import log, timed
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
-from qmdask.core.passes.gram import PROBES, Allowance, measured_factor
+from qmdask.core.passes.gram import PROBES, Allowance, measured_factor, relative_error
+from qmdask.core.passes.leading import leading_modes
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
 from qmdask.core.passes.qr import block_factor, merge_factors, orthogonal_factor, project
 from qmdask.core.passes.tree import Summary
@@ -18,12 +19,15 @@ _ALLOWED, _ALLOWED_IN_SINGLE = 1e-4, 1e-2
 LARGE_PASS = 1e10  # n·k², below which any route takes under a second
 
 
-def tsqr(matrix: CentredBlocks, single: bool = False, most: int | None = None) -> Modes:
+def tsqr(
+    matrix: CentredBlocks, single: bool = False, most: int | None = None, leading: int | None = None
+) -> Modes:
     """Decompose in n·k² to 2·n·k² flops. A task holds one block and a few k×k factors.
 
     Args:
         single: allow single precision, which may move singular values and errors by 0.5%.
         most: the modes to keep, if not all.
+        leading: the modes to tell apart, if the others may stay a tail.
     """
     allowed = _ALLOWED_IN_SINGLE if single else _ALLOWED
     if matrix.blocking.n * matrix.k**2 >= LARGE_PASS:
@@ -32,13 +36,12 @@ def tsqr(matrix: CentredBlocks, single: bool = False, most: int | None = None) -
         whole = factor_rows(matrix)
     matrix = matrix.scaled_as(whole)
     report_gaps(whole.sums, matrix.train)
-    modes = _modes(matrix, whole, most)
-    if "amiss" in whole.sums:
-        relative = modes.right.T @ whole.sums["amiss"] / modes.singular_values[:, None] ** 2
-        if not (error := np.linalg.norm(relative)) <= allowed:
+    if "amiss" in whole.sums and whole.sums["amiss"].any():
+        triangle = whole.factor[: matrix.k, : matrix.k]
+        if not (error := relative_error(triangle, whole.sums["amiss"])) <= allowed:
             log.info("Gram matrices were off by %.1e, so the data is decomposed exactly", error)
-            modes = _modes(matrix, whole := factor_rows(matrix), most)
-    return matrix.snapshot_modes(modes, whole.sums)
+            whole = factor_rows(matrix)
+    return matrix.snapshot_modes(_modes(matrix, whole, most, leading), whole.sums)
 
 
 def factor_rows(matrix: CentredBlocks) -> Summary:
@@ -72,13 +75,15 @@ def _leaf(
     return Summary(factor, {**sums, "amiss": amiss})
 
 
-def _modes(matrix: CentredBlocks, whole: Summary, most: int | None) -> Modes:
+def _modes(matrix: CentredBlocks, whole: Summary, most: int | None, leading: int | None) -> Modes:
     with timed("small SVD"):
         k, factor = matrix.k, np.array(whole.factor)
         floor = noise_floor(factor[:, :k], whole.sums)
         if matrix.sums_to_zero:
             # This takes out the rows that Cholesky added, and the round-off of the mean.
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)
+        if leading:
+            return leading_modes(factor, k, leading, whole.sums, matrix.centring.scales)
         svd = truncated_svd(factor, k, floor, most, matrix.to_snapshots)
         right = (svd.coordinates[:, :k] / svd.singular_values[:, None]).T
         scaling = np.diag(1 / svd.singular_values)

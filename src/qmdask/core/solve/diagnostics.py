@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import dgemm
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, batches, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.gauss_newton import EncoderName
@@ -29,6 +29,8 @@ def lower_bound(training: Coordinates, r: int, p: int) -> float:
     discarded energy is left out, because some manifold might capture it. The computed singular
     values are at most the true ones, so the result is still a bound, but a weaker one.
     """
+    if training.leading and r + p > training.leading:
+        return 0.0
     return float(relative(squares(training.values[r + p :]).sum(), [training]))
 
 
@@ -101,7 +103,7 @@ def shorter_errors(
     # With the features in the order of their modes, each shorter fit is a corner of one QR.
     h = terms.in_mode_order(basis.T @ values)
     q, triangle = factorise(h, 0.0 if gamma == np.inf else gamma)
-    fitted = values @ q[: values.shape[1]] * (gamma < np.inf)
+    fitted = cores.matmul(values, q[: values.shape[1]]) * (gamma < np.inf)
     ends = [0, *(terms.size(i + 1) for i in range(basis.shape[1]))]
     news = list(map(slice, ends, ends[1:]))
     # What each further mode takes from the residual: its features' fit, and the rest along itself.
@@ -109,17 +111,21 @@ def shorter_errors(
         np.column_stack([without(basis[:, : i + 1], fitted[:, new]), basis[:, i]])
         for i, new in enumerate(news)
     ]
+
+    def errors_on(snapshots: Array) -> Array:
+        h, residual = terms.in_mode_order(basis.T @ snapshots), snapshots.copy()
+        whitened, found = linalg.solve_triangular(triangle, h, trans="T"), np.empty(len(steps))
+        taken = np.empty_like(residual)
+        for i, (new, step) in enumerate(zip(news, steps, strict=True)):
+            amounts = np.vstack([whitened[new], basis[:, i] @ residual])
+            residual -= np.matmul(step, amounts, out=taken)
+            found[i] = np.vdot(residual, residual)
+        return found
+
     for row, data in zip(errors, sets, strict=True):
-        row += data.outside.sum()
-        for columns in batches(data.values.shape[1], sum(fitted.shape), 2**19):
-            residual = data.values[:, columns].copy()
-            h = terms.in_mode_order(basis.T @ residual)
-            whitened = linalg.solve_triangular(triangle, h, trans="T")
-            for i, (new, step) in enumerate(zip(news, steps, strict=True)):
-                amounts = np.vstack([whitened[new], basis[:, i] @ residual])
-                # residual −= step·amounts, with no temporary
-                residual = dgemm(-1.0, amounts.T, step.T, 1.0, residual.T, overwrite_c=True).T
-                row[i] += squares(residual).sum()
+        parts = batches(data.values.shape[1], sum(fitted.shape), 2**17)  # within the cache
+        found = cores.each(errors_on, (data.values[:, part] for part in parts))
+        row += data.outside.sum() + sum(found)
     return errors
 
 

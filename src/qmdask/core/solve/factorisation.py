@@ -3,10 +3,13 @@
 import numpy as np
 from scipy import linalg
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.regressors import Regressors
 from qmdask.core.solve.ridge import damping
+
+_PANEL = 2**18  # floats of the residual that a core projects at a time
 
 
 class Factorisation:
@@ -38,11 +41,10 @@ class Factorisation:
     def objective_with(self, modes: int | Array, h: Array) -> float:
         """The objective if ``modes`` were added, and with them the features h (a, k)."""
         new = self._directions(h)
-        left = np.empty(len(self._residual))
-        for part in batches(len(left), new.shape[1]):
-            rows = self._residual[part, : new.shape[1]]
-            left[part] = squares(rows - (rows @ new.T) @ new)
-        return float(np.delete(left, modes).sum())
+        rows = self._residual[:, : new.shape[1]]
+        panels = (rows[part] for part in batches(len(rows), new.shape[1], _PANEL))
+        left = cores.each(lambda panel: squares(panel - (panel @ new.T) @ new), panels)
+        return float(np.delete(np.concatenate(left), modes).sum())
 
     def add(self, mode: int, h: Array) -> tuple[Array, Array]:
         """Add a mode, and with it the features h (a, k).
@@ -58,10 +60,14 @@ class Factorisation:
         new = self._directions(h)
         self.size += len(new)
         self.basis[self.size - len(new) :] = new
-        fitted = self.residual @ new.T
-        for part in batches(*self.residual.shape):
-            self.residual[part] -= fitted[part] @ new
-            self.left[part] = squares(self.residual[part])
+        residual, fitted = self.residual, np.empty((len(self.left), len(new)))
+
+        def project(part: slice) -> None:
+            fitted[part] = residual[part] @ new.T
+            residual[part] -= fitted[part] @ new
+            self.left[part] = squares(residual[part])
+
+        cores.each(project, batches(len(residual), new.shape[1], _PANEL))
         return new, fitted
 
     def outside(self, h: Array, passes: int) -> Array:
@@ -70,7 +76,7 @@ class Factorisation:
         rows[..., : self.k] = h
         flat = rows.reshape(-1, self.k + self.size)
         for _ in range(passes):
-            flat -= (flat @ self.basis.T) @ self.basis
+            flat -= cores.matmul(cores.matmul(flat, self.basis.T), self.basis)
         return rows
 
     def _directions(self, h: Array) -> Array:

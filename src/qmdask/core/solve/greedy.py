@@ -8,9 +8,11 @@ to ties at round-off.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation, objective_of
 from qmdask.core.solve.features import FeatureMap
@@ -43,7 +45,8 @@ def greedy_steps(
         chosen: list[int] = []
         for _ in range(r):
             modes = _open(values, chosen, candidates)
-            exact = [objective_of(values, np.array([*chosen, j]), features, gamma) for j in modes]
+            sets = (np.array([*chosen, mode]) for mode in modes)
+            exact = cores.each(lambda own: objective_of(values, own, features, gamma), sets)
             chosen.append(int(modes[np.argmin(exact)]))
             yield chosen[-1], min(exact)
 
@@ -53,10 +56,10 @@ def objectives_of(
 ) -> list[float]:
     """The objective after each of these modes. One QR serves them all."""
     q = factorise(features.in_mode_order(values[list(modes)]), gamma)[0]
-    fitted, k = values @ q[: values.shape[1]], values.shape[1]
+    fitted, k = cores.matmul(values, q[: values.shape[1]]), values.shape[1]
     left = squares(fitted @ q[k:].T)
-    for part in batches(k, len(values)):
-        left += squares(values[:, part] - fitted @ q[part].T)
+    parts = batches(k, len(values), 2**19)
+    left += sum(cores.each(lambda part: squares(values[:, part] - fitted @ q[part].T), parts))
     # A shorter fit leaves what the whole one does, and what the later features took.
     rows = (left + squares(fitted[:, features.size(i + 1) :]) for i in range(len(modes)))
     return [float(np.delete(one, modes[: i + 1]).sum()) for i, one in enumerate(rows)]
@@ -64,6 +67,12 @@ def objectives_of(
 
 def _open(values: Array, chosen: list[int], candidates: int) -> Array:
     return np.delete(np.arange(len(values)), chosen)[:candidates]
+
+
+def _objective_with(
+    values: Array, state: Factorisation, added: tuple[Array, Array], mode: int
+) -> float:
+    return state.objective_with(mode, multiply_out(values[[mode]], *added)[0])
 
 
 def _updating_steps(
@@ -80,7 +89,7 @@ def _updating_steps(
         screen.update(added, *change)
         modes = screen.contenders(_open(values, state.chosen, candidates))
         if len(modes) > 1:
-            exact = [state.objective_with(j, multiply_out(values[[j]], *added)[0]) for j in modes]
+            exact = cores.each(partial(_objective_with, values, state, added), modes)
             modes = modes[[np.argmin(exact)]]
         change = state.add(int(modes[0]), multiply_out(values[modes], *added)[0])
         yield state.chosen[-1], float(state.left.sum())

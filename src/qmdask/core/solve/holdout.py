@@ -1,14 +1,17 @@
 """The snapshots that judge a fit, and how their errors decide between candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from qmdask.base import cores
 from qmdask.base.arrays import EPS, TINY, Array, batches, evenly, is_centred, squares, thin_svd
+from qmdask.base.reflection import Reflection
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.problem import Chart, Coordinates, Leak
@@ -98,7 +101,8 @@ class Holdout:
             held = whole_runs(training.values, runs)
         else:
             held = every_fifth(np.concatenate(runs.members))
-        return cls(kind, [_split(training, runs.with_duplicates(one)) for one in held], runs)
+        folds = cores.each(partial(_split, training), map(runs.with_duplicates, held))
+        return cls(kind, folds, runs)
 
     @property
     def is_validation(self) -> bool:
@@ -247,17 +251,35 @@ def _split(data: Coordinates, held: Array) -> Fold:
     mean = values.mean(axis=1, keepdims=True) * centred
     values -= mean
 
-    modes, singular, _ = thin_svd(_triangle(values))
-    modes = modes[:, singular > 16 * EPS * largest]
-    for part in batches(len(rest), len(values)):
-        values[: modes.shape[1], part] = modes.T @ values[:, part]
-
     others = data.values[:, held] - mean
-    outside = data.outside[held] + squares(without(modes, others).T)
-    leak = data.leak and Leak(modes.T @ data.leak.directions, data.leak.sizes[held])
+    floor, outside = 16 * EPS * largest, data.outside[held]
+    turn, leading = _to_leading_modes(values, data.leading, floor), data.leading
+    if turn is None:
+        modes, singular, _ = thin_svd(_triangle(values))
+        modes, leading = modes[:, singular > floor], None
+        turn, outside = partial(cores.matmul, modes.T), outside + squares(without(modes, others).T)
+    leak = data.leak and Leak(turn(data.leak.directions), data.leak.sizes[held])
     return Fold(
-        Coordinates(values[: modes.shape[1]], data.outside[rest], data.energy[rest]),
-        Coordinates(modes.T @ others, outside, data.energy[held], leak=leak),
+        Coordinates(turn(values), data.outside[rest], data.energy[rest], leading=leading),
+        Coordinates(turn(others), outside, data.energy[held], leak=leak),
         held,
         centred=centred,
     )
+
+
+def _to_leading_modes(
+    values: Array, leading: int | None, floor: float
+) -> Callable[[Array], Array] | None:
+    """The rotation that makes the first rows of a fold's values its modes, and keeps the tail.
+
+    The fold's modes lie almost within the leading ones of all snapshots. One step of subspace
+    iteration from there brings them into the span of its own snapshots. None if it has too few.
+    """
+    if leading is None:
+        return None
+    modes, singular, _ = thin_svd(_triangle(values[:leading]))
+    if np.count_nonzero(singular > floor) < leading:
+        return None
+    courses = cores.matmul((modes / singular).T, values[:leading])
+    beyond = cores.matmul(values[leading:], courses.T) / singular
+    return Reflection.of(np.vstack([modes, beyond])).coordinates

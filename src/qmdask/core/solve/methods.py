@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, evenly
 from qmdask.core.solve.alternating import minimise
 from qmdask.core.solve.greedy import greedy_steps, objectives_of
@@ -25,7 +26,7 @@ from qmdask.core.solve.tuning import (
     best_selection,
     gamma_grid,
     trial_snapshots,
-    try_selection,
+    try_selections,
 )
 from qmdask.errors import InputError
 
@@ -42,7 +43,7 @@ def leading(
     fit = partial(fit_modes, training.values, np.arange(settings.largest_r), settings.features)
     if isinstance(settings.gamma, float):
         return fit(settings.gamma)
-    trial = _leading_trial(training, holdout, settings)
+    trial = _leading_trial(training, holdout, settings, runner)
     return _as_tried(fit(trial.search.gamma), trial, holdout)
 
 
@@ -52,12 +53,9 @@ def greedy(training: Coordinates, holdout: Holdout, settings: Settings, runner: 
         return from_steps(training, _select(training, settings, gamma, runner), settings, gamma)
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
-    early = is_brief(training, settings) and not holdout.is_validation
-    select = partial(_select, training, settings, runner=HERE) if early else None
-    trial = best_selection(holdout, r, features, settings.candidates_for(r), grid, runner, select)
+    trial = best_selection(holdout, r, features, settings.candidates_for(r), grid, runner)
     gamma = trial.selection_gamma
-    steps = trial.steps[0] if holdout.is_validation else trial.whole
-    steps = steps or _select(training, settings, gamma, runner)
+    steps = trial.steps[0] if holdout.is_validation else _select(training, settings, gamma, runner)
     solution = from_steps(training, steps, settings, trial.search.gamma)
     return _as_tried(solution, trial, holdout).noting(Notes(selection_gamma=np.array([gamma])))
 
@@ -76,14 +74,23 @@ def is_brief(training: Coordinates, settings: Settings) -> bool:
 def _select(training: Coordinates, settings: Settings, gamma: float, runner: Runner) -> Steps:
     """The greedy selection at one γ. Of very many snapshots a sample chooses, if it is typical."""
     values, features = training.values, settings.features
+    if gamma == np.inf or not (terms := features.regressors(values)):
+        return _steps(values, settings, gamma, runner)
+    strong = training.for_selection(settings.modes_needed)
     sample, share = evenly(values.shape[1], 2 * trial_snapshots(settings.largest_r, features))
-    if share <= 0.5 and gamma < np.inf and (terms := features.regressors(values)):
-        steps = _steps(values[:, sample], settings, gamma * share, runner, terms)
-        modes, objectives = zip(*steps, strict=True)
-        whole = objectives_of(values, modes, terms, gamma)
-        if whole[-1] * share <= _TYPICAL * objectives[-1]:
-            return list(zip(modes, whole, strict=True))
-    return _steps(values, settings, gamma, runner)
+    steps: Steps = []
+    if share <= 0.5:
+        few = _steps(strong[:, sample], settings, gamma * share, runner, terms)
+        whole = _priced(strong, few, terms, gamma)
+        steps = whole if whole[-1][1] * share <= _TYPICAL * few[-1][1] else []
+    steps = steps or _steps(strong, settings, gamma, runner)
+    return steps if len(strong) == len(values) else _priced(values, steps, terms, gamma)
+
+
+def _priced(values: Array, steps: Steps, terms: Regressors, gamma: float) -> Steps:
+    """The same modes, with their objectives on these values."""
+    modes = [mode for mode, _ in steps]
+    return list(zip(modes, objectives_of(values, modes, terms, gamma), strict=True))
 
 
 def _steps(
@@ -105,7 +112,7 @@ def alternating(
     """The alternating minimisation of the paper's appendix."""
     if isinstance(settings.gamma, float):
         return minimise(training.values, settings, settings.gamma, runner)
-    search = _leading_trial(training, holdout, settings).search
+    search = _leading_trial(training, holdout, settings, runner).search
     return minimise(training.values, settings, search.gamma, runner).noting(search.notes)
 
 
@@ -142,7 +149,7 @@ def run_method(
 
 def cross_validate(holdout: Holdout, settings: Settings) -> tuple[Array, list[Solution]]:
     """The squared error of a method on each held-out snapshot, and its solution in each fold."""
-    results = [fit_fold((settings, fold)) for fold in holdout.folds]
+    results = cores.each(fit_fold, [(settings, fold) for fold in holdout.folds])
     return np.hstack([[], *(errors for errors, _ in results)]), [found for _, found in results]
 
 
@@ -170,7 +177,9 @@ def check_rank(r: int, training: Coordinates) -> None:
         )
 
 
-def _leading_trial(training: Coordinates, holdout: Holdout, settings: Settings) -> Trial:
+def _leading_trial(
+    training: Coordinates, holdout: Holdout, settings: Settings, runner: Runner
+) -> Trial:
     r, features = settings.largest_r, settings.features
     grid = gamma_grid(training.values, r, features)
-    return try_selection(holdout, r, features, r, grid, np.inf)
+    return try_selections(holdout, r, features, r, grid, [np.inf], runner)[0]

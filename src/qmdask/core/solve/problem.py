@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import TINY, Array, batches, squares
 from qmdask.base.timeline import Timeline
 from qmdask.core.solve.features import FeatureMap
@@ -35,7 +36,7 @@ class Decoder:
         np.subtract(targets, residual, out=residual)
         for part in batches(z.shape[1], sum(self.weights.shape)):
             h = self.features.values((z if noisy_z is None else noisy_z)[:, part])
-            residual[:, part] -= self.weights @ h
+            residual[:, part] -= cores.matmul(self.weights, h)
         return residual
 
 
@@ -92,12 +93,15 @@ class Coordinates:
     """Centred snapshots, written in the ρ left singular vectors U of the training data.
 
     Attributes:
-        values: (ρ, k). For the training data the rows are orthogonal, with norms σ₁ ≥ σ₂ ≥ ….
+        values: (ρ, k). For the training data the rows are orthogonal, with norms σ₁ ≥ σ₂ ≥ …,
+            as far as ``leading`` says.
         outside: (k,) squared norm of each snapshot's part outside the span of U.
         energy: (k,) squared norm of each snapshot before centring. A relative error is the
             root of a squared error over the sum of these.
         timeline: what their source says of their order, if that is known.
         leak: only if a part of them was discarded before the decomposition.
+        leading: if it is given, only so many rows need be modes. The others, the *tail*, hold all
+            the weaker modes in any orthonormal basis. They count in W and in every error.
     """
 
     values: Array
@@ -105,11 +109,16 @@ class Coordinates:
     energy: Array
     timeline: Timeline | None = None
     leak: Leak | None = None
+    leading: int | None = None
 
     def take(self, columns: Array) -> "Coordinates":
         leak = self.leak and Leak(self.leak.directions, self.leak.sizes[columns])
         values, outside = self.values[:, columns], self.outside[columns]
-        return Coordinates(values, outside, self.energy[columns], leak=leak)
+        return Coordinates(values, outside, self.energy[columns], None, leak, self.leading)
+
+    def for_selection(self, rows: int) -> Array:
+        """The values that choose among modes: all, or only so many rows if there is a tail."""
+        return self.values[: rows if self.leading else None]
 
     def leaked(self, basis: Array) -> Array:
         """(r, k) noise of the size that the leak gives z in this basis; zero without a leak."""
@@ -194,28 +203,10 @@ class Runner:
     Attributes:
         map: applies a picklable function to each item, perhaps on other machines.
         report: called with a stage's name, the steps done and the most that it may take.
-        width: how many items ``map`` takes at once at no cost in time. It changes no result.
     """
 
     map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] = _map_here
     report: Callable[[str, int, int], None] = lambda stage, done, total: None
-    width: int = 1
-
-
-class Lookahead:
-    """Remembers a function's results, and has idle workers make those that may be wanted next."""
-
-    def __init__(self, function: Callable[[Any], Any], runner: Runner) -> None:
-        self._function, self._runner = function, runner
-        self.known: dict[Any, Any] = {}
-
-    def get(self, wanted: Sequence[Any], likely: Sequence[Any]) -> list[Any]:
-        """The results for ``wanted``. As many of the ``likely`` items as cost no time come too."""
-        if needed := sum(item not in self.known for item in wanted):
-            new = [item for item in dict.fromkeys([*wanted, *likely]) if item not in self.known]
-            new = new[: max(needed, self._runner.width)]
-            self.known |= zip(new, self._runner.map(self._function, new), strict=True)
-        return [self.known[item] for item in wanted]
 
 
 HERE = Runner()  # runs each item in turn, and reports nothing

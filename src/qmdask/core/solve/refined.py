@@ -23,7 +23,7 @@ from qmdask.core.solve.ridge import fit_chart, fit_modes
 from qmdask.core.solve.rotation import rotate
 from qmdask.core.solve.scoring import errors_by_gamma
 from qmdask.core.solve.settings import Settings
-from qmdask.core.solve.tuning import GammaSearch, best_selection, gamma_grid, try_selection
+from qmdask.core.solve.tuning import GammaSearch, best_selection, gamma_grid, try_selections
 
 _ROUNDS = 8  # of rotation, after each of which the held-out snapshots judge the starts
 _SAMPLE = 500  # snapshots that steer the refinement, unless there are many features
@@ -104,7 +104,7 @@ def refined(
     folds = holdout.folds
     if isinstance(settings.gamma, float):
         grid = np.array([settings.gamma, np.inf])
-        trial = try_selection(holdout, r, features, candidates, grid, settings.gamma)
+        (trial,) = try_selections(holdout, r, features, candidates, grid, [settings.gamma], runner)
     else:
         grid = gamma_grid(values, r, features)
         trial = best_selection(holdout, r, features, candidates, grid, runner)
@@ -134,7 +134,8 @@ def refined(
     else:
         modes = np.arange(r)
         if winner.start == "greedy":
-            steps = greedy_steps(values, r, features, trial.selection_gamma, candidates)
+            strong = training.for_selection(settings.modes_needed)
+            steps = greedy_steps(strong, r, features, trial.selection_gamma, candidates)
             modes = np.array([mode for mode, _ in steps])
         elif winner.start == "exchanged":
             modes = plan.exchanged(values, _in_all_modes(values, folds[0], better[0]), 1, runner)

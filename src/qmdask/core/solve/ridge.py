@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from qmdask.base.arrays import EPS, Array, squares, thin_svd
+from qmdask.base import cores
+from qmdask.base.arrays import EPS, TINY, Array, squares, thin_svd
+from qmdask.base.reflection import Reflection
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.problem import Chart, Solution
 from qmdask.errors import InputError
@@ -32,13 +34,8 @@ def factorise(h: Array, gamma: float) -> tuple[Array, Array]:
     stacked = np.hstack([h, np.diag(damping(h, gamma))]).T
     if stacked.size < _LARGE:
         return linalg.qr(stacked, mode="economic", overwrite_a=True, check_finite=False)
-    # Q = I − Y·T·Yᵀ from LAPACK's recursive QR, which keeps its speed beyond the cache.
-    p = len(h)
-    y, t, _ = linalg.lapack.dgeqrt(p, stacked, overwrite_a=True)
-    triangle, y[:p] = np.triu(y[:p]), np.tril(y[:p], -1) + np.eye(p)
-    q = linalg.blas.dtrmm(-1.0, np.triu(t) @ y[:p].T, y, side=1, overwrite_b=True)
-    q[:p] += np.eye(p)
-    return q, triangle
+    reflection = Reflection.of(stacked)
+    return reflection.basis(), reflection.triangle
 
 
 def without(basis: Array, columns: Array) -> Array:
@@ -48,7 +45,7 @@ def without(basis: Array, columns: Array) -> Array:
 
 def stored_leak(values: Array, basis: Array) -> Array:
     """(r,) the round-off in each stored basis vector. A stored mode S·ψⱼ/σⱼ is off by ε·σ₁/σⱼ."""
-    singular = np.sqrt(squares(values))
+    singular = np.sqrt(np.maximum(squares(values), TINY))
     return EPS * singular[0] * np.sqrt(squares(basis.T / singular))
 
 
@@ -65,7 +62,7 @@ def fit_chart(values: Array, chart: Chart, gamma: float) -> Solution:
         return Solution(basis, np.zeros((len(basis), p)), features, np.inf)
     q, triangle = factorise(features.values(basis.T @ values), gamma)
     # Project before the ill-conditioned solve, and twice: it would magnify what is left over.
-    targets = without(basis, without(basis, values @ q[: values.shape[1]]))
+    targets = without(basis, without(basis, cores.matmul(values, q[: values.shape[1]])))
     weights = linalg.solve_triangular(triangle, targets.T, check_finite=False).T
     return Solution(basis, weights, features, gamma)
 
@@ -100,7 +97,7 @@ class RidgePath:
         if cutoff is not None:
             kept = singular > cutoff * singular[0]
             right, singular, left = right[:, kept], singular[kept], left[kept]
-        return cls(right, singular, left, y @ right[: y.shape[1]])
+        return cls(right, singular, left, cores.matmul(y, right[: y.shape[1]]))
 
     def shrunk(self, gamma: float) -> Array:
         """W·leftᵀ at this γ."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, batches, least_squares, squares
 from qmdask.core.solve.gauss_newton import EncoderName, gauss_newton
 from qmdask.core.solve.holdout import Fold, Holdout
@@ -16,15 +17,18 @@ USELESS = 0.7  # an error of this share of the fluctuations is hardly better tha
 
 def squared_error(solution: Solution, data: Coordinates, encoder: EncoderName = "linear") -> float:
     """‖Ŝ − S‖² for these snapshots, with the part of them that lies outside the modes."""
-    total, leaked = data.outside.sum(), data.leaked(solution.basis)
-    for part in batches(data.values.shape[1], sum(solution.weights.shape)):
+    leaked, decoder = data.leaked(solution.basis), solution.decoder
+
+    def error_on(part: slice) -> float:
         values = data.values[:, part]
         z = solution.basis.T @ values
         noisy = z + leaked[:, part]
         if encoder == "gauss-newton" and solution.weights.any():
-            z = noisy = gauss_newton(solution.decoder, values, z)
-        total += squares(solution.decoder.residual(values, z, noisy)).sum()
-    return float(total)
+            z = noisy = gauss_newton(decoder, values, z)
+        return squares(decoder.residual(values, z, noisy)).sum()
+
+    parts = batches(data.values.shape[1], sum(solution.weights.shape), 2**19)
+    return float(data.outside.sum() + sum(cores.each(error_on, parts)))
 
 
 def errors_of(fold: Fold, solution: Solution) -> Array:
@@ -35,12 +39,13 @@ def errors_of(fold: Fold, solution: Solution) -> Array:
 
 
 def pod_errors_by_r(holdout: Holdout) -> Array:
-    """The relative error of the first 1, 2, … modes, up to the largest rank of a fold."""
+    """The relative error of the first 1, 2, … modes, up to all that the folds know."""
     energies = np.zeros(max(len(fold.held.values) for fold in holdout.folds) + 1)
     for fold in holdout.folds:
         energies[: len(fold.held.values)] += squares(fold.held.values)
         energies[-1] += fold.held.outside.sum()
-    return holdout.relative(np.cumsum(energies[:0:-1])[::-1, None])
+    known = min(fold.training.leading or len(energies) for fold in holdout.folds)
+    return holdout.relative(np.cumsum(energies[:0:-1])[::-1, None])[:known]
 
 
 def mean_error(holdout: Holdout) -> float:
@@ -53,11 +58,12 @@ def mean_error(holdout: Holdout) -> float:
 def errors_by_gamma(holdout: Holdout, charts: Sequence[Chart], gammas: Array) -> Array:
     """(γ, k) the squared errors of a chart in each fold, from one SVD of its features."""
     pairs = zip(holdout.folds, charts, strict=True)
-    parts = [_fold_errors_by_gamma(fold, chart, gammas) for fold, chart in pairs]
+    parts = cores.each(lambda pair: fold_errors_by_gamma(pair[0], pair[1], gammas), pairs)
     return np.hstack([np.empty((len(gammas), 0)), *parts])
 
 
-def _fold_errors_by_gamma(fold: Fold, chart: Chart, gammas: Array) -> Array:
+def fold_errors_by_gamma(fold: Fold, chart: Chart, gammas: Array) -> Array:
+    """`errors_by_gamma` in one fold."""
     values, basis, features = fold.training.values, chart.basis, chart.features
     z, targets = _as_stored(fold, basis)
     errors = np.tile(squares(targets.T), (len(gammas), 1))
@@ -69,10 +75,20 @@ def _fold_errors_by_gamma(fold: Fold, chart: Chart, gammas: Array) -> Array:
         path = RidgePath.of(h, values)
         path = replace(path, fitted=without(basis, path.fitted))
         rotated = path.left @ features.values(z)  # once, since W·h = shrunk·(left·h) at each γ
-        for i, gamma in enumerate(fold.share * np.asarray(gammas)):
-            residual = path.shrunk(max(gamma, floor)) @ rotated
-            residual -= targets
-            errors[i] = squares(residual.T)
+        unreached = np.zeros(targets.shape[1])
+        if len(basis) > 2 * len(rotated):  # the W of every γ has its columns in this span
+            span, fitted = np.linalg.qr(path.fitted)
+            inside = cores.matmul(span.T, targets)
+            unreached = squares((targets - cores.matmul(span, inside)).T)
+            path, targets = replace(path, fitted=fitted), inside
+
+        def price(part: slice) -> None:
+            for row, gamma in zip(errors[part], fold.share * np.array(gammas[part]), strict=True):
+                residual = path.shrunk(max(gamma, floor)) @ rotated
+                residual -= targets
+                row[:] = unreached + squares(residual.T)
+
+        cores.each(price, cores.pieces(len(gammas), len(targets) * rotated.size))
     return errors + fold.held.outside
 
 

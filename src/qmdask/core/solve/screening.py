@@ -6,8 +6,11 @@ PRᵀ from step to step by downdating. That loses digits, so every gain comes wi
 the candidates whose bars reach the best are computed afresh before any is trusted.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation
 from qmdask.core.solve.regressors import multiply_out
@@ -39,8 +42,11 @@ class Screen:
         old = len(self._powers)
         self._powers, self._cofactors = added
         overlap = self._remove(directions, old)
-        for part in batches(len(overlap), old * len(fitted), _IN_CACHE):
+
+        def downdate(part: slice) -> None:
             self._cross[part, :old] -= overlap[part] @ fitted.T
+
+        _in_cache(downdate, len(overlap), old * len(fitted), fitted.shape[1])
         self._cross[:, :old, self._state.chosen[-1:]] = 0
         if len(self._powers) > old:
             self._build(np.arange(len(self._gram)), old)
@@ -62,7 +68,7 @@ class Screen:
         self._residual_size[modes, new] = np.sqrt(self._state.left.sum())
         for part in batches(len(modes), (new.stop - start) * residual.shape[1], _BATCH):
             rows = self._rows(modes[part], new)
-            cross = rows.reshape(-1, residual.shape[1]) @ residual.T
+            cross = cores.matmul(rows.reshape(-1, residual.shape[1]), residual.T)
             self._cross[modes[part], new] = cross.reshape(*rows.shape[:2], -1)
 
     def _features(self, modes: Array, new: slice) -> Array:
@@ -90,11 +96,13 @@ class Screen:
     def _remove(self, directions: Array, old: int) -> Array:
         """Take new rows of the basis out of the ``old`` rows of P. Return the products of both."""
         overlap = np.empty((len(self._gram), old, len(directions)))
-        for part in batches(len(overlap), self._state.k, _BATCH):
-            raised = self._raised(self._values[part])
-            for row in range(old):
-                weighted = directions[:, : self._state.k] * self._cofactors[row]
-                overlap[part, row] = raised[self._powers[row]] @ weighted.T
+        k, raised = self._state.k, self._raised(self._values[: len(overlap)])
+        for power, modes in raised.items():
+            rows = np.flatnonzero(self._powers[:old] == power)
+            for part in batches(len(rows), len(directions) * k, _BATCH):
+                weighted = self._cofactors[rows[part], None] * directions[:, :k]
+                products = cores.matmul(modes, weighted.reshape(-1, k).T)
+                overlap[:, rows[part]] = products.reshape(len(modes), *weighted.shape[:2])
         self._gram[:, :old, :old] -= overlap @ overlap.mT
         return overlap
 
@@ -121,11 +129,13 @@ class Screen:
         whiten /= scale[:, None]
 
         root = np.empty(len(modes))
-        for part in batches(len(modes), count * len(self._values), _IN_CACHE):
+
+        def capture(part: slice) -> None:
             captured = whiten[part] @ self._cross[modes[part], :count]
             captured[np.arange(len(captured)), :, modes[part]] = 0
             root[part] = np.sqrt(squares(captured).sum(axis=1))
 
+        _in_cache(capture, len(modes), count * len(self._values), count)
         error = operand * self._residual_size[modes, :count]
         spread = _ROUND_OFF * np.sqrt(magnified * squares(error / scale))
         trust = 1 - 2 * shift * magnified
@@ -155,16 +165,26 @@ class _KeepingScreen(Screen):
 
         columns = np.ascontiguousarray(directions.T)
         overlap = np.empty((len(rows), old, len(directions)))
-        for part in batches(len(rows), rows[0].size, _IN_CACHE):
+
+        def project(part: slice) -> None:
             overlap[part] = rows[part, :old] @ columns
             rows[part, :old] -= overlap[part] @ directions
             self._gram[part, :count, :count] = rows[part] @ rows[part].mT
+
+        _in_cache(project, len(rows), rows[0].size, 3 * count)
         self._gram_size = np.sqrt(self._gram.diagonal(axis1=1, axis2=2))
         return overlap
 
     def _rows(self, modes: Array, new: slice) -> Array:
         self._operand[modes, new] = self._gram_size[modes, new]
         return self._kept[modes, new, : self._state.basis.shape[1]]
+
+
+def _in_cache(function: Callable[[slice], None], count: int, floats_each: int, uses: int) -> None:
+    """Call a function on slices of the candidates, which use each of their floats so often."""
+    parts = list(batches(count, floats_each, _IN_CACHE))
+    groups = cores.pieces(len(parts), uses * count * floats_each // len(parts))
+    cores.each(lambda own: list(map(function, own)), [parts[group] for group in groups])
 
 
 def make_screen(values: Array, state: Factorisation, m: int, a: int) -> Screen:

@@ -129,6 +129,12 @@ class Settings:
         """r, or the limit of the search for ``tol``."""
         return self.r or self.max_r or _DEFAULT_MAX_R
 
+    @property
+    def modes_needed(self) -> int:
+        """How many leading modes must be known one by one. A tolerance counts on a small p."""
+        r = self.largest_r
+        return self.candidates_for(r) + r + (self.features.size(r) if self.r else 0)
+
     def candidates_for(self, r: int) -> int:
         """m at dimension r. The default for alternating minimisation is q̄ = p."""
         if self.candidates is not None:

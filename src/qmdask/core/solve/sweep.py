@@ -12,11 +12,10 @@ from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.holdout import Holdout
 from qmdask.core.solve.judging import finished, fit_like
-from qmdask.core.solve.methods import check_rank, from_steps
+from qmdask.core.solve.methods import check_rank, from_steps, run_method
 from qmdask.core.solve.problem import HERE, Coordinates, Runner, Solution
 from qmdask.core.solve.scoring import squared_error
 from qmdask.core.solve.settings import Settings
-from qmdask.core.solve.solve import solve
 
 
 @dataclass(frozen=True)
@@ -96,13 +95,16 @@ def _run_group(
 
     first, started = group[0], time.perf_counter()
     if len(group) == 1:
-        return [outcome(solve(training, held, first), started)]
+        return [
+            outcome(run_method(training, holdout.with_rank(first.largest_r), first, HERE), started)
+        ]
 
     assert isinstance(first.gamma, float)
     r = max(settings.largest_r for settings in group)
     steps, elapsed = [], []
     candidates = first.candidates_for(r)
-    for step in greedy_steps(training.values, r, first.features, first.gamma, candidates):
+    values = training.for_selection(first.at(r).modes_needed)
+    for step in greedy_steps(values, r, first.features, first.gamma, candidates):
         steps.append(step)
         elapsed.append(time.perf_counter() - started)
     outcomes = []

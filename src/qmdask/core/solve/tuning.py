@@ -1,9 +1,10 @@
 """``gamma="auto"``: the ridge parameter, and the selection, that held-out snapshots favour."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from itertools import islice, product
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.greedy import greedy_steps
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Holdout
-from qmdask.core.solve.problem import Lookahead, Runner
+from qmdask.core.solve.problem import Chart, Runner
 from qmdask.core.solve.ridge import damping
-from qmdask.core.solve.scoring import errors_by_gamma
+from qmdask.core.solve.scoring import fold_errors_by_gamma
 
 # γ as a multiple of ‖H‖², which has its units: from W = 0, by decades, down to round-off.
 _GRID = np.append(np.inf, 10.0 ** np.arange(1, -31, -1))
@@ -65,13 +66,11 @@ class Trial:
     Attributes:
         selection_gamma: the γ that chose the modes. Infinity chooses the leading ones.
         steps: for each fold, what `greedy_steps` gave.
-        whole: the same for all training snapshots, if a worker has had time for it.
     """
 
     selection_gamma: float
     steps: list[Steps]
     search: GammaSearch
-    whole: Steps | None = None
 
     @property
     def modes(self) -> list[Array]:
@@ -96,62 +95,63 @@ def trial_holdout(holdout: Holdout, r: int, features: FeatureMap) -> Holdout:
     return holdout.thinned(trial_snapshots(r, features), stay_centred=features.detrends)
 
 
-def try_selection(
-    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, gamma: float
-) -> Trial:
-    """Select at ``gamma`` in each fold, and price the result over the grid."""
-    steps = [
-        list(greedy_steps(fold.training.values, r, features, gamma * fold.share, candidates))
-        for fold in holdout.folds
-    ]
-    charts = holdout.charts([[mode for mode, _ in own] for own in steps], features)
-    errors = errors_by_gamma(holdout, charts, grid)
-    return Trial(gamma, steps, GammaSearch.of(holdout, grid, errors))
-
-
-def best_selection(
+def try_selections(
     holdout: Holdout,
     r: int,
     features: FeatureMap,
     candidates: int,
     grid: Array,
+    gammas: Sequence[float],
     runner: Runner,
-    select_whole: Callable[[float], Steps] | None = None,
+) -> list[Trial]:
+    """Select at each of the ``gammas`` in each fold, and price the results over the grid."""
+    attempt = partial(_try_in_fold, holdout, r, features, candidates, grid)
+    cases = list(product(gammas, range(len(holdout.folds))))
+    results, trials = iter(runner.map(attempt, cases)), []
+    for gamma in gammas:
+        own = list(islice(results, len(holdout.folds)))
+        errors = np.hstack([np.empty((len(grid), 0)), *(errors for _, errors in own)])
+        search = GammaSearch.of(holdout, grid, errors)
+        trials.append(Trial(gamma, [steps for steps, _ in own], search))
+    return trials
+
+
+def best_selection(
+    holdout: Holdout, r: int, features: FeatureMap, candidates: int, grid: Array, runner: Runner
 ) -> Trial:
     """The best of the leading modes and of three greedy selections at most.
 
     The choice of modes changes slowly with γ. So two selections far apart, each priced at every
     γ, show where the third belongs. With validation data the result is a selection from all
     training snapshots, however many there are.
-
-    Each round waits for the one before, unless idle workers have already tried its γ.
-
-    Args:
-        select_whole: selects from all training snapshots, as the caller will at the best γ.
     """
     sample = trial_holdout(holdout, r, features)
-    attempt = partial(try_selection, sample, r, features, candidates, grid)
-    jobs: dict[str, Any] = {"trial": attempt, **({"whole": select_whole} if select_whole else {})}
-    ahead = Lookahead(partial(_run_job, jobs), runner)
-
-    def tried(gammas: list[float], likely: list[float]) -> list[Trial]:
-        others = [(name, gamma) for gamma in likely if gamma < np.inf for name in jobs]
-        return ahead.get([("trial", gamma) for gamma in gammas], others)
-
-    first = [np.inf, *(float(grid[place]) for place in _FIRST_ROUND)]
+    tried = partial(try_selections, sample, r, features, candidates, grid, runner=runner)
     runner.report("choosing γ", 0, 2)
-    trials = tried(first, [*first, *grid.tolist()])
+    trials = tried([np.inf, *(float(grid[place]) for place in _FIRST_ROUND)])
     runner.report("choosing γ", 1, 2)
     ranked = sorted((trial.search for trial in trials), key=lambda search: search.error)
     untried = [search.gamma for search in ranked if search.place not in (0, *_FIRST_ROUND)]
-    trials += tried(untried[:1], [*untried[:1], *first])
+    trials += tried(untried[:1])
     runner.report("choosing γ", 2, 2)
     trials.sort(key=lambda trial: -trial.selection_gamma)
     best = trials[sample.choose([trial.search.errors for trial in trials])]
     if holdout.is_validation and sample.folds[0] is not holdout.folds[0]:
-        return try_selection(holdout, r, features, candidates, grid, best.selection_gamma)
-    return replace(best, whole=ahead.known.get(("whole", best.selection_gamma)))
+        gammas = [best.selection_gamma]
+        return try_selections(holdout, r, features, candidates, grid, gammas, runner)[0]
+    return best
 
 
-def _run_job(jobs: dict[str, Callable[[float], Any]], job: tuple[str, float]) -> Any:
-    return jobs[job[0]](job[1])
+def _try_in_fold(
+    holdout: Holdout,
+    r: int,
+    features: FeatureMap,
+    candidates: int,
+    grid: Array,
+    case: tuple[float, int],
+) -> tuple[Steps, Array]:
+    gamma, fold = case[0], holdout.folds[case[1]]
+    values = fold.training.for_selection(candidates + r + features.size(r))
+    steps = list(greedy_steps(values, r, features, gamma * fold.share, candidates))
+    chart = Chart.of_modes(fold.training.values, [mode for mode, _ in steps], features)
+    return steps, fold_errors_by_gamma(fold, chart, grid)

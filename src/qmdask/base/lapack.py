@@ -19,11 +19,16 @@ from qmdask.errors import ResourceError
 
 def geqrt(matrix: Array) -> Array:
     """The (min(m, k), k) factor R of a Fortran-ordered (m, k) matrix, which is overwritten."""
+    reflect(matrix, min(96, *matrix.shape))
+    return np.triu(matrix[: matrix.shape[1]])
+
+
+def reflect(matrix: Array, panel: int) -> Array:
+    """Overwrite such a matrix with R and its reflectors, and return the T of each panel of them."""
     m, k = matrix.shape
-    panel = min(96, m, k)
-    t, work = np.empty(panel * k), np.empty(panel * k)
+    t, work = np.empty((panel, k), order="F"), np.empty(panel * k)
     _call("dgeqrt", m, k, panel, matrix, m, t, panel, work)
-    return np.triu(matrix[:k])
+    return t
 
 
 def tpqrt(upper: Array, lower: Array) -> Array:

@@ -3,7 +3,7 @@ import ctypes
 import pytest
 
 from qmdask import ResourceError
-from qmdask.core.passes.lapack import integer_type
+from qmdask.base.lapack import integer_type
 
 
 def test_the_width_of_integers_comes_from_the_signature():
