@@ -23,9 +23,11 @@ def test_a_large_product_adds_under_a_hundredth_to_the_rounding(monkeypatch):
     rows = pack(BLOCK / ROWS.clip(1e-50), np.dtype("int16"))
     coefficients = RNG.standard_normal((50, 3)) * [0, 1e-100, 1e100]
     exact = unpack(rows) @ coefficients
-    np.testing.assert_allclose(multiply_packed(rows, coefficients), exact, rtol=1e-12)
+    multiply_packed(rows, coefficients, found := np.empty_like(exact))
+    np.testing.assert_allclose(found, exact, rtol=1e-12)
     monkeypatch.setattr(weights, "_SINGLE_FROM", 0)
-    added = np.linalg.norm(multiply_packed(rows, coefficients) - exact, axis=0)
+    multiply_packed(rows, coefficients, found)
+    added = np.linalg.norm(found - exact, axis=0)
     rounding = np.linalg.norm(BLOCK / ROWS.clip(1e-50) @ coefficients - exact, axis=0)
     assert added[1:].all()
     assert np.all(added <= 0.01 * rounding)

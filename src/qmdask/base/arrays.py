@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS, TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+_HOLDS_GIL = 500  # entries of a result
 
 
 def digest(*values: object) -> str:
@@ -46,6 +47,17 @@ def evenly(k: int, most: int) -> tuple[Array, float]:
 def squares(rows: Array) -> Array:
     """Squared norms along the last axis, without a temporary."""
     return np.einsum("...i,...i->...", rows, rows)
+
+
+def summed_products(first: Array, second: Array) -> Array:
+    """firstᵀ·second, for a vector or a matrix and a matrix, each with many rows.
+
+    NumPy's ``@`` holds the GIL wherever its result has few entries, however long it takes.
+    """
+    if first.ndim == 1:
+        return np.einsum("i,ij->j", first, second)
+    is_small = first.shape[1] * second.shape[1] <= _HOLDS_GIL
+    return np.dot(first.T, second) if is_small else first.T @ second  # `dot` copies strided rows
 
 
 def is_centred(values: Array) -> bool:

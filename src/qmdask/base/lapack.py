@@ -19,7 +19,7 @@ from qmdask.errors import ResourceError
 
 def geqrt(matrix: Array) -> Array:
     """The (min(m, k), k) factor R of a Fortran-ordered (m, k) matrix, which is overwritten."""
-    reflect(matrix, min(96, *matrix.shape))
+    reflect(matrix, min(96, len(matrix), -(-matrix.shape[1] // 6)))
     return np.triu(matrix[: matrix.shape[1]])
 
 

@@ -14,7 +14,7 @@ from qmdask.core.passes.rows import ModelRows
 from qmdask.core.passes.weights import Weights, WeightWriter
 
 CODES, SCALES = "weight_codes", "weight_scales"
-_SINGLE_FROM = 2**29  # multiplications in one product, from which single precision saves time
+_SINGLE_FROM = 2**26  # multiplications in one product, from which single precision saves time
 # U is lifted in single precision if that adds under 2% to the error, which in squares is nothing.
 _SINGLE_LIFT_FROM = float(np.finfo(np.float32).eps) / 0.02
 
@@ -45,25 +45,23 @@ def pack_product(block: Array, factor: Array, dtype: np.dtype[Any]) -> dict[str,
     return {CODES: codes, SCALES: scales}
 
 
-def multiply_packed(rows: Mapping[str, Array], coefficients: Array) -> Array:
-    """U·coefficients, for (q, k) of them. U is unpacked a few rows at a time, within the cache.
+def multiply_packed(rows: Mapping[str, Array], coefficients: Array, out: Array) -> None:
+    """Set ``out`` to U·coefficients. U is unpacked a few rows at a time, within the cache.
 
     A large product with integers is made in single precision. That halves its time, and adds
     under a hundredth of the error that rounding to integers did.
     """
     codes, scales, k = rows[CODES], rows[SCALES], coefficients.shape[1]
-    out = np.empty((len(codes), k), np.result_type(codes.dtype, float))
     parts = batches(len(codes), len(coefficients), 2**17)
     if codes.dtype.kind != "i" or codes.size * k < _SINGLE_FROM:
         for part in parts:
             np.matmul(unpack(rows, part), coefficients, out=out[part])
-        return out
+        return
     sizes = np.maximum(np.abs(coefficients).max(axis=0), TINY)
     single = (coefficients / sizes).astype(np.float32)
     for part in parts:
         np.multiply(codes[part].astype(np.float32) @ single, sizes, out=out[part])
         out[part] *= scales[part, None]
-    return out
 
 
 def unpack(rows: Mapping[str, Array], part: slice = slice(None)) -> Array:

@@ -5,7 +5,7 @@ import pytest
 import qmdask as qm
 from qmdask.core.passes import gram, modes, tsqr
 from qmdask.core.passes.blocks import CentredBlocks
-from qmdask.core.passes.gram import Allowance, cholesky_factor
+from qmdask.core.passes.gram import cholesky_factor
 from tests.literal import assert_same_model, singular_values, with_spectrum
 
 
@@ -77,7 +77,7 @@ def test_blocks_that_fail_the_plain_test_need_no_slower_route(passes, monkeypatc
 
 def test_errors_that_add_up_over_blocks_are_caught_and_mended(passes, monkeypatch):
     values = np.logspace(0, -6.5, 79)
-    monkeypatch.setattr(tsqr, "Allowance", lambda error, single: Allowance(np.inf, single))
+    monkeypatch.setattr(gram, "_TALL", 10**6)  # so that no block measures its own error
     monkeypatch.setattr(gram, "_HOPELESS", 0)
     data = np.tile(with_spectrum(1024, 80, values), (16, 1)) / 4
     np.testing.assert_allclose(qm.decompose(data).singular_values, values, rtol=1e-9)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from qmdask.base import buffers
-from qmdask.base.arrays import EPS, Array
+from qmdask.base.arrays import EPS, Array, summed_products
 from qmdask.core.passes.metric import Metric
 from qmdask.core.passes.probes import random_weights
 from qmdask.errors import InputError
@@ -46,7 +46,7 @@ class CentredBlock:
 
     def probe(self, weights: Callable[[slice], Array] = random_weights) -> Array:
         """(k,) a fixed functional of each column, to tell whether two passes saw the same data."""
-        sums = self.metric.root(weights(self.span)) @ self.values
+        sums = summed_products(self.metric.root(weights(self.span)), self.values)
         return sums.real + 0.7 * sums.imag
 
     def discarded(self) -> Array:
@@ -56,13 +56,14 @@ class CentredBlock:
     def tally(self) -> dict[str, Array]:
         """What a decomposition must know of the block beside its factor. It adds up over blocks."""
         dual = self.metric.apply(self.mean.conj())
+        origin = np.dot(dual, self.mean).real
         return {
             "probe": self.probe(),
             "masked": np.sum(self.masked),
             "filled": 1 - self.blank,
-            "origin": (dual @ self.mean).real,
+            "origin": origin,
             # Added to the squared norm of a centred snapshot, this gives that of the raw one.
-            "offset": (2 * (dual @ self.values) + dual @ self.mean).real,
+            "offset": 2 * summed_products(dual, self.values).real + origin,
             "level": self.level(),
         }
 

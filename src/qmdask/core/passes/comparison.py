@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmdask.base import buffers
-from qmdask.base.arrays import Array, batches
+from qmdask.base.arrays import Array, batches, summed_products
 from qmdask.core.passes.blocking import Blocking
 from qmdask.core.passes.centring import is_spare, refuse
 from qmdask.core.passes.mapping import BlockMap
@@ -124,15 +124,15 @@ def _centre_and_call(
 
 
 def _inner_products(block: _Block) -> Summary:
-    dual = Metric.of(block.model).apply(block.model["basis"].conj()).T
-    return Summary.of_sums(products=(dual @ block.centred).real, energy=block.energy)
+    dual = Metric.of(block.model).apply(block.model["basis"].conj())
+    return Summary.of_sums(products=summed_products(dual, block.centred).real, energy=block.energy)
 
 
 def _triangle(block: _Block, columns: _Columns) -> Summary:
     model, metric = block.model, Metric.of(block.model)
     span = metric.plain(np.hstack([model["basis"], columns(model)]), overwrite=True)
     centred, mean = metric.plain(block.centred, overwrite=True), metric.plain(model["mean"])
-    raw = block.energy + 2 * mean @ centred + mean @ mean
+    raw = block.energy + 2 * summed_products(mean, centred) + np.dot(mean, mean)
     factor, outside = project(span, centred, measure=False)
     return Summary(factor, {"outside": outside, "energy": block.energy, "raw": raw})
 
@@ -158,5 +158,8 @@ def _panel_errors(
     sums.append(metric.squares(residual))
     residual -= np.matmul(model["basis"], z, out=spare)
     sums.append(metric.squares(residual))
-    residual -= np.matmul(np.hstack([model["basis"], columns(model)]), correction, out=spare)
+    linear, nonlinear = np.split(correction, [len(z)])
+    if linear.any():
+        residual -= np.matmul(model["basis"], linear, out=spare)
+    residual -= np.matmul(columns(model), nonlinear, out=spare)
     return [*sums, metric.squares(residual)]

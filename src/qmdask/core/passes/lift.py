@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from qmdask.base import buffers, cores
-from qmdask.base.arrays import EPS, Array, batches, squares
+from qmdask.base.arrays import EPS, Array, batches, squares, summed_products
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
 from qmdask.core.passes.mapping import BlockMap
@@ -123,8 +123,11 @@ def _lift_block(factors: Factors, pick: _Picker, layout: Layout, block: CentredB
     if block.metric.weights is not None:
         rows["metric"] = block.metric.weights
     basis = block.metric.plain(np.ascontiguousarray(rows["basis"]))
-    sample = basis.T @ block.metric.plain(pick(block.values))
-    sums = {"gram": basis.T @ basis, "sample": sample, "probe": block.probe(factors.probe_weights)}
+    sums = {
+        "gram": summed_products(basis, basis),
+        "sample": summed_products(basis, block.metric.plain(pick(block.values))),
+        "probe": block.probe(factors.probe_weights),
+    }
     if factors.misses is not None:
         parts = zip(layout.fields, map(block.part, layout.within(block.span)), strict=True)
         sums["variables"] = np.array([_miss_and_size(*part, factors.misses) for part in parts])

@@ -8,7 +8,7 @@ a well-conditioned basis Y, so the block is Y·R up to round-off, and Cholesky i
 import numpy as np
 from scipy import sparse
 
-from qmdask.base import lapack
+from qmdask.base import buffers, lapack
 from qmdask.base.arrays import EPS, Array, squares
 from qmdask.core.passes.gram import cholesky_factor
 
@@ -35,14 +35,16 @@ def sketched_factor(block: Array, k: int, seed: int, level: float = 0.0) -> Arra
     if not (unit > 1e-140 and np.abs(sketch).max() < 1e140):  # squares would under- or overflow
         return None
     # Most blocks have so low a rank that a quarter of the sketch will do, for a tenth of the time.
-    folded = sketch.reshape(_ENTRIES, _FOLDS, -1, width).sum(axis=1).reshape(-1, width)
-    triangle, order, q = _revealed(folded, unit)
-    if 2 * q > len(folded):
-        triangle, order, q = _revealed(lapack.geqrt(np.asfortranarray(sketch)), unit)
+    for folds in (_FOLDS, 2, 1):
+        folded = sketch.reshape(_ENTRIES, folds, -1, width).sum(axis=1).reshape(-1, width)
+        triangle, order, q = _revealed(folded, unit)
+        if 2 * q <= len(folded):
+            break
     if q == 0:
         return None
 
-    basis = lapack.trsm(triangle[:q, :q], block.take(order[:q], axis=1).T, transposed=True).T
+    picked = block.take(order[:q], axis=1, out=buffers.empty((m, q), float), mode="clip")
+    basis = lapack.trsm(triangle[:q, :q], picked.T, transposed=True).T
     rows = triangle[:q, np.argsort(order)]
     probes = rng.standard_normal((width, _PROBES)) / np.sqrt(_PROBES)
     amiss = np.linalg.norm(block @ probes - basis @ (rows @ probes))
@@ -55,7 +57,8 @@ def sketched_factor(block: Array, k: int, seed: int, level: float = 0.0) -> Arra
 
 def _revealed(sketch: Array, unit: float) -> tuple[Array, Array, int]:
     """The pivoted triangle, the order of its columns, and how many are above round-off."""
-    triangle, order = lapack.geqp3(sketch)
+    is_tall = len(sketch) > sketch.shape[1]
+    triangle, order = lapack.geqp3(lapack.geqrt(np.asfortranarray(sketch)) if is_tall else sketch)
     tail = np.sqrt(np.cumsum(squares(triangle)[::-1])[::-1])
     kept = (np.abs(triangle.diagonal()) > _CUT_FROM_ONE * unit) | (tail > _CUT_FROM_ALL * unit)
     return triangle, order, int(np.count_nonzero(kept))

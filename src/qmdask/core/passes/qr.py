@@ -6,41 +6,62 @@ import numpy as np
 import scipy.linalg
 
 from qmdask.base import cores, lapack
-from qmdask.base.arrays import Array, squares
-from qmdask.core.passes.gram import cholesky_factor, rough_factor, squares_outside
+from qmdask.base.arrays import Array, batches, squares, summed_products, thin_svd
+from qmdask.core.passes.gram import cholesky_factor, rough_factor, safe_triangle, squares_outside
 from qmdask.core.passes.low_rank import sketched_factor
 
-_PANEL_BYTES = 32 * 2**20
+_PANEL_BYTES, _PANEL_ROWS = 32 * 2**20, 8192
+_SAMPLE = 16  # rows for each column, from which a thin block's singular vectors are guessed
 _SKETCH_FROM_COLUMNS, _SKETCH_FROM_ASPECT = 64, 8  # on smaller blocks a sketch saves nothing
 
 
 def block_factor(
     block: Array, k: int | None = None, centred: bool = False, seed: int = 0, level: float = 0.0
 ) -> Array:
-    """A factor of a block by the fastest route that is safe: Cholesky, a sketch or Householder.
+    """A factor of a block by the fastest route that is safe, with Cholesky the first.
 
     Only the first k columns, by default all, are sure to keep their products with every other.
     See `cholesky_factor` for ``centred``, and `sketched_factor` for ``seed`` and ``level``.
     """
     m, width = block.shape
-    if m < width:
-        return block
-    factor = cholesky_factor(block, k or width, centred)
+    factor = cholesky_factor(block, k or width, centred) if m >= width else None
     return orthogonal_factor(block, k or width, seed, level) if factor is None else factor
 
 
 def orthogonal_factor(block: Array, k: int, seed: int, level: float) -> Array:
-    """`block_factor` of a tall block that is too ill-conditioned for Cholesky."""
+    """`block_factor` of a block that is too ill-conditioned for Cholesky."""
     (m, width), factor = block.shape, None
+    if m < width:
+        return block
     if _SKETCH_FROM_COLUMNS <= width <= m / _SKETCH_FROM_ASPECT:
         factor = sketched_factor(block, k, seed, level)
+    elif m >= 4 * _SAMPLE * width:
+        factor = rotated_factor(block, seed)
     return householder_factor(block) if factor is None else factor
+
+
+def rotated_factor(block: Array, seed: int) -> Array | None:
+    """The triangle of a thin block, or None if a sample of its rows does not stand for it.
+
+    The sample's right singular vectors turn the columns into almost orthogonal ones, however much
+    those differ in size. A rotation loses no digits, and Cholesky is safe on its result.
+    """
+    m, k = block.shape
+    sample = block[np.sort(np.random.default_rng(seed).integers(m, size=_SAMPLE * k))]
+    turn, gram = thin_svd(lapack.geqrt(np.asfortranarray(sample)))[2], np.zeros((k, k))
+    for rows in batches(m, k, 2**18):  # within the cache
+        panel = (turn @ block[rows].T).T
+        gram += summed_products(panel, panel)
+    triangle = safe_triangle(gram)
+    return None if triangle is None else lapack.geqrt(np.asfortranarray(triangle @ turn))
 
 
 def householder_factor(block: Array) -> Array:
     """The triangular factor of an (m, k) block with m ≥ k, from panels that fit in cache."""
     m, k = block.shape
-    panels = np.array_split(block, max(1, m // max(4 * k, _PANEL_BYTES // (8 * k))))
+    panels = np.array_split(
+        block, max(1, m // max(4 * k, min(_PANEL_BYTES // (8 * k), _PANEL_ROWS)))
+    )
     return reduce(lapack.tpqrt, (lapack.geqrt(_fortran_copy(panel)) for panel in panels))
 
 
@@ -58,6 +79,8 @@ def tall_factor(matrix: Array) -> Array:
 def merge_factors(first: Array, second: Array) -> Array:
     """The factor of two stacked factors. One with fewer rows than columns may be dense."""
     k = first.shape[1]
+    if not (len(first) and len(second)):
+        return first if len(first) else second
     if len(first) == len(second) == k:
         return lapack.tpqrt(first, second)
     stack = np.vstack([first, second])

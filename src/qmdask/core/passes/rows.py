@@ -2,8 +2,10 @@
 
 import math
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import dask.array as da
@@ -14,6 +16,7 @@ from qmdask.base.arrays import Array
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.base.raw_files import for_data_of
+from qmdask.base.threads import overlapped
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.errors import InputError
 from qmdask.snapshots import Tile
@@ -127,35 +130,62 @@ class ModelRows:
         require_memory(2 * needed, "Decoding these rows at once", advice)
         return self.load()
 
-    def blocking(self, extra_row_bytes: int = 0) -> Blocking:
-        row_bytes = self.row_bytes + extra_row_bytes
-        return Blocking.choose(max(len(self), 1), row_bytes, block_bytes(), self.chunk_rows)
+    @contextmanager
+    def loading(self, spans: Sequence[slice]) -> Iterator[Iterator[dict[str, Array]]]:
+        """The `load` of each range of rows in turn. The next is read while one is in use."""
+        parts = map(self.take, spans)
+        if self.in_memory or len(spans) < 2:
+            yield map(ModelRows.load, parts)
+        else:
+            with overlapped(ModelRows.load, parts) as loaded:
+                yield loaded
+
+    def blocking(self, extra_row_bytes: int = 0, limit: int | None = None) -> Blocking:
+        row_bytes, limit = self.row_bytes + extra_row_bytes, limit or block_bytes()
+        return Blocking.choose(max(len(self), 1), row_bytes, limit, self.chunk_rows)
 
     def lazy(self, name: str, block_rows: int) -> da.Array:
         """One of the arrays, for Dask."""
-        column = _Column(self.only(name), name)
-        return da.from_array(
-            column,
-            chunks=(block_rows, -1)[: column.ndim],
-            name=f"read-{name}-{uuid.uuid4().hex}",
-            meta=np.empty((0,) * column.ndim, column.dtype),
-            fancy=False,
-        )
+        source, read = self.sources[name], partial(_columns_of, name)
+        chunks = (block_rows, -1)[: len(source.shape)]
+        return self.only(name).mapped(f"read-{name}", read, source.shape[1:], source.dtype, chunks)
+
+    def mapped(
+        self,
+        name: str,
+        function: Callable[..., Array],
+        width: tuple[int, ...],
+        dtype: np.dtype[Any],
+        chunks: tuple[int, ...],
+    ) -> da.Array:
+        """The Dask array that a function makes of some of these rows and any slice of columns."""
+        mapped = _Mapped(self, function, (len(self), *width), dtype)
+        meta, name = np.empty((0,) * mapped.ndim, dtype), f"{name}-{uuid.uuid4().hex}"
+        return da.from_array(mapped, chunks=chunks, name=name, meta=meta, fancy=False)
 
 
-class _Column:
-    """One array of a `ModelRows`, sliced as Dask expects."""
+class _Mapped:
+    """What `ModelRows.mapped` makes, sliced as Dask expects."""
 
-    def __init__(self, rows: ModelRows, name: str) -> None:
-        self._rows, self._name = rows, name
-        self.shape = (len(rows), *rows.sources[name].shape[1:])
-        self.dtype, self.ndim = rows.sources[name].dtype, len(self.shape)
+    def __init__(
+        self,
+        rows: ModelRows,
+        function: Callable[..., Array],
+        shape: tuple[int, ...],
+        dtype: np.dtype[Any],
+    ) -> None:
+        self._rows, self._function = rows, function
+        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
-        rows, *columns = key if isinstance(key, tuple) else (key,)
-        if isinstance(rows, slice):
-            return self._rows.take(rows).read(self._name)[:, *columns]
-        return self._rows.take(slice(rows, rows + 1)).read(self._name)[0, *columns]
+        key = key if isinstance(key, tuple) else (key,)
+        rows, *columns = (one if isinstance(one, slice) else slice(one, one + 1) for one in key)
+        values = self._function(self._rows.take(rows), *columns)
+        return values[tuple(slice(None) if isinstance(one, slice) else 0 for one in key)]
+
+
+def _columns_of(name: str, rows: ModelRows, *columns: slice) -> Array:
+    return rows.read(name)[:, *columns]
 
 
 def _width(source: RowSource) -> int:

@@ -58,7 +58,11 @@ class Summary:
         return cls(np.empty(0), sums)
 
     def joined(self, other: "Summary", factor: Array) -> "Summary":
-        return Summary(factor, {name: self.sums[name] + other.sums[name] for name in self.sums})
+        """The Summary of both ranges, given its factor. A sum that one lacks is zero there."""
+        both = {
+            name: one + other.sums[name] for name, one in self.sums.items() if name in other.sums
+        }
+        return Summary(factor, {**self.sums, **other.sums, **both})
 
 
 Merge = Callable[[Summary, Summary], Summary]

@@ -8,7 +8,7 @@ import numpy as np
 from qmdask.base.progress import log, timed
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
-from qmdask.core.passes.gram import PROBES, Allowance, measured_factor, relative_error
+from qmdask.core.passes.gram import gram_sums, measured_factor, relative_error
 from qmdask.core.passes.leading import leading_modes
 from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
 from qmdask.core.passes.qr import block_factor, merge_factors, orthogonal_factor, project
@@ -29,50 +29,53 @@ def tsqr(
         most: the modes to keep, if not all.
         leading: the modes to tell apart, if the others may stay a tail.
     """
-    allowed = _ALLOWED_IN_SINGLE if single else _ALLOWED
-    if matrix.blocking.n * matrix.k**2 >= LARGE_PASS:
-        whole = _measured_rows(matrix, allowed, single)
-    else:
-        whole = factor_rows(matrix)
+    whole = (
+        _measured_rows(matrix, single) if matrix.blocking.n * matrix.k**2 >= LARGE_PASS else None
+    )
+    whole = whole or factor_rows(matrix)
     matrix = matrix.scaled_as(whole)
     report_gaps(whole.sums, matrix.train)
-    if "amiss" in whole.sums and whole.sums["amiss"].any():
-        triangle = whole.factor[: matrix.k, : matrix.k]
-        if not (error := relative_error(triangle, whole.sums["amiss"])) <= allowed:
-            log.info("Gram matrices were off by %.1e, so the data is decomposed exactly", error)
-            whole = factor_rows(matrix)
     return matrix.snapshot_modes(_modes(matrix, whole, most, leading), whole.sums)
 
 
 def factor_rows(matrix: CentredBlocks) -> Summary:
     """The pass over the data: the triangular factor of all blocks, and the sum of their tallies."""
-    leaf = partial(_leaf, k=matrix.k, centred=matrix.sums_to_zero)
+    leaf = partial(_leaf, matrix.k, matrix.sums_to_zero)
     return matrix.reduce("decompose", "factor", leaf, merge, prefix="rows")
 
 
-def _measured_rows(matrix: CentredBlocks, allowed: float, single: bool) -> Summary:
-    """`factor_rows` by Gram matrices wherever the whole is likely to bear it, with their errors.
+def _measured_rows(matrix: CentredBlocks, single: bool) -> Summary | None:
+    """`factor_rows` by the sum of the blocks' Gram matrices. None if that is measured to be off.
 
     Blocks that are alike round independently, so the sum of b is √b times as accurate as each.
     """
-    allowance = Allowance(allowed * math.sqrt(len(matrix.blocking)) / 2, single)
-    leaf = partial(_leaf, k=matrix.k, centred=matrix.sums_to_zero, allowance=allowance)
-    return matrix.reduce("decompose", "factor", leaf, merge, "single" if single else "gram")
+    k, centred, allowed = matrix.k, matrix.sums_to_zero, _ALLOWED_IN_SINGLE if single else _ALLOWED
+    if matrix.blocking.n < 2 * k:
+        return None
+    leaf = partial(_gram_leaf, k, centred, single, allowed * math.sqrt(len(matrix.blocking)) / 2)
+    whole = matrix.reduce("decompose", "factor", leaf, merge, "single" if single else "gram")
+    if "gram" not in whole.sums:
+        return whole
+    if found := measured_factor(whole.sums, centred):
+        factor = merge_factors(found[0], whole.factor)
+        if relative_error(factor, found[1]) <= allowed:
+            return Summary(factor, whole.sums)
+    log.info("Gram matrices are too inexact for this data, so it is decomposed again")
+    return None
 
 
-def _leaf(
-    block: CentredBlock, k: int, centred: bool, allowance: Allowance | None = None
-) -> Summary:
+def _leaf(k: int, centred: bool, block: CentredBlock) -> Summary:
     sums = block.tally()
     values = block.metric.plain(block.values, overwrite=True)
-    seed, level = block.span.start, float(sums["level"])
-    if allowance is None:
-        return Summary(block_factor(values, k, centred, seed, level), sums)
-    factor, amiss = values, np.zeros((k, PROBES))
-    if len(values) >= values.shape[1]:
-        found = measured_factor(values, k, centred, allowance)
-        factor, amiss = found or (orthogonal_factor(values, k, seed, level), amiss)
-    return Summary(factor, {**sums, "amiss": amiss})
+    return Summary(block_factor(values, k, centred, block.span.start, float(sums["level"])), sums)
+
+
+def _gram_leaf(k: int, centred: bool, single: bool, allowed: float, block: CentredBlock) -> Summary:
+    sums = block.tally()
+    values = block.metric.plain(block.values, overwrite=True)
+    if own := gram_sums(values, k, centred, single, allowed):
+        return Summary(np.empty((0, values.shape[1])), sums | own)
+    return Summary(orthogonal_factor(values, k, block.span.start, float(sums["level"])), sums)
 
 
 def _modes(matrix: CentredBlocks, whole: Summary, most: int | None, leading: int | None) -> Modes:

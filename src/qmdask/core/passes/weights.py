@@ -1,9 +1,8 @@
 """How a model keeps W and decodes with it. Here W is dense; another form overrides what differs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import Any, Self
 
 import dask.array as da
@@ -16,7 +15,8 @@ from qmdask.base.record import Record
 from qmdask.core.passes.blocking import COPIES, block_bytes
 from qmdask.core.passes.rows import ModelRows
 
-_Product = Callable[[Mapping[str, Array], Array], Array]
+_Product = Callable[[Mapping[str, Array], Array, Array], None]
+_PANEL = 2**24  # bytes of a model that a task reads while it multiplies the ones before
 
 
 class Weights:
@@ -34,9 +34,9 @@ class Weights:
         return rows["weights"]
 
     @staticmethod
-    def product(rows: Mapping[str, Array], coefficients: Array) -> Array:
-        """The stored columns of these rows, times (q, k) coefficients."""
-        return rows["weights"] @ coefficients
+    def product(rows: Mapping[str, Array], coefficients: Array, out: Array) -> None:
+        """Set ``out`` to the stored columns of these rows, times (q, k) coefficients."""
+        np.matmul(rows["weights"], coefficients, out=out)
 
     def coefficients(self, h: Array) -> Array:
         """From (p, k) features to the (q, k) coefficients of the stored columns."""
@@ -86,15 +86,22 @@ class WeightWriter:
         return self
 
 
-def combine(product: _Product, rows: Mapping[str, Array], linear: Array, nonlinear: Array) -> Array:
+def combine(
+    product: _Product,
+    rows: Mapping[str, Array],
+    linear: Array,
+    nonlinear: Array,
+    out: Array | None = None,
+) -> Array:
     """[V, mean]·linear + (W's stored columns)·nonlinear, on m rows that are in memory.
 
     With (r + 1, k) and (q, k) coefficients the result is (m, k). Masked rows are NaN.
     ``product`` is the model's `Weights.product`.
     """
     narrow = np.column_stack([rows["basis"], rows["mean"]])
-    out = product(rows, nonlinear)
-    for part in batches(len(out), out.shape[1], 2**16):  # no second array of that size
+    out = np.empty((len(narrow), linear.shape[1]), narrow.dtype) if out is None else out
+    product(rows, nonlinear, out)
+    for part in batches(len(out), out.shape[1], 2**17):  # no second array of that size
         out[part] += narrow[part] @ linear
     return out
 
@@ -113,20 +120,17 @@ def combine_lazily(
     band = max(1, min(k, max(4 * (r + len(nonlinear)), block_bytes() // (8 * max(len(rows), 1)))))
     band, copies = (k, COPIES) if whole_rows else (band, 1)  # writers reshape and compress
     height = rows.blocking(copies * rows.dtype.itemsize * band).rows
-    arrays = [rows.lazy(source, height) for source in rows.sources]
-    indexed = [(array, ("i", f"j{place}")[: array.ndim]) for place, array in enumerate(arrays)]
-    return da.blockwise(
-        partial(_combine_block, product, tuple(rows.sources)), "ik",
-        da.from_array(linear, chunks=(-1, band), name=False), "sk",
-        da.from_array(nonlinear, chunks=(-1, band), name=False), "pk",
-        *chain.from_iterable(indexed),
-        token="decode",
-        meta=np.empty((0, 0), rows.dtype),
-    )  # fmt: skip
+    compute = partial(_combine_rows, product, linear, nonlinear)
+    return rows.mapped("decode", compute, (k,), rows.dtype, (height, band))
 
 
-def _combine_block(product: _Product, names: Sequence[str], *blocks: Array | list[Array]) -> Array:
-    """`combine` for Dask, which hands over each contracted axis as a list of its one chunk."""
-    linear, nonlinear, *arrays = (one[0] if isinstance(one, list) else one for one in blocks)
-    with one_blas_thread():
-        return combine(product, dict(zip(names, arrays, strict=True)), linear, nonlinear)
+def _combine_rows(
+    product: _Product, linear: Array, nonlinear: Array, rows: ModelRows, columns: slice
+) -> Array:
+    linear, nonlinear = linear[:, columns], nonlinear[:, columns]
+    spans = rows.blocking(limit=_PANEL).spans
+    with buffers.recycling(), one_blas_thread(), rows.loading(spans) as panels:
+        out = buffers.empty((len(rows), linear.shape[1]), rows.dtype)
+        for span, panel in zip(spans, panels, strict=True):
+            combine(product, panel, linear, nonlinear, out[span])
+    return out
