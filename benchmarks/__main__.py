@@ -15,6 +15,8 @@ SUITES = (
     "turbulence",
     "mpi_peers",
     "decomposition",
+    "shapes",
+    "cores",
     "many_snapshots",
     "time_chunked",
     "mesh_series",

@@ -1,12 +1,18 @@
 """The synthetic channel flow: a whole fit, how it scales, and encoding and decoding."""
 
+import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
+import zarr
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
 
 import qmdask as qm
-from benchmarks.harness import Table, cold_read, gemm_rate, measure
-from benchmarks.whole_fit import compare, timed_fit
+from benchmarks.harness import Table, alternate, cold_read, files_in, gemm_rate, measure
+from benchmarks.whole_fit import beside_peer, compare, snapshots, timed_fit
 
 R, GAMMA = 30, 1e-2
 
@@ -22,14 +28,17 @@ def decode(store, z):
 
 
 def run(bench):
-    bench.require_disk(40e9)
+    bench.require_disk(50e9)
     planes, across = (384, 192) if bench.full else (100, 48)
     data, small, store = (bench.folder / name for name in ("data", "small", "model.zarr"))
     qm.datasets.synthetic_channel(shape=(planes, across, 32)).write(data)
     qm.datasets.synthetic_channel(shape=(planes // 10, across, 32)).write(small, splits="train")
-    two = compare(bench, "synthetic-channel", data, small, across * 32, R, GAMMA, one_product=True)
+    two, height = compare(
+        bench, "synthetic-channel", data, small, across * 32, R, GAMMA, one_product=True
+    )
     _encoding(store, data / "test")
     _compact_decoding(store, bench.folder / "compact.zarr")
+    _compact_fit(data / "train", bench.folder / "compact.zarr")
 
     table = Table("scaling", "time", "peak memory", "time ÷ first row", "memory ÷ first row")
     tenth = timed_fit(small / "train", store, R, GAMMA, workers=2)
@@ -41,7 +50,56 @@ def run(bench):
     ):
         ratios = f"{result.seconds / two.seconds:.3f}", f"{result.peak / two.peak:.2f}"
         table.row(label, *result.cells, *ratios)
-    shutil.rmtree(store)
+    shutil.rmtree(data)
+
+    qm.datasets.synthetic_channel(shape=(planes // 3, across, 32)).write(data, splits="train")
+    ours, peer = beside_peer(data / "train", store, R, GAMMA, qm.load(store).indices, height)
+    print(
+        f"\nAt a third of the rows a fit takes {ours.seconds:.1f} s, and Dask's SVD "
+        f"{peer.seconds / ours.seconds:.2f} times as long."
+    )
+
+
+def bare_passes(split, out, columns):
+    """The arithmetic and the traffic of a compact fit in plain NumPy, with no checks and no solve.
+
+    Both passes read each chunk, and centre it in single precision. One adds up Gram matrices. The
+    other multiplies by a k × (r + columns) factor, and writes V in double precision and the rest
+    in one byte each.
+    """
+    k = snapshots(split).shape[1]
+    files = [one for one in files_in(split) if one.stat().st_size > 2**20]
+    factor = np.random.default_rng(0).standard_normal((k, R + columns), np.float32)
+
+    def centred(file):
+        block = np.fromfile(file).reshape(-1, k).astype(np.float32)
+        block -= block.mean(axis=1, keepdims=True)
+        return block
+
+    def gram(file):
+        block = centred(file)
+        return block.T @ block
+
+    def lift(number, file):
+        rows = centred(file) @ factor
+        with open(out / str(number), "wb") as target:
+            target.writelines([rows[:, :R].astype(float).data, rows[:, R:].astype(np.int8).data])
+
+    out.mkdir(exist_ok=True)
+    with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
+        sum(pool.map(gram, files))
+        list(pool.map(lift, range(len(files)), files))
+    os.sync()
+
+
+def _compact_fit(train, store):
+    columns = zarr.open_array(next(store.glob("model-*/weight_codes")), mode="r").shape[1]
+    bare = partial(measure, bare_passes, train, store.with_name("bare"), columns, cold=[train])
+    ours, floor = alternate(partial(timed_fit, train, store, R, GAMMA, compact=True), bare)
+    print(
+        f"\nA compact fit takes {ours.seconds:.1f} s, which is {ours.seconds / floor.seconds:.2f} "
+        "times as long as two bare NumPy passes in single precision."
+    )
 
 
 def _encoding(store, test):
@@ -55,7 +113,7 @@ def _encoding(store, test):
         ("decode", decode, z, 2 * n * k * (R + p), [basis, weights]),
     ):
         floor = flops / rate + cold_read(*files)
-        result = measure(job, store, given, cold=files)
+        (result,) = alternate(partial(measure, job, store, given, cold=files))
         table.row(label, *result.cells, f"{floor:.1f} s", f"{result.seconds / floor:.2f}")
 
 

@@ -54,7 +54,9 @@ class Result:
         return f"{self.seconds:.1f} s", f"{self.peak / GIB:.2f} GiB"
 
 
-def measure(job: Callable, *args, workers=0, cores=None, cold=(), imports=()) -> Result:
+def measure(
+    job: Callable, *args, workers=0, cores=None, cold=(), imports=(), matrix=None
+) -> Result:
     """Run ``job(*args)`` in a new process. Imports and a cluster's start-up are not timed.
 
     Args:
@@ -62,6 +64,7 @@ def measure(job: Callable, *args, workers=0, cores=None, cold=(), imports=()) ->
         cores: how many cores all of its processes may use.
         cold: paths that are dropped from the page cache first.
         imports: further modules to import before the clock starts.
+        matrix: an .npy file that is loaded before that too, and becomes the first argument.
     """
     os.sync()
     for path in cold:
@@ -69,7 +72,7 @@ def measure(job: Callable, *args, workers=0, cores=None, cold=(), imports=()) ->
     peaks = {}
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         root = psutil.Process(pool.submit(os.getpid).result())
-        future = pool.submit(_timed, job, args, workers, cores, imports)
+        future = pool.submit(_timed, job, args, workers, cores, imports, matrix)
         while True:
             finished = wait([future], timeout=0.5).done
             for process in (root, *root.children(recursive=True)):
@@ -89,10 +92,11 @@ def alternate(*jobs, repeats=3):
     ]
 
 
-def _timed(job, args, workers, cores, imports):
+def _timed(job, args, workers, cores, imports, matrix):
     if cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     _import_libraries(*imports)
+    args = (np.load(matrix), *args) if matrix else args
     with cluster(workers) if workers else nullcontext():
         start = time.perf_counter()
         value = job(*args)
@@ -107,14 +111,14 @@ def _import_libraries(*more):
 
 
 @contextmanager
-def cluster(workers):
+def cluster(workers, threads=1):
     import dask
     from distributed import Client
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
-        Client(n_workers=workers, threads_per_worker=1, security=True, **loopback) as client,
+        Client(n_workers=workers, threads_per_worker=threads, security=True, **loopback) as client,
     ):
         client.run(_import_libraries)
         yield client

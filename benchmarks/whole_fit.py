@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ import qmdask as qm
 from benchmarks import dask_peer
 from benchmarks.harness import (
     Table,
+    alternate,
     cold_read,
     gemm_rate,
     measure,
@@ -71,8 +73,18 @@ def best_peer_rows(bench, small_split, plane, indices, gamma):
     return min(times, key=times.get)
 
 
+def beside_peer(train, store, r, gamma, indices, height):
+    """Our fit and the peer's, which writes "peer.zarr" beside the store, each a median of three."""
+
+    def theirs():
+        shutil.rmtree(place := store.with_name("peer.zarr"), ignore_errors=True)
+        return measure(dask_peer.fit, train, place, indices, gamma, height, cold=[train])
+
+    return alternate(partial(timed_fit, train, store, r, gamma), theirs)
+
+
 def compare(bench, name, data, small, plane, r, gamma, one_product):
-    """Print the table, and return our result on two workers.
+    """Print the table, and return our result on two workers and the peer's chunk height.
 
     Its model is left in "model.zarr", and the compact one in "compact.zarr".
 
@@ -90,8 +102,11 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
         rows[label] = result, size_of(store), qm.load(store).relative_error(test)
         return result
 
-    threads = ours("fixed γ", repeats=3)
+    timed_fit(train, store, r, gamma)
     model = qm.load(store)
+    height = best_peer_rows(bench, small / "train", plane, model.indices, gamma)
+    threads, peer = beside_peer(train, store, r, gamma, model.indices, height)
+    rows["fixed γ"] = threads, size_of(store), qm.load(store).relative_error(test)
     rate = gemm_rate()
     first, lift = (flops / rate for flops in route_flops(train, model, one_product))
     written = size_of(store)
@@ -100,10 +115,9 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     solve = threads.value["small SVD"] + threads.value["solve"]
     floor = max(first, read) + max(lift, read + write) + solve
 
-    height = best_peer_rows(bench, small / "train", plane, model.indices, gamma)
-    peer = measure(dask_peer.fit, train, store, model.indices, gamma, height, cold=[train])
-    theirs = peer, size_of(store), dask_peer.relative_error(store, test)
-    shutil.rmtree(store)
+    peers = store.with_name("peer.zarr")
+    theirs = peer, size_of(peers), dask_peer.relative_error(peers, test)
+    shutil.rmtree(peers)
 
     ours("fixed γ, compact", bench.folder / "compact.zarr", repeats=3, compact=True)
     default = ours("the default call", gamma="auto")
@@ -129,7 +143,7 @@ def compare(bench, name, data, small, plane, r, gamma, one_product):
     times = {"floor": floor, "qmdask": threads.seconds, "Dask's SVD": peer.seconds}
     (bench.out / f"fit-{name}.json").write_text(json.dumps({"title": f"{n:,} × {k}", **times}))
     plot(bench.out)
-    return workers
+    return workers, height
 
 
 def plot(folder):

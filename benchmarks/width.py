@@ -1,7 +1,7 @@
 """A simulation of wide clusters: the real fit and scheduler, with sleeps in place of the kernels.
 
 Each kernel sleeps for the time that it takes on one core here, and returns a real result of its
-size. The client's own work is real. Storage and the network are taken to be as fast for every
+size. The client's own work and the solve are real. Storage and the network are taken to be as fast for every
 thread as for one here, but the scheduler, the client and all workers' upkeep share this machine.
 """
 
@@ -25,22 +25,20 @@ from distributed import Client
 from distributed.utils import get_mp_context
 
 import qmdask as qm
-from benchmarks.harness import Table, evict, release_source, run_script
-from qmdask import fit, fitting
+from benchmarks.harness import Table, evict, run_script
+from qmdask import fit
 from qmdask.base.location import Location
 from qmdask.base.record import Record
-from qmdask.core.job import lifting, solving
+from qmdask.core.job import lifting
 from qmdask.core.job import run as job
 from qmdask.core.passes import blocks, lift, tsqr
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.core.passes.tree import Summary
-from qmdask.core.solve import methods, tuning
-from qmdask.core.solve.problem import Runner
 from qmdask.snapshots.matrix.patchwork import Patchwork
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.checkpoints import Checkpoints
 
-R, K, CHANNEL, BEFORE = 30, 600, 2_359_296, "0206d41"
+R, K, CHANNEL = 30, 600, 2_359_296
 WORKERS, THREADS = 32, 8
 JOB = "import sys; from benchmarks.width import simulate; print(*simulate(*sys.argv[1:]))"
 
@@ -61,19 +59,16 @@ class Costs:
     Attributes:
         a_row: seconds for each row, to "read", "factor", "lift" and "write" it.
         seconds: to "merge" two factors, and to "save" and to "load" one as a checkpoint.
-            "serial" is the solve with only one of the selections that it can make at once.
-        solves: the median seconds and the result of a selection, by its function's name and its γ.
     """
 
     a_row: dict
     seconds: dict
     summary: Summary
     lifted: dict
-    solves: dict
 
 
 def calibrate(data, store):
-    """The `Costs` of a real fit on one thread, which also tries every γ of the grid."""
+    """The `Costs` of a real fit on one thread."""
     calls = {}
 
     def recorded(owner, name):
@@ -95,15 +90,12 @@ def calibrate(data, store):
             with recorded(sink, "write"):
                 yield sink.write
 
-    spied = [(Patchwork, "read"), (blocks, "_centre_and_call")]
-    spied += [(tsqr, "merge"), (tuning, "try_selection"), (methods, "_select")]
-    spied += [(fitting, "run_solve")]
+    spied = [(Patchwork, "read"), (blocks, "_centre_and_call"), (tsqr, "merge")]
     evict(data)
     with ExitStack() as stack:
         for place in spied:
             stack.enter_context(recorded(*place))
         stack.enter_context(mock.patch.object(lifting, "_writing", writing))
-        stack.enter_context(mock.patch.object(solving, "Runner", return_value=Runner(width=10**3)))
         stack.enter_context(dask.config.set(num_workers=1))
         n = fit(data, r=R, store=store).basis.shape[0]
 
@@ -113,22 +105,12 @@ def calibrate(data, store):
     a_row = {"read": total("read") / 2, "write": total("write")}
     a_row |= {"factor": total("_centre_and_call", "Summary")}
     a_row |= {"lift": total("_centre_and_call", "Lifted")}
-    solves = {}
-    for name in ("try_selection", "_select"):
-        usual = np.median([seconds for seconds, *_ in calls[name]])
-        solves[name] = {
-            gamma: (usual if gamma < np.inf else seconds, result)  # ∞ takes the leading modes
-            for seconds, (*_, gamma), result in calls[name]
-        }
     summary, checkpoints = calls["merge"][-1][2], Checkpoints(Location.of(store.parent / "marks"))
     steps = {"save": partial(checkpoints.save, "one", _record(summary))}
     steps |= {"load": partial(checkpoints.load, "one")}
     seconds = {name: np.median(timeit.repeat(step, number=1)) for name, step in steps.items()}
-    spread = sum(one for name in solves for one, *_ in calls[name])
-    longest = max(one for own in solves.values() for one, _ in own.values())
-    seconds["serial"] = calls["run_solve"][0][0] - spread + longest
     seconds["merge"] = np.median([one for one, *_ in calls["merge"]])
-    return Costs(a_row, seconds, summary, calls["_centre_and_call"][-1][2], solves)
+    return Costs(a_row, seconds, summary, calls["_centre_and_call"][-1][2])
 
 
 def _record(summary):
@@ -145,12 +127,6 @@ def replace_kernels(costs):
         is_lift = kernel.func is lift._lift_block
         sleep("lift" if is_lift else "factor", span)
         return lift.Lifted(span, defaultdict(int), costs.lifted) if is_lift else costs.summary
-
-    def replay(name, *args, **_):
-        nearest = min(costs.solves[name], key=partial(_apart, args[-1]))
-        seconds, result = costs.solves[name][nearest]
-        time.sleep(seconds)
-        return result
 
     @contextmanager
     def appending(array, *_):
@@ -169,13 +145,7 @@ def replace_kernels(costs):
     StoredArray.write, StoredArray.appending = write, appending
     blocks._centre_and_call = centre_and_call
     tsqr.merge = lambda first, _: time.sleep(costs.seconds["merge"]) or first
-    tuning.try_selection = partial(replay, "try_selection")
-    methods._select = partial(replay, "_select")
     gc.freeze()  # all workers would otherwise search their libraries for garbage at once
-
-
-def _apart(first, second):
-    return 0 if first == second else abs(np.log(first) - np.log(second))
 
 
 def simulate(folder, workers, threads, *sizes):
@@ -217,10 +187,6 @@ def run(bench):
     (folder / "costs").write_bytes(pickle.dumps(costs))
     print(*(f"{name} {1e6 * one:.1f} µs a row," for name, one in costs.a_row.items()))
 
-    print(
-        f"Of a solve, {costs.seconds['serial']:.1f} s are serial on a cluster that tries every γ."
-    )
-
     table = Table(f"{n:,} × {K}, the default call", "real", "simulated", "simulated ÷ real")
     for workers in (1, 2):
         shutil.rmtree(store)
@@ -233,13 +199,9 @@ def run(bench):
     sizes = (CHANNEL, 10**8) if bench.full else (CHANNEL, 10**7)
     threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a band")
     table = Table(f"simulated on {threads} threads", *header)
-    versions = {"": None}
-    if before := release_source(bench, BEFORE):
-        versions[f", at {BEFORE}"] = before
-    for label, source in versions.items():
-        found = run_script(source, JOB, folder, WORKERS, THREADS, *sizes)
-        for rows, seconds, cpu in zip(sizes, found[::2], found[1::2], strict=True):
-            work = rows * (costs.a_row["factor"] + costs.a_row["lift"]) / threads
-            count = len(Blocking.choose(rows, 8 * K, block_bytes()))
-            cells = f"{seconds:.1f} s", f"{work / seconds:.0%}", f"{1e3 * cpu / count:.1f} ms"
-            table.row(f"{rows:,} × {K}{label}", *cells)
+    found = run_script(None, JOB, folder, WORKERS, THREADS, *sizes)
+    for rows, seconds, cpu in zip(sizes, found[::2], found[1::2], strict=True):
+        work = rows * (costs.a_row["factor"] + costs.a_row["lift"]) / threads
+        count = len(Blocking.choose(rows, 8 * K, block_bytes()))
+        cells = f"{seconds:.1f} s", f"{work / seconds:.0%}", f"{1e3 * cpu / count:.1f} ms"
+        table.row(f"{rows:,} × {K}", *cells)

@@ -204,7 +204,7 @@ def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path
     def saved():
         return {int(file.name.split("-")[1]) for file in tmp_path.glob("m/work-*/rows-*.npz")}
 
-    def _leaf(block, **options):
+    def _leaf(k, centred, block):
         from distributed import get_worker
 
         reads.append(block.span.start)
@@ -213,7 +213,7 @@ def test_a_lost_worker_costs_no_group_that_has_a_checkpoint(in_process, tmp_path
             lost.append(saved())
             (other,) = in_process.nthreads().keys() - {get_worker().address}
             in_process.sync(in_process.cluster.scheduler.remove_worker, other, stimulus_id="lost")
-        return leaf(block, **options)
+        return leaf(k, centred, block)
 
     _leaf.__module__, _leaf.__qualname__ = tsqr.__name__, "_leaf"
     options = {"inner_product": np.linspace(1, 2, len(data)), **FIXED}

@@ -71,7 +71,7 @@ def test_a_direct_write_leaves_just_the_bytes(tmp_path, direct_calls, cuts):
     with (tmp_path / "data").open("wb") as file:
         write_through(file, [piece.data for piece in np.split(DATA, cuts)])
     assert (tmp_path / "data").read_bytes() == DATA.tobytes()
-    assert bool(direct_calls) == (cuts != [5])
+    assert direct_calls
 
 
 @pytest.mark.parametrize("nbytes", [0, HUGE])

@@ -14,7 +14,7 @@ from tests.deploy.sample import BLOCKS, assert_same_model, contents
 # The first path that each stage touches.
 STAGES = {
     "pass 1": r"model\.zarr",
-    "solve": r"decomposition\.npz",
+    "solve": r"decomposition-\w+\.npz",
     "pass 2": r"/model-",
     "commit": r"/claim-",
 }
@@ -76,7 +76,7 @@ def older(fit, tmp_path_factory):
 @pytest.mark.parametrize(
     ("pattern", "count", "survivor"),
     [
-        (r"decomposition\.npz", 0, "old"),
+        (r"decomposition-\w+\.npz", 0, "old"),
         (PASS_2, 0, "old"),
         (r"/claim-.*partial", 1, "old"),  # before the claim
         (r"/claim-.*partial", 3, "old"),  # between the claim and the switch

@@ -206,7 +206,7 @@ def test_a_full_disk_is_a_clear_error_and_the_job_resumes(store):
     assert_same_model(qm.fit(DATA, store=store, **NEW), qm.fit(DATA, **NEW), tolerance=0)
 
 
-@pytest.mark.parametrize("victim", ["work-*/decomposition.npz", "model-*/weights/c.*"])
+@pytest.mark.parametrize("victim", ["work-*/decomposition-*.npz", "model-*/weights/c.*"])
 def test_a_resume_makes_again_what_was_damaged_meanwhile(store, victim):
     stopped_fit(store, 10 + 4 * 4)  # four blocks are whole, and Dask decides which
     file = min(store.glob(victim))

@@ -4,6 +4,7 @@ BLAS's own threads would cut a product by their number, and so change its round-
 follow from the shapes alone, and each runs on one BLAS thread.
 """
 
+import operator
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.blas import one_blas_thread
 
@@ -35,24 +37,24 @@ def using(count: int, submit: _Submit) -> Iterator[None]:
     """Let `each` use so many cores within the block. Elsewhere it uses one."""
     token = _lent.set((threading.Semaphore(count - 1), submit))
     try:
-        with one_blas_thread():
+        with one_blas_thread(), buffers.recycling():
             yield
     finally:
         _lent.reset(token)
 
 
-def each(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Map a function on this thread and on any idle cores. Calls may be nested."""
-    waiting, lent = deque(enumerate(items)), _lent.get()
+def each(function: Callable[..., _Result], *arguments: Iterable[Any]) -> list[_Result]:
+    """`map` on this thread and on any idle cores. Calls may be nested."""
+    waiting, lent = deque(enumerate(zip(*arguments, strict=True))), _lent.get()
     if lent is None or len(waiting) < 2:
-        return [function(item) for _, item in waiting]
+        return [function(*own) for _, own in waiting]
     results: list[Any] = [None] * len(waiting)
     idle, submit = lent
 
     def work() -> None:
         try:
             while job := _next(waiting):
-                results[job[0]] = function(job[1])
+                results[job[0]] = function(*job[1])
         finally:
             waiting.clear()  # after an error, the other threads stop too
 
@@ -73,6 +75,11 @@ def each(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_
             call.result()
         idle.acquire()
     return results
+
+
+def together(*calls: Callable[[], Any]) -> list[Any]:
+    """The results of several calls, made at once as far as there are idle cores."""
+    return each(operator.call, calls)
 
 
 def pieces(count: int, work_each: int, least: int = 1) -> list[slice]:
@@ -100,6 +107,15 @@ def matmul(first: Array, second: Array) -> Array:
     else:
         each(lambda part: np.matmul(first, second[:, part], out=out[:, part]), parts)
     return out
+
+
+def subtract_product(target: Array, first: Array, second: Array) -> None:
+    """``target -= first @ second``, in pieces of its columns."""
+
+    def subtract(part: slice) -> None:
+        target[:, part] -= first @ second[:, part]
+
+    each(subtract, pieces(target.shape[1], first.size, _LEAST_SIDE))
 
 
 def _next(waiting: deque[_Item]) -> _Item | None:

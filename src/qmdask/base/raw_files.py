@@ -84,13 +84,28 @@ def write_through(file: IO[bytes], pieces: Iterable[Any], read_soon: bool = Fals
         return file.writelines(pieces)
     for piece in pieces:
         rest = np.frombuffer(piece, np.uint8)
-        if len(rest) >= _SMALLEST_WRITE and file.tell() % PAGE == 0:
+        if len(rest) >= _SMALLEST_WRITE:
+            rest = rest[file.write(rest[: -file.tell() % PAGE].data) :]  # up to where a page begins
             file.flush()
             with suppress(OSError), _direct(file):  # a true fault shows again in the write below
                 while len(rest) >= PAGE:
                     rest = rest[(count := _write_pages(rest, file.fileno(), file.tell())) :]
                     file.seek(count, os.SEEK_CUR)
         file.write(rest.data)
+
+
+class WritingThrough:
+    """An open file whose writes are `write_through`, for a library that takes a file object."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def write(self, data: Any) -> int:
+        write_through(self._file, [data])
+        return memoryview(data).nbytes
 
 
 @contextmanager

@@ -24,11 +24,11 @@ class Reflection:
         triangle, y[:q] = np.triu(y[:q]), np.tril(y[:q], -1) + np.eye(q)
         return cls(y, np.triu(t), triangle)
 
-    def basis(self) -> Array:
-        """(m, q) the first columns of Q, which span the matrix."""
-        q = len(self.t)
-        basis = cores.matmul(self.y, -self.t @ self.y[:q].T)
-        basis[:q] += np.eye(q)
+    def basis(self, columns: slice | None = None) -> Array:
+        """Some columns of Q: by default the first q, which span the matrix."""
+        columns = columns or slice(len(self.t))
+        basis = cores.matmul(self.y, -self.t @ self.y[columns].T)
+        basis[columns] += np.eye(basis.shape[1])
         return basis
 
     def coordinates(self, columns: Array) -> Array:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qmdask.base.arrays import Array
+from qmdask.base.threads import overlapped
 from qmdask.core.model.info import ModelParts
 
 
@@ -42,17 +44,21 @@ class Exported:
         return self.dtype(name).itemsize * int(np.prod(self.shapes[name]))
 
     def blocks(self, name: str) -> Iterator[tuple[slice, Array]]:
-        """One of the arrays with n rows, a block at a time."""
+        """One of the arrays with n rows, a block at a time. The next is made while one is used."""
+        spans = self.model.rows.blocking(self.nbytes(name) // len(self.model.rows)).spans
+        with overlapped(partial(self._block, name), spans) as blocks:
+            yield from zip(spans, blocks, strict=True)
+
+    def _block(self, name: str, span: slice) -> Array:
         info, rows = self.model.info, self.model.rows
         of_weights = rows.decoder.sources.keys() - {"mean", "basis"}
         needed = {"encoder": ("basis", "metric"), "weights": of_weights}.get(name, (name,))
-        for span in rows.blocking(self.nbytes(name) // len(rows)).spans:
-            own = rows.only(*needed).take(span).load()
-            if name == "encoder":
-                own[name] = info.encoder.rows_of_matrix(span, own, info.gram)
-            elif name == "weights":
-                own[name] = info.weights.expanded(info.weights.columns(own))
-            yield span, np.ascontiguousarray(own[name], self.dtype(name))
+        own = rows.only(*needed).take(span).load()
+        if name == "encoder":
+            own[name] = info.encoder.rows_of_matrix(span, own, info.gram)
+        elif name == "weights":
+            own[name] = info.weights.expanded(info.weights.columns(own))
+        return np.ascontiguousarray(own[name], self.dtype(name))
 
     def whole(self, name: str) -> Array:
         out = np.empty(self.shapes[name], self.dtype(name))

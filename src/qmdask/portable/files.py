@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 import scipy.io
 
+from qmdask.base import buffers
 from qmdask.base.display import format_size
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.base.progress import timed
+from qmdask.base.raw_files import WritingThrough, write_through
 from qmdask.base.remote import call_at
 from qmdask.core.model.info import ModelParts
 from qmdask.errors import InputError
@@ -54,13 +56,13 @@ def _checked_size(arrays: Exported, location: Location) -> int:
 
 
 def _write(arrays: Exported, location: Location) -> None:
-    with replacing_file(location) as draft:
+    with replacing_file(location) as draft, buffers.recycling():
         _WRITERS[location.suffix](arrays, draft.url)
     remove_leftovers(location)
 
 
 def _write_npz(arrays: Exported, path: str) -> None:
-    with zipfile.ZipFile(path, "w") as archive:
+    with open(path, "wb") as file, zipfile.ZipFile(WritingThrough(file), "w") as archive:
         for name, shape in arrays.shapes.items():
             header = {"descr": arrays.dtype(name).str, "fortran_order": False, "shape": shape}
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -74,15 +76,20 @@ def _write_npz(arrays: Exported, path: str) -> None:
 
 def _write_hdf5(arrays: Exported, path: str) -> None:
     h5py = require("h5py", "hdf5", "an .h5 file", verb="Writing")
-    # Given the path, HDF5 crashes the process if the disk fills.
-    with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
-        for name, shape in arrays.shapes.items():
-            dataset = file.create_dataset(name, shape, arrays.dtype(name))
-            for span, block in arrays.blocks(name) if dataset.size else ():
-                dataset[span] = block
-        for name, values in arrays.small.items():
-            is_text = values.dtype.kind == "U"
-            file[name] = values.astype(object).astype(h5py.string_dtype()) if is_text else values
+    offsets = {}
+    with open(path, "w+b") as stream:
+        with h5py.File(stream, "w") as file:  # given the path, HDF5 crashes if the disk fills
+            for name, shape in arrays.shapes.items():
+                dataset = file.create_dataset(name, shape, arrays.dtype(name))
+                if dataset.size:
+                    dataset[(0,) * len(shape)] = 0  # which gives it its place in the file
+                    offsets[name] = dataset.id.get_offset()
+            for name, one in arrays.small.items():
+                is_text = one.dtype.kind == "U"
+                file[name] = one.astype(object).astype(h5py.string_dtype()) if is_text else one
+        for name, offset in offsets.items():  # past the page cache, as HDF5 itself cannot
+            stream.seek(offset)
+            write_through(stream, (block.data for _, block in arrays.blocks(name)))
 
 
 def _write_mat(arrays: Exported, path: str) -> None:

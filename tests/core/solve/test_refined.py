@@ -3,9 +3,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from qmdask.base import cores
+from qmdask.base.threads import on_cores
 from qmdask.core.solve.diagnostics import relative_error
 from qmdask.core.solve.exchange import exchange_objectives, exchanges
 from qmdask.core.solve.named_maps import feature_map
+from qmdask.core.solve.problem import Runner
 from qmdask.core.solve.rotation import objective_and_gradient, rotate
 from qmdask.core.solve.settings import make_settings
 from qmdask.core.solve.solve import solve
@@ -92,8 +95,13 @@ def test_refined_does_not_overfit_measured_data(shared_data, name):
     assert refined < 1.05 * others
 
 
-def test_exchanges_that_two_tasks_share_are_the_same(monkeypatch):
-    values = coordinates(wave(k=80))[0].values
-    alone = list(exchanges(values, np.arange(4), QUADRATIC, 1e-6, 11))
-    monkeypatch.setattr("qmdask.core.solve.exchange._SHARED_FROM", 0)
-    np.testing.assert_array_equal(list(exchanges(values, np.arange(4), QUADRATIC, 1e-6, 11)), alone)
+@pytest.mark.parametrize("method", ["greedy", "refined"])
+def test_the_number_of_cores_changes_no_bit(monkeypatch, method):
+    monkeypatch.setattr(cores, "_LEAST_WORK", 1)
+    monkeypatch.setattr(cores, "_LEAST_SIDE", 8)
+    settings, found = make_settings(r=4, method=method), []
+    (training,) = coordinates(wave(k=80, noise=1e-3))
+    for count in (1, 5):
+        with on_cores(count):
+            found.append(solve(training, None, settings, Runner(cores.each)).weights)
+    np.testing.assert_array_equal(*found)

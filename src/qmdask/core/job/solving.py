@@ -105,13 +105,17 @@ def runner_for(modes: Modes, settings: Settings) -> AbstractContextManager[Runne
 
 @contextmanager
 def small_runner(needed: int = 2**28) -> Iterator[Runner]:
-    """All cores for solves of ``needed`` bytes each. They run in turn if memory is short."""
+    """All cores for solves of ``needed`` bytes each, which run in turn if memory is short.
+
+    They go to a cluster's workers only if that gives them as many cores as this process has.
+    """
     capacity, here = Capacity.current(), Capacity.here()
+    has_workers = (engine.lent_client.get() or engine.current_client()) and capacity.holds(needed)
 
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         count = min(capacity.threads, max(1, capacity.all_threads // max(len(items), 1)))
         own = here.threads if here.holds(needed) else 1
-        if min(capacity.all_threads, count * len(items)) >= own and capacity.holds(needed):
+        if has_workers and min(capacity.all_threads, count * len(items)) >= own:
             return engine.spread(partial(_on_cores, count, function), items)
         return (cores.each if here.holds(needed) else HERE.map)(function, items)
 

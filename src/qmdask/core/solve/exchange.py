@@ -1,20 +1,18 @@
 """A search over sets of modes that exchanges one chosen mode for another at each move."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, batches, squares
+from qmdask.base.reflection import Reflection
 from qmdask.core.solve.factorisation import objective_of
-from qmdask.core.solve.problem import HERE, Runner
 from qmdask.core.solve.regressors import Regressors, multiply_out
 from qmdask.core.solve.ridge import damping, factorise, rows_that_matter
 
 PATIENCE = 25  # moves without a new best before the search ends
 _TABU = 4  # moves for which an exchange may not be undone
-_SHARED_FROM = 2**20  # floats of new features above which two tasks share the pricing of a move
 
 
 def exchanges(
@@ -24,7 +22,6 @@ def exchanges(
     gamma: float,
     span: int,
     patience: int = PATIENCE,
-    runner: Runner = HERE,
 ) -> Iterator[Array]:
     """Yield the best set of modes so far after each move of a tabu search in ``span`` modes.
 
@@ -39,11 +36,7 @@ def exchanges(
         move += 1
         rows = max(rows_that_matter(values, least), chosen.max() + 1)
         others = np.setdiff1d(np.arange(min(span, rows)), chosen)
-        price = partial(exchange_objectives, values[:rows], chosen, features=features, gamma=gamma)
-        if len(others) * len(chosen) * values.shape[1] > _SHARED_FROM:
-            objectives = np.hstack(runner.map(price, np.array_split(others, 2)))
-        else:
-            objectives = price(others)
+        objectives = exchange_objectives(values[:rows], chosen, others, features, gamma)
         objectives += squares(values[rows:]).sum()
         tabu = (barred[chosen, None] >= move) | (barred[others] >= move)
         objectives[tabu & (objectives >= 0.99 * least)] = np.inf  # a clear record lifts the bar
@@ -78,12 +71,13 @@ def exchange_objectives(
     lacking = 1 - np.eye(r)
     old_stay = features.values(lacking).T != 0
     new_stay = features.added(lacking)[1].T != 0
-    freed = np.hstack([_complement(triangle[:, stay]) for stay in old_stay])
+    freed = np.hstack(cores.each(lambda stay: _complement(triangle[:, stay]), old_stay))
     unfitted = np.split((fitted @ freed).T, r)
 
     objectives = np.empty((r, len(others)))
     added, count = features.added(z), new_stay.shape[1]
-    for part in batches(len(others), count * len(basis), 2**20):
+
+    def price(part: slice) -> None:
         modes = others[part]
         overlap, factor, brought = _split(multiply_out(values[modes], *added), basis, gamma)
         captured = brought[..., : len(basis)].reshape(-1, len(basis)) @ residual.T
@@ -102,17 +96,15 @@ def exchange_objectives(
             rows = left + squares(lost.mT)
             rows[:, np.delete(chosen, i)] = rows[np.arange(len(modes)), modes] = 0
             objectives[i, part] = rows.sum(axis=1)
+
+    cores.each(price, batches(len(others), count * len(basis), 2**18))
     return objectives
 
 
 def _complement(columns: Array) -> Array:
     """An orthonormal basis of what is orthogonal to ``columns``, without forming all of Q."""
     rows, count = columns.shape
-    last = np.eye(rows, rows - count, -count)
-    if count == 0:
-        return last
-    reflectors, blocks, _ = lapack.dgeqrt(min(32, count), columns)
-    return lapack.dgemqrt(reflectors, blocks, last)[0]
+    return Reflection.of(columns).basis(slice(count, rows)) if count else np.eye(rows)
 
 
 def _split(h: Array, basis: Array, gamma: float) -> tuple[Array, Array, Array]:

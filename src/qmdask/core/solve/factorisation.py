@@ -70,14 +70,11 @@ class Factorisation:
         cores.each(project, batches(len(residual), new.shape[1], _PANEL))
         return new, fitted
 
-    def outside(self, h: Array, passes: int) -> Array:
-        """(m, a, k + p) what the basis leaves of features (m, a, k), less their own penalty."""
-        rows = np.zeros((*h.shape[:2], self.k + self.size))
-        rows[..., : self.k] = h
-        flat = rows.reshape(-1, self.k + self.size)
+    def project_out(self, rows: Array, passes: int) -> None:
+        """Take the basis out of (m, a, k + p) rows, which are features padded with zeros."""
+        flat = rows.reshape(-1, rows.shape[2])
         for _ in range(passes):
-            flat -= cores.matmul(cores.matmul(flat, self.basis.T), self.basis)
-        return rows
+            cores.subtract_product(flat, cores.matmul(flat, self.basis.T), self.basis)
 
     def _directions(self, h: Array) -> Array:
         """(a, k + p + a) orthonormal rows that h adds to the basis."""
@@ -86,7 +83,7 @@ class Factorisation:
         # Twice, since normalising nearly dependent rows magnifies what one projection leaves.
         for _ in range(2 if self.size else 1):
             shared = new[:, : basis.shape[1]]
-            shared -= (shared @ basis.T) @ basis
+            cores.subtract_product(shared, cores.matmul(shared, basis.T), basis)
             new = linalg.qr(new.T, mode="economic", overwrite_a=True, check_finite=False)[0].T
         return new
 

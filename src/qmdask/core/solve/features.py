@@ -1,9 +1,10 @@
 """Feature maps h: the nonlinear part of the decoder, mean + V z + W h(z)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement, pairwise
 from math import comb
 
 import numpy as np
@@ -103,6 +104,10 @@ class Monomials(FeatureMap, Regressors):
             first, second = _pairs(len(z), self.mixed)
             return z[first] * z[second]
         out = np.empty((self.size(len(z)), z.shape[1]))
+        if self.is_quadratic:
+            for i, rows in _by_first_factor(out, len(z)):
+                np.multiply(z[i], z[i:], out=rows)
+            return out
         for row, term in zip(out, _terms(len(z), self.degree, self.mixed), strict=True):
             np.multiply(z[term[0]], z[term[1]], out=row)
             for factor in term[2:]:
@@ -124,6 +129,11 @@ class Monomials(FeatureMap, Regressors):
 
     def pullback(self, z: Array, cotangent: Array) -> Array:
         out = np.zeros(z.shape)
+        if self.is_quadratic:
+            for i, rows in _by_first_factor(cotangent, len(z)):
+                out[i] += np.einsum("jk,jk->k", rows, z[i:])
+                out[i:] += rows * z[i]
+            return out
         for row, term in zip(cotangent, _terms(len(z), self.degree, self.mixed), strict=True):
             for place, factor in enumerate(term):
                 out[factor] += row * _product_without(z, term, place)
@@ -165,6 +175,13 @@ def _added_terms(chosen: int, degree: int, mixed: bool) -> list[tuple[int, tuple
     holding = [term for term in _terms(chosen + 1, degree, mixed) if chosen in term]
     terms = [(term.count(chosen), tuple(i for i in term if i != chosen)) for term in holding]
     return sorted(terms, key=lambda term: max(term[1], default=-1))
+
+
+def _by_first_factor(rows: Array, r: int) -> Iterator[tuple[int, Array]]:
+    """Each i, with those of the quadratic map's rows that stand for zᵢzᵢ to zᵢz_r."""
+    return enumerate(
+        rows[start:stop] for start, stop in pairwise([0, *accumulate(range(r, 0, -1))])
+    )
 
 
 def _product_without(z: Array, term: tuple[int, ...], place: int) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array
 from qmdask.core.solve.holdout import Fold, Holdout, relative
 from qmdask.core.solve.methods import fit_fold
@@ -59,18 +60,24 @@ def judged_by(
 def fit_like(solution: Solution, fold: Fold, chart: Chart) -> Solution:
     """The manifold of a fold's chart, with the solution's γ, and with a guard if that has one."""
     gamma = solution.gamma * fold.share
-    guard = solution.guard and support_of(fold.training, chart, gamma)
-    return replace(fit_chart(fold.training.values, chart, gamma), guard=guard)
+    fitted, guard = cores.together(
+        lambda: fit_chart(fold.training.values, chart, gamma),
+        lambda: solution.guard and support_of(fold.training, chart, gamma),
+    )
+    return replace(fitted, guard=guard)
 
 
 def _judged_behind_guards(solution: Solution, holdout: Holdout) -> Solution:
     """The solution with the error of guarded fits, if a guard acts on any held-out snapshot."""
     sample = trial_holdout(holdout, solution.r, solution.features)
-    pairs = list(zip(sample.folds, solution.in_folds, strict=True))
-    if not any(
-        reaches_far(fold.training, chart, solution.gamma * fold.share, fold.held)
-        for fold, chart in pairs
-    ):
+
+    def is_guarded(fold: Fold, chart: Chart) -> bool:
+        return reaches_far(fold.training, chart, solution.gamma * fold.share, fold.held)
+
+    def errors_in(fold: Fold, chart: Chart) -> Array:
+        return errors_of(fold, fit_like(solution, fold, chart))
+
+    if not any(cores.each(is_guarded, sample.folds, solution.in_folds)):
         return solution
-    errors = np.hstack([errors_of(fold, fit_like(solution, fold, chart)) for fold, chart in pairs])
+    errors = np.hstack(cores.each(errors_in, sample.folds, solution.in_folds))
     return solution.judged(float(sample.relative(errors)), solution.in_folds)

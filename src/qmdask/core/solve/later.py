@@ -1,9 +1,8 @@
 """What a model is worth after its last snapshot, estimated from a fit to the start of each run."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import EPS, evenly, is_centred, squares, thin_svd
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.holdout import Fold, Holdout, most_alike, relative, tail_length
@@ -53,7 +52,8 @@ def _tail_fold(training: Coordinates, runs: Runs, most: int) -> Fold:
     ends = [np.split(run, [len(run) - tail_length(run)]) for run in runs.members]
     first, last = map(np.concatenate, zip(*ends, strict=True))
     (few, share), (fewer, _) = evenly(len(first), most), evenly(len(last), most)
-    parts = training.take(first[few]), training.take(last[fewer])
+    parts = cores.each(training.take, (first[few], last[fewer]))
     mean = parts[0].values.mean(axis=1, keepdims=True) * is_centred(training.values)
-    start, end = (replace(one, values=one.values - mean) for one in parts)
-    return Fold(start, end, share=share)
+    for part in parts:
+        np.subtract(part.values, mean, out=part.values)
+    return Fold(parts[0], parts[1], share=share)

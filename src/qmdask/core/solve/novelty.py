@@ -6,10 +6,11 @@ stands in for the features.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import linalg
 
+from qmdask.base import cores, lapack
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.base.record import Record
 from qmdask.core.solve.features import FeatureMap
@@ -95,8 +96,12 @@ def support_of(training: Coordinates, chart: Chart, gamma: float) -> Guard:
     blur = _terms(z + _round_off(training, chart.basis), features, gamma) - h
     floor = np.sqrt(squares(blur) * len(h) / h.shape[1])
     penalty = np.maximum(_penalty(h, gamma), floor)
-    limit = max(_limit(z, features, gamma, penalty), _proven(training, chart, gamma))
-    return Guard(_triangle(h, penalty), limit)
+    triangle, *limits = cores.together(
+        partial(_triangle, h, penalty),
+        partial(_limit, z, features, gamma, penalty),
+        partial(_proven, training, chart, gamma),
+    )
+    return Guard(triangle, max(limits))
 
 
 def reaches_far(training: Coordinates, chart: Chart, gamma: float, others: Coordinates) -> bool:
@@ -147,7 +152,10 @@ def _proven(training: Coordinates, chart: Chart, gamma: float) -> float:
     if not (edges := np.flatnonzero(left < 1 / _FAR)).size:
         return 0.0
     missed = without(basis, values[:, edges])
-    errors = squares((missed - without(basis, values @ q) @ q[edges].T).T) + training.outside[edges]
+    errors = (
+        squares((missed - without(basis, cores.matmul(values, q)) @ q[edges].T).T)
+        + training.outside[edges]
+    )
     is_right = errors < (_RIGHT * left[edges]) ** 2 * squares(missed.T)
     proven = left[edges] > left[edges][~is_right].max(initial=0)  # none fails at a lower leverage
     return float(np.max(1 / left[edges][proven], initial=0))
@@ -159,8 +167,7 @@ def _penalty(h: Array, gamma: float) -> Array:
 
 
 def _triangle(h: Array, penalty: Array) -> Array:
-    stacked = np.hstack([h, np.diag(penalty)]).T
-    return linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
+    return lapack.geqrt(np.asfortranarray(np.hstack([h, np.diag(penalty)]).T))
 
 
 def _terms(z: Array, features: FeatureMap, gamma: float) -> Array:

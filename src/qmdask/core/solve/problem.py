@@ -113,7 +113,7 @@ class Coordinates:
 
     def take(self, columns: Array) -> "Coordinates":
         leak = self.leak and Leak(self.leak.directions, self.leak.sizes[columns])
-        values, outside = self.values[:, columns], self.outside[columns]
+        values, outside = self.values.take(columns, axis=1), self.outside[columns]
         return Coordinates(values, outside, self.energy[columns], None, leak, self.leading)
 
     def for_selection(self, rows: int) -> Array:

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import Array, evenly, squares
 from qmdask.core.solve.exchange import PATIENCE, exchanges
 from qmdask.core.solve.features import FeatureMap
@@ -57,7 +58,7 @@ class _Refinement:
         if (terms := self.features.regressors(values)) is None:
             return modes
         moves, (sample, gamma) = self.iterations // _STEPS_PER_EXCHANGE, self._sample(values)
-        walk = exchanges(sample, modes, terms, gamma, self.span(values), patience, runner)
+        walk = exchanges(sample, modes, terms, gamma, self.span(values), patience)
         for move, best in zip(range(moves), walk, strict=False):
             runner.report("exchanging modes", move, moves)
             modes = best
@@ -201,8 +202,7 @@ def _from_modes(holdout: Holdout, plan: _Refinement, start: str, modes: list[Arr
 
 
 def _advance(holdout: Holdout, plan: _Refinement, entry: _Attempt) -> _Attempt:
-    pairs = zip(holdout.folds, entry.charts, strict=True)
-    charts = [plan.rotated(fold.training.values, chart) for fold, chart in pairs]
+    charts = cores.each(plan.rotated, (one.training.values for one in holdout.folds), entry.charts)
     return _Attempt(entry.start, entry.rounds + 1, charts, _search(holdout, plan, charts))
 
 

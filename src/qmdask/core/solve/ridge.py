@@ -15,7 +15,7 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.problem import Chart, Solution
 from qmdask.errors import InputError
 
-_LARGE = 2**22  # entries of a matrix that no cache holds
+_LARGE = 2**16  # entries of a matrix, from which LAPACK's recursive QR is the faster
 
 
 def damping(h: Array, gamma: float) -> Array:

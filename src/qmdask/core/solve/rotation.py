@@ -7,7 +7,8 @@ derivative of W. This is variable projection on the Stiefel manifold.
 import numpy as np
 from scipy import linalg, optimize
 
-from qmdask.base.arrays import Array, batches, squares, thin_svd
+from qmdask.base import cores
+from qmdask.base.arrays import Array, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.ridge import factorise, rows_that_matter, without
 
@@ -23,18 +24,22 @@ def objective_and_gradient(
     basis, stretch = _orthonormalise(frame)
     z = basis.T @ values[:span]
     q, triangle = factorise(features.values(z), gamma)
-    fitted = values @ q[:k]
+    fitted = cores.matmul(values, q[:k])
     fitted[:span] = without(basis, without(basis, fitted[:span]))
     weights = linalg.solve_triangular(triangle, fitted.T, check_finite=False).T
 
     objective = gamma * squares(weights).sum()
     gradient, cotangent = np.zeros(frame.shape), np.empty((len(triangle), k))
-    for part in batches(k, len(values), max(2**16, 128 * len(values))):
+
+    def share_of(part: slice) -> tuple[float, Array]:
         residual = values[:, part] - fitted @ q[part].T
         residual[:span] -= basis @ z[:, part]
-        objective += squares(residual).sum()
         cotangent[:, part] = weights.T @ residual
-        gradient -= 2 * residual[:span] @ z[:, part].T
+        return squares(residual).sum(), residual[:span] @ z[:, part].T
+
+    for squared, slope in cores.each(share_of, cores.pieces(k, 2 * fitted.size, least=128)):
+        objective += squared
+        gradient -= 2 * slope
     gradient -= 2 * values[:span] @ features.pullback(z, cotangent).T
     # The chain rule through the QR factorisation of the frame.
     inner = np.tril(gradient.T @ basis)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -57,8 +58,7 @@ def mean_error(holdout: Holdout) -> float:
 
 def errors_by_gamma(holdout: Holdout, charts: Sequence[Chart], gammas: Array) -> Array:
     """(γ, k) the squared errors of a chart in each fold, from one SVD of its features."""
-    pairs = zip(holdout.folds, charts, strict=True)
-    parts = cores.each(lambda pair: fold_errors_by_gamma(pair[0], pair[1], gammas), pairs)
+    parts = cores.each(partial(fold_errors_by_gamma, gammas=gammas), holdout.folds, charts)
     return np.hstack([np.empty((len(gammas), 0)), *parts])
 
 

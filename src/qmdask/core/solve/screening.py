@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qmdask.base import cores
+from qmdask.base import buffers, cores
 from qmdask.base.arrays import EPS, Array, batches, squares
 from qmdask.core.solve.factorisation import Factorisation
 from qmdask.core.solve.regressors import multiply_out
@@ -19,17 +19,19 @@ from qmdask.core.solve.ridge import damping
 _ROUND_OFF = 8 * EPS  # a generous bound on the error of a product of two unit vectors
 _KEPT = 2**23  # the most floats of P that are worth carrying along
 _BATCH = 2**21  # floats of P that are built at a time
+_ELEMENTWISE = 64  # multiplications within a product that take as long as a few loops over a float
 _IN_CACHE = 2**16  # floats that a core's cache holds with room to spare
 
 
 class Screen:
-    """The first m modes as candidates, with up to a features each. Memory does not grow with k."""
+    """The first m modes as candidates, with up to a features each."""
 
     _downdates_gram = True
 
     def __init__(self, values: Array, state: Factorisation, m: int, a: int) -> None:
         self._values, self._state = values, state
         self._powers, self._cofactors = np.arange(0), values[:0]
+        self._candidates = {1: values[:m]}
         self._gram = np.zeros((m, a, a))  # PPᵀ
         self._cross = np.zeros((m, a, len(values)))  # PRᵀ
         self._penalty = np.zeros((m, a))
@@ -71,43 +73,65 @@ class Screen:
             cross = cores.matmul(rows.reshape(-1, residual.shape[1]), residual.T)
             self._cross[modes[part], new] = cross.reshape(*rows.shape[:2], -1)
 
-    def _features(self, modes: Array, new: slice) -> Array:
-        h = multiply_out(self._values[modes], self._powers[new], self._cofactors[new])
-        self._penalty[modes, new] = damping(h, self._state.gamma) ** 2
-        return h
+    def _outside(self, modes: Array, new: slice, passes: int) -> Array:
+        """(modes, new, k + p) these rows of P. Their penalty and operand are stored on the way."""
+        state, count = self._state, new.stop - new.start
+        rows = buffers.empty((len(modes), count, state.k + state.size), float)
+
+        def fill(part: slice) -> None:
+            own = modes[part]
+            h = multiply_out(self._values[own], self._powers[new], self._cofactors[new])
+            rows[part, :, : state.k], rows[part, :, state.k :] = h, 0
+            self._penalty[own, new] = damping(h, state.gamma) ** 2
+            self._operand[own, new] = np.sqrt(squares(h))
+
+        _in_cache(fill, len(modes), count * state.k, _ELEMENTWISE)
+        state.project_out(rows, passes)
+        return rows
 
     def _rows(self, modes: Array, new: slice) -> Array:
-        """(modes, new, k + p) these rows of P. Their entries of PPᵀ are stored on the way."""
-        h = self._features(modes, new)
+        """`_outside`, with its entries of PPᵀ stored too."""
         # A second pass leaves no trace of the basis in a row. Only then is its product with a
         # whole older feature that with the feature's row of P, which is not at hand.
-        rows = self._state.outside(h, passes=2 if new.start else 1)
-        gram = np.empty((*h.shape[:2], new.stop))
-        gram[..., new] = rows @ rows.mT
-        for power, raised in self._raised(self._values[modes]).items():
-            old = np.flatnonzero(self._powers[: new.start] == power)
-            weighted = (rows[..., : h.shape[2]] * raised[:, None]).reshape(-1, h.shape[2])
-            gram[..., old] = (weighted @ self._cofactors[old].T).reshape(*h.shape[:2], -1)
-        self._gram[modes, new, : new.stop], self._gram[modes, : new.stop, new] = gram, gram.mT
-        self._operand[modes, new] = np.sqrt(squares(h))
-        self._gram_size[modes, new] = np.sqrt(squares(rows))
+        rows, k = self._outside(modes, new, passes=2 if new.start else 1), self._state.k
+        older = self._by_power(new.start)
+
+        def multiply(part: slice) -> None:
+            own, panel = modes[part], rows[part]
+            gram = np.empty((*panel.shape[:2], new.stop))
+            gram[..., new] = panel @ panel.mT
+            for power, old, cofactors in older:
+                weighted = (panel[..., :k] * self._raised(power)[own, None]).reshape(-1, k)
+                gram[..., old] = np.dot(weighted, cofactors.T).reshape(*panel.shape[:2], -1)
+            self._gram[own, new, : new.stop], self._gram[own, : new.stop, new] = gram, gram.mT
+            self._gram_size[own, new] = np.sqrt(squares(panel))
+
+        _in_cache(multiply, len(modes), rows[0].size, _ELEMENTWISE)
         return rows
 
     def _remove(self, directions: Array, old: int) -> Array:
         """Take new rows of the basis out of the ``old`` rows of P. Return the products of both."""
         overlap = np.empty((len(self._gram), old, len(directions)))
-        k, raised = self._state.k, self._raised(self._values[: len(overlap)])
-        for power, modes in raised.items():
-            rows = np.flatnonzero(self._powers[:old] == power)
+        k = self._state.k
+        for power, rows, cofactors in self._by_power(old):
             for part in batches(len(rows), len(directions) * k, _BATCH):
-                weighted = self._cofactors[rows[part], None] * directions[:, :k]
-                products = cores.matmul(modes, weighted.reshape(-1, k).T)
-                overlap[:, rows[part]] = products.reshape(len(modes), *weighted.shape[:2])
+                weighted = cofactors[part, None] * directions[:, :k]
+                products = cores.matmul(self._raised(power), weighted.reshape(-1, k).T)
+                overlap[:, rows[part]] = products.reshape(len(overlap), *weighted.shape[:2])
         self._gram[:, :old, :old] -= overlap @ overlap.mT
         return overlap
 
-    def _raised(self, x: Array) -> dict[int, Array]:
-        return {power: x if power == 1 else x**power for power in set(self._powers.tolist())}
+    def _by_power(self, count: int) -> list[tuple[int, Array, Array]]:
+        """Each power among the first so many features, with their places and their cofactors."""
+        powers = self._powers[:count]
+        places = {power: np.flatnonzero(powers == power) for power in sorted(set(powers.tolist()))}
+        return [(power, own, self._cofactors[own]) for power, own in places.items()]
+
+    def _raised(self, power: int) -> Array:
+        """(m, k) the candidates to this power."""
+        if power not in self._candidates:
+            self._candidates[power] = self._candidates[1] ** power
+        return self._candidates[power]
 
     def _gains(self, modes: Array, afresh: bool) -> Array:
         """(2, modes) bounds on what the features of each mode capture of the other rows."""
@@ -160,8 +184,7 @@ class _KeepingScreen(Screen):
     def _remove(self, directions: Array, old: int) -> Array:
         count = len(self._powers)
         rows = self._kept[:, :count, : directions.shape[1]]
-        h = self._features(np.arange(len(rows)), slice(old, count))
-        rows[:, old:] = self._state.outside(h, passes=1)
+        rows[:, old:] = self._outside(np.arange(len(rows)), slice(old, count), passes=1)
 
         columns = np.ascontiguousarray(directions.T)
         overlap = np.empty((len(rows), old, len(directions)))

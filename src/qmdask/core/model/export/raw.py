@@ -16,6 +16,7 @@ from qmdask.base import engine
 from qmdask.base.arrays import Array, batches
 from qmdask.base.boxes import Box
 from qmdask.base.location import Location
+from qmdask.base.raw_files import write_through
 from qmdask.base.remote import where_seen
 from qmdask.base.workers import check_shared, shares
 from qmdask.core.passes.blocking import block_bytes
@@ -86,7 +87,7 @@ class RawMatrix:
             for i, run in enumerate(runs):
                 data = np.ascontiguousarray(run).reshape(-1).view(np.uint8)
                 start = file.seek(self._at(top, left + i))
-                file.write(data.data)
+                write_through(file, [data.data], read_soon=not self.durable)
                 if i in (0, len(runs) - 1):
                     for offset in (0, max(len(data) - _MARKED, 0)):
                         marks[start + offset] = data[offset:][:_MARKED].tobytes()
