@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import qmdask as qm
 from benchmarks.harness import Table, alternate, cold_read, files_in, gemm_rate, measure
 from benchmarks.whole_fit import beside_peer, compare, snapshots, timed_fit
+from qmdask.base import buffers
 
 R, GAMMA = 30, 1e-2
 
@@ -63,33 +64,39 @@ def run(bench):
 def bare_passes(split, out, columns):
     """The arithmetic and the traffic of a compact fit in plain NumPy, with no checks and no solve.
 
-    Both passes read each chunk, and centre it in single precision. One adds up Gram matrices. The
-    other multiplies by a k × (r + columns) factor, and writes V in double precision and the rest
-    in one byte each.
+    Both passes read each chunk past the page cache, and centre it in single precision. One adds up
+    Gram matrices. The other multiplies by a k × (r + columns) factor, and writes V in double
+    precision and the rest in one byte each. Two threads a core each keep their buffers.
     """
-    k = snapshots(split).shape[1]
+    k, threads = snapshots(split).shape[1], 2 * CPU_COUNT
     files = [one for one in files_in(split) if one.stat().st_size > 2**20]
+    shape = files[0].stat().st_size // (8 * k), k
     factor = np.random.default_rng(0).standard_normal((k, R + columns), np.float32)
 
-    def centred(file):
-        block = np.fromfile(file).reshape(-1, k).astype(np.float32)
-        block -= block.mean(axis=1, keepdims=True)
-        return block
+    def blocks(first):
+        stored, block = buffers.empty(shape, float), np.empty(shape, np.float32)
+        for file in files[first::threads]:
+            descriptor = os.open(file, os.O_RDONLY | os.O_DIRECT)
+            os.readv(descriptor, [stored])
+            os.close(descriptor)
+            block[:] = stored
+            block -= block.mean(axis=1, keepdims=True)
+            yield block
 
-    def gram(file):
-        block = centred(file)
-        return block.T @ block
+    def lift(first):
+        rows = np.empty((shape[0], R + columns), np.float32)
+        parts = buffers.empty((shape[0], R), float), buffers.empty((shape[0], columns), np.int8)
+        descriptor = os.open(out / str(first), os.O_WRONLY | os.O_CREAT | os.O_DIRECT)
+        for block in blocks(first):
+            parts[0][:], parts[1][:] = np.split(np.matmul(block, factor, out=rows), [R], axis=1)
+            os.writev(descriptor, parts)
+        os.fsync(descriptor)
 
-    def lift(number, file):
-        rows = centred(file) @ factor
-        with open(out / str(number), "wb") as target:
-            target.writelines([rows[:, :R].astype(float).data, rows[:, R:].astype(np.int8).data])
-
-    out.mkdir(exist_ok=True)
-    with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
-        sum(pool.map(gram, files))
-        list(pool.map(lift, range(len(files)), files))
-    os.sync()
+    shutil.rmtree(out, ignore_errors=True)
+    out.mkdir()
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        sum(pool.map(lambda first: sum(one.T @ one for one in blocks(first)), range(threads)))
+        list(pool.map(lift, range(threads)))
 
 
 def _compact_fit(train, store):

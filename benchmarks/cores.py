@@ -87,7 +87,7 @@ def serial_share(name, folder):
 
 
 def gil_shares(name, folder):
-    """The shares of a job's CPU time in which its passes, and the rest of it, hold the GIL.
+    """The shares of a job's CPU time in which its passes, and its small matrices, hold the GIL.
 
     py-spy samples the job on one thread, so that it has a core to itself.
     """
@@ -98,8 +98,9 @@ def gil_shares(name, folder):
     held = [0, 0]
     for line in (folder / "stacks").read_text().splitlines():
         stack, _, count = line.rpartition(" ")
-        if stack.strip() and "_find_and_load" not in stack:
-            held["core/solve" in stack] += int(count) / RATE / used
+        is_solve = "core/solve" in stack or "base/cores" in stack
+        if is_solve or "concurrent/futures/thread" in stack or "dask/local" in stack:
+            held[is_solve] += int(count) / RATE / used
     return held
 
 

@@ -1,8 +1,8 @@
 """A simulation of wide clusters: the real fit and scheduler, with sleeps in place of the kernels.
 
 Each kernel sleeps for the time that it takes on one core here, and returns a real result of its
-size. The client's own work and the solve are real. Storage and the network are taken to be as fast for every
-thread as for one here, but the scheduler, the client and all workers' upkeep share this machine.
+size. The client's own work and the solve are real. Storage and the network are taken to be as fast
+for every thread as for one here, but the scheduler, the client and all workers share this machine.
 """
 
 import gc

@@ -143,7 +143,7 @@ def test_commands_take_scratch(hosts, model, command, capsys):
 def test_a_late_worker_without_the_mount_publishes_nothing(hosts, model, monkeypatch, name):
     pytest.importorskip("vtkmodules")
     monkeypatch.setattr(workers, "_require", lambda *_: None)  # as if it joined after the checks
-    monkeypatch.setattr(os.path, "realpath", lambda path: path)
+    monkeypatch.setattr(os.path, "realpath", lambda path, **_: path)
     path = f"{hosts.own}/{name}"
     np.save(data := hosts.shared / "s.npy", S)
     if name == "copy.zarr":

@@ -23,7 +23,7 @@ def pack(columns: Array, dtype: np.dtype[Any]) -> dict[str, Array]:
     """The arrays that stand for (m, q) ``columns``."""
     codes, scales = np.empty(columns.shape, dtype), np.empty(len(columns))
     steps = np.iinfo(dtype).max if dtype.kind == "i" else 1
-    for part in batches(len(columns), columns.shape[1], 2**16):  # within the cache
+    for part in batches(len(columns), columns.shape[1], 2**18):  # within the cache
         size = np.abs(columns[part]).max(axis=1, initial=0, keepdims=True) / steps
         scaled = columns[part] / np.maximum(size, np.finfo(size.dtype).tiny)
         codes[part] = np.rint(scaled, out=scaled) if dtype.kind == "i" else scaled
@@ -36,7 +36,7 @@ def pack_product(block: Array, factor: Array, dtype: np.dtype[Any]) -> dict[str,
     codes, scales = np.empty((len(block), factor.shape[1]), dtype), np.empty(len(block))
     size = np.abs(factor).max()
     single = (factor / size).astype(np.float32)
-    for part in batches(len(block), len(factor), 2**19):  # within the cache
+    for part in batches(len(block), len(factor), 2**20):  # within the cache
         rows, norms = block[part], np.sqrt(squares(block[part]))
         norms[norms == 0] = 1
         rows = np.multiply(rows, 1 / norms[:, None], out=np.empty_like(rows, np.float32))
@@ -52,7 +52,7 @@ def multiply_packed(rows: Mapping[str, Array], coefficients: Array, out: Array) 
     under a hundredth of the error that rounding to integers did.
     """
     codes, scales, k = rows[CODES], rows[SCALES], coefficients.shape[1]
-    parts = batches(len(codes), len(coefficients), 2**17)
+    parts = batches(len(codes), len(coefficients), 2**19)
     if codes.dtype.kind != "i" or codes.size * k < _SINGLE_FROM:
         for part in parts:
             np.matmul(unpack(rows, part), coefficients, out=out[part])

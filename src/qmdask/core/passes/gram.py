@@ -4,6 +4,7 @@ Rounding turns G into G + E. That moves the norm of every combination of the col
 singular value, by at most ‖G⁻¹E‖/2 *relative to itself*. Over blocks, G and E both add up.
 """
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -152,6 +153,7 @@ def _factor_above(floor: float, block: Array, centred: bool) -> Array | None:
     return lapack.cholesky(gram) if _is_above(floor, gram) else None
 
 
+@functools.lru_cache(maxsize=1)
 def _probes(k: int, centred: bool) -> Array:
     """(2, k) the same for every block. Their squared entries add up to about 1 in each column."""
     probes = np.random.default_rng(0).standard_normal((_PROBES, k)) / np.sqrt(_PROBES)

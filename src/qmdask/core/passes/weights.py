@@ -101,7 +101,7 @@ def combine(
     narrow = np.column_stack([rows["basis"], rows["mean"]])
     out = np.empty((len(narrow), linear.shape[1]), narrow.dtype) if out is None else out
     product(rows, nonlinear, out)
-    for part in batches(len(out), out.shape[1], 2**17):  # no second array of that size
+    for part in batches(len(out), out.shape[1], 2**18):  # no second array of that size
         out[part] += narrow[part] @ linear
     return out
 
