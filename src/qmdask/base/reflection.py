@@ -34,5 +34,6 @@ class Reflection:
     def coordinates(self, columns: Array) -> Array:
         """Qᵀ·columns for (m, k) columns. The first q rows are their parts in the matrix's span."""
         along = cores.matmul(self.t.T, cores.matmul(self.y.T, columns))
-        out = cores.matmul(self.y, along)
+        by_columns = abs(columns.strides[0]) < abs(columns.strides[1])  # the result follows them
+        out = cores.matmul(along.T, self.y.T).T if by_columns else cores.matmul(self.y, along)
         return np.subtract(columns, out, out=out)

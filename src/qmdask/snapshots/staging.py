@@ -20,6 +20,7 @@ from qmdask.base.record import Record
 from qmdask.base.timeline import Timeline
 from qmdask.base.workers import check_shared, shares
 from qmdask.errors import InputError, QmdaskError, StoreError
+from qmdask.snapshots.formats.objects import InMemory
 from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.matrix import copying
 from qmdask.snapshots.matrix.copying import Tiling, stored_entry, stored_matrix
@@ -65,6 +66,10 @@ class _Copy:
         labels = {name: own[name] for name in names if name in own}
         plan, successor = Tiling(**own["plan"]), cls.from_record(Record({_KEY: own.get("next")}))
         return cls(own["source"], own["folder"], plan, own["complete"], labels, successor)
+
+
+def is_in_memory(snapshots: Snapshots) -> bool:
+    return all(isinstance(one, InMemory) for one in snapshots.matrix.containers)
 
 
 def needs_staging(snapshots: Snapshots, block_rows: int) -> bool:

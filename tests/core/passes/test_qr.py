@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmdask.core.passes import qr
+from tests.literal import with_spectrum
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=6), st.integers(1, 20), st.integers(0, 99))
@@ -51,3 +52,24 @@ def test_a_tall_projection_is_that_of_householder(decades, distance):
     np.testing.assert_allclose(values, np.logspace(0, -decades, 40), rtol=1e-12, atol=1e-15)
     if decades < 8:  # beyond, rounding leaves the span itself in doubt
         np.testing.assert_allclose(np.sqrt(outside), distance, rtol=1e-3)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    "values", [np.logspace(0, -14, 29), [1, 1e-3, *np.linspace(2e-9, 1e-9, 27)]]
+)
+def test_a_rotation_keeps_every_singular_value_of_a_thin_block(values, order):
+    triangle = qr.rotated_factor(np.asarray(with_spectrum(5000, 30, values), order=order), seed=0)
+    assert not np.tril(triangle, -1).any()
+    found = np.linalg.svd(triangle, compute_uv=False)
+    np.testing.assert_allclose(found, [*values, 0], rtol=1e-10, atol=1e-15)
+
+
+def test_rows_that_a_sample_misses_are_left_to_householder():
+    block = with_spectrum(5000, 30, np.logspace(0, -14, 29))
+    block[17] = np.random.default_rng(0).standard_normal(30)
+    assert qr.rotated_factor(block, seed=0) is None
+    found, expected = (
+        np.linalg.svd(one, compute_uv=False) for one in (qr.block_factor(block), block)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-14)

@@ -119,3 +119,21 @@ def test_a_wide_factor_keeps_its_spectrum_and_orthogonal_coordinates(monkeypatch
     np.testing.assert_allclose(right @ right.T, np.eye(29), atol=1e-14)
     assert np.sqrt(svd.outside.sum()) < 3e-15
     assert_same_model(qm.fit(snapshots, r=8, method="pod"), expected)
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+def test_blocks_shorter_than_wide_add_up_their_gram_matrices(passes, repeats):
+    data = with_spectrum(1000, 200, np.logspace(0, -2, 199))
+    data = np.hstack([data, data[:, :repeats]])
+    expected = np.linalg.svd(data - data.mean(axis=1)[:, None], compute_uv=False)[:199]
+    with dask.config.set({"qmdask.block-size": 128 * 200 * 8}):
+        np.testing.assert_allclose(qm.decompose(data).singular_values, expected, rtol=1e-9)
+    assert passes == ["gram", "rows"][: 1 + repeats]
+
+
+def test_validation_snapshots_may_repeat_training_ones(passes):
+    data, held = np.split(with_spectrum(16384, 90, np.logspace(0, -2, 89)), [80], axis=1)
+    held = np.hstack([held, data[:, :2]])
+    model = qm.fit(data, r=4, gamma=1e-6, validation=held)
+    assert passes == ["gram"]
+    assert model.history["validation_error"][-1] == pytest.approx(model.relative_error(held))

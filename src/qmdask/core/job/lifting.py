@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from qmdask.base.arrays import TINY, Array
+from qmdask.base.engine import current_client
 from qmdask.base.location import Location
 from qmdask.base.progress import log
 from qmdask.base.record import Record
@@ -31,10 +32,19 @@ _Tall = Mapping[str, StoredArray]
 
 def lift_to_memory(matrix: CentredBlocks, factors: Factors) -> tuple[dict[str, Array], Arrays]:
     """The model's tall arrays, and the sums over its blocks."""
-    nbytes = sum(spec.nbytes for spec in _specs(matrix, factors).values())
-    require_memory_for_model(nbytes, factors.r)
-    _, rows, sums = zip(*lift(matrix, factors).run(matrix.blocking.spans), strict=True)
-    return {name: np.concatenate([block[name] for block in rows]) for name in rows[0]}, _add(sums)
+    specs = _specs(matrix, factors)
+    require_memory_for_model(sum(spec.nbytes for spec in specs.values()), factors.r)
+    tall = {name: np.empty(spec.shape, spec.dtype) for name, spec in specs.items()}
+
+    def keep(block: Lifted) -> Arrays:
+        for name, rows in block.rows.items():
+            tall[name][block.span] = rows
+        return block.sums
+
+    blocks, spans = lift(matrix, factors), matrix.blocking.spans
+    if current_client():
+        return tall, _add(list(map(keep, blocks.run(spans))))
+    return tall, _add(blocks.run(spans, lambda: nullcontext(keep)))  # threads write them in place
 
 
 def lift_to_store(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qmdask.base.display import format_count, format_size
+from qmdask.base.engine import current_client
 from qmdask.base.memory import memory_limit, require_memory
 from qmdask.base.workers import Capacity
 from qmdask.core.job.inputs import Inputs, Output
@@ -194,7 +195,7 @@ def _plan(
 
 
 def require_memory_for_model(nbytes: int, r: int) -> None:
-    needed = 2 * nbytes  # the blocks, and the arrays that they are joined into
+    needed = nbytes * (2 if current_client() else 1)  # a cluster's blocks are joined at the end
     advice = "Pass store= to write it to Zarr instead. With compact=True it may be far smaller."
     require_memory(needed, f"A model with r={r}", advice)
 

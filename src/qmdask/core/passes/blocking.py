@@ -11,7 +11,7 @@ from dask.utils import parse_bytes
 from qmdask.base.workers import Capacity
 from qmdask.core.passes.halving import subtrees
 from qmdask.snapshots import Snapshots
-from qmdask.snapshots.staging import needs_staging
+from qmdask.snapshots.staging import is_in_memory, needs_staging
 from qmdask.storage.arrays import Spec
 
 # A task holds the band as read, its decoding buffers, the centred copy, and a result.
@@ -19,6 +19,7 @@ COPIES = 4
 _IN_FLIGHT = 2  # more in a batch of bands: the next as it is read, and the last as it is written
 _MOST_BANDS = 16  # in a task, which is lost with its worker
 _TASK_COST = 0.25  # of starting a task and of moving its result, in blocks of arithmetic
+_READING = 0.5  # of a block from storage, likewise
 _READERS_A_CHUNK = 4  # tasks that may share a storage chunk, although each then reads all of it
 
 _WIDE = 256  # blocks that a matrix should have, to keep a wide cluster busy
@@ -127,7 +128,8 @@ def fitting_blocks(
     chunk = rows if needs_staging(snapshots, rows) else min(snapshots.chunk_rows, rows)
     overlapping = (COPIES + _IN_FLIGHT) * band_bytes + extra
     most = _MOST_BANDS if capacity.holds(overlapping) else 1
-    blocking = _batched(blocking, capacity.all_threads, chunk / blocking.rows, most)
+    reading = 0 if is_in_memory(snapshots) else _READING
+    blocking = _batched(blocking, capacity.all_threads, chunk / blocking.rows, most, reading)
     return blocking, overlapping if blocking.batch > blocking.band else COPIES * band_bytes + extra
 
 
@@ -159,19 +161,20 @@ def _split(n: int, limit: int, row_bytes: int, align: int, lowest: int) -> Block
     return Blocking(n, min(rows, n), band=min(band, math.ceil(n / rows)))
 
 
-def _batched(blocking: Blocking, threads: int, chunk: float, most: int) -> Blocking:
+def _batched(blocking: Blocking, threads: int, chunk: float, most: int, reading: float) -> Blocking:
     """The blocking whose batch ends a pass soonest: ``most`` bands, half as many, and so on.
 
     Args:
         chunk: the blocks in a storage chunk, all of which a task reads if it needs one.
+        reading: the time to read a block, as a share of its arithmetic.
     """
 
     def duration(option: Blocking) -> float:
-        """The longest thread's time, as blocks of arithmetic. A read takes about half of one."""
+        """The longest thread's time, as blocks of arithmetic."""
         share = option.tasks / threads  # with several each, the threads do not end together
         in_turn = 1 if share <= 1 else max(math.ceil(share), share + 1 / 2)
         first_read = max(min(option.batch, option.band), chunk)  # nothing hides that one
-        return in_turn * (option.batch + first_read / 2 + _TASK_COST)
+        return in_turn * (option.batch + reading * first_read + _TASK_COST)
 
     largest = most * blocking.band
     batches = (math.ceil(largest / 2**i) for i in range(largest.bit_length() + 1))

@@ -6,12 +6,14 @@ import numpy as np
 import scipy.linalg
 
 from qmdask.base import cores, lapack
-from qmdask.base.arrays import Array, batches, squares, summed_products, thin_svd
+from qmdask.base.arrays import EPS, Array, batches, squares, summed_products, thin_svd
+from qmdask.base.reflection import Reflection
 from qmdask.core.passes.gram import cholesky_factor, rough_factor, safe_triangle, squares_outside
 from qmdask.core.passes.low_rank import sketched_factor
 
 _PANEL_BYTES, _PANEL_ROWS = 32 * 2**20, 8192
 _SAMPLE = 16  # rows for each column, from which a thin block's singular vectors are guessed
+_ALIKE = 8  # the ratio up to which two of its singular values count as one size
 _SKETCH_FROM_COLUMNS, _SKETCH_FROM_ASPECT = 64, 8  # on smaller blocks a sketch saves nothing
 
 
@@ -48,12 +50,20 @@ def rotated_factor(block: Array, seed: int) -> Array | None:
     """
     m, k = block.shape
     sample = block[np.sort(np.random.default_rng(seed).integers(m, size=_SAMPLE * k))]
-    turn, gram = thin_svd(lapack.geqrt(np.asfortranarray(sample)))[2], np.zeros((k, k))
+    _, values, right = thin_svd(lapack.geqrt(np.asfortranarray(sample)))
+    usual, gram = np.median(values), np.zeros((k, k))
+    # The directions of the data's round-off are all of one size, and need not be set apart.
+    apart = right[(values >= _ALIKE * usual) | (_ALIKE * values <= usual)]
+    turn = (
+        Reflection.of(apart.T).coordinates if 0 < 3 * len(apart) < k else partial(np.matmul, right)
+    )
     for rows in batches(m, k, 2**18):  # within the cache
-        panel = (turn @ block[rows].T).T
+        panel = turn(block[rows].T).T
         gram += summed_products(panel, panel)
-    triangle = safe_triangle(gram)
-    return None if triangle is None else lapack.geqrt(np.asfortranarray(triangle @ turn))
+    # Columns of mere round-off may be zero or alike. A floor below the noise keeps them apart.
+    if (triangle := safe_triangle(gram + (EPS / 2) ** 2 * gram.trace() * np.eye(k))) is None:
+        return None
+    return lapack.geqrt(np.asfortranarray(triangle @ turn(np.eye(k))))
 
 
 def householder_factor(block: Array) -> Array:
