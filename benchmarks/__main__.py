@@ -16,6 +16,7 @@ SUITES = (
     "mpi_peers",
     "decomposition",
     "shapes",
+    "shortcuts",
     "cores",
     "many_snapshots",
     "time_chunked",

@@ -31,10 +31,8 @@ def write_pulse(path, n, k, noise):
             matrix[top : top + 4096] += noise * rng.standard_normal(far.shape)
 
 
-def default_fit(matrix, r, **options):
-    model = qm.fit(matrix, r=r, progress=False, **options)
-    errors = (model.history[name][-1] for name in ("training_error", "held_out_error"))
-    return model.settings["svd"], *errors
+def default_fit(matrix, r):
+    return qm.fit(matrix, r=r, progress=False).settings["svd"]
 
 
 def method_of_snapshots(matrix, r):
@@ -56,7 +54,7 @@ def scikit_learn(matrix, _):
 def run(bench):
     bench.require_disk(35e9)
     path = bench.folder / "s.npy"
-    header = "route", "time", "peak memory", "peer", "÷ peer", "errors ÷ those of `tsqr`"
+    header = "route", "time", "peak memory", "peer", "÷ peer"
 
     table = Table("Burgers on a square, beside scikit-learn", *header)
     write_study(path, cells := 100 if bench.full else 40)
@@ -75,11 +73,8 @@ def run(bench):
 def _beside(peer, path, r):
     timed = partial(measure, matrix=path, imports=["sklearn.utils.extmath"])
     ours, theirs = alternate(partial(timed, default_fit, r), partial(timed, peer, r))
-    route, *errors = ours.value
-    exact = timed(partial(default_fit, svd="tsqr"), r).value[1:]
-    shares = ", ".join(f"{one:.4f}" for one in np.divide(errors, exact))
     ratio = f"{ours.seconds / theirs.seconds:.2f}"
-    return route, *ours.cells, f"{theirs.seconds:.1f} s", ratio, shares
+    return ours.value, *ours.cells, f"{theirs.seconds:.1f} s", ratio
 
 
 def _thin(folder, n):

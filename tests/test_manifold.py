@@ -157,3 +157,10 @@ def test_reprs_compute_nothing_and_keep_names_as_text(monkeypatch):
     assert "\x1b" not in repr(model)
     assert "300 × 60" in repr(spectrum)
     assert "300 × 60" in spectrum._repr_html_()
+
+
+@pytest.mark.parametrize("key", [5, (slice(None, None, -3), None, 2), (slice(4, 4),), (-1, [2, 0])])
+def test_any_slice_of_a_lazy_decoding_is_that_of_the_whole(tmp_path, key):
+    model = qm.fit(pulse(), r=3, gamma=1e-3, store=tmp_path / "m.zarr")
+    z = model.encode(pulse())
+    np.testing.assert_allclose(model.decode(z)[key], model.decode(z, lazy=False)[key])

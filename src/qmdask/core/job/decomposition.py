@@ -70,38 +70,42 @@ def decompositions(
     Args:
         leading: the modes that the exact route must tell apart, if not all.
     """
-    matrix, settings, sketch = (
-        replace(matrix, scaling=plan.inputs.scaling),
-        plan.settings,
-        plan.sketch,
-    )
+    matrix = replace(matrix, scaling=plan.inputs.scaling)
     if plan.dearer:
-        assert settings
-        assert sketch
-        promising = partial(is_promising, settings, sketch.rank, matrix.k)
-        name = f"decomposition-sketch-{digest(vars(sketch))}"
-        found = _resumed(plan, matrix, name, partial(sketched_modes, matrix, sketch, promising))
-        if found and may_reach(found.modes, settings):
-            yield found
+        if sketched := _sketched(plan, matrix):
+            yield sketched
         plan = plan.dearer
-        matrix, sketch = replace(matrix, blocking=plan.blocking), plan.sketch
+        matrix = replace(matrix, blocking=plan.blocking)
         log.info("a sketch discards too much of this data, so the route is now %s", plan.route)
 
-    single = plan.output.single_precision
-    route = partial(tsqr, matrix, single, leading=leading)
-    if sketch:
-        route = partial(tsqr, matrix, single, sketch.rank)
-        route = route if plan.is_exact else partial(randomized_svd, matrix, sketch)
-    name = f"decomposition-{digest(single, leading, sketch and vars(sketch))}"
-    found = _resumed(plan, matrix, name, route)
+    single, sketch = plan.output.single_precision, plan.sketch
+    if sketch is None:
+        route = partial(tsqr, matrix, single, leading=leading)
+    elif plan.is_exact:
+        route = partial(tsqr, matrix, single, most=sketch.rank)
+    else:
+        route = partial(randomized_svd, matrix, sketch)
+    found = _resumed(plan, matrix, digest(single, leading, sketch and vars(sketch)), route)
     assert found
     yield found
 
 
+def _sketched(plan: Plan, matrix: CentredBlocks) -> Decomposition | None:
+    """The plan's first try, unless it is clear before any solve that it will not suffice."""
+    settings, sketch = plan.settings, plan.sketch
+    assert settings
+    assert sketch
+    promising = partial(is_promising, settings, sketch.rank, matrix.k)
+    route = partial(sketched_modes, matrix, sketch, promising)
+    found = _resumed(plan, matrix, digest(vars(sketch)), route)
+    return found if found and may_reach(found.modes, settings) else None
+
+
 def _resumed(
-    plan: Plan, matrix: CentredBlocks, name: str, route: Callable[[], Modes | None]
+    plan: Plan, matrix: CentredBlocks, key: str, route: Callable[[], Modes | None]
 ) -> Decomposition | None:
     """The result of a route, which is not taken again if the checkpoints hold that."""
+    name = f"decomposition-{key}"
     if not (record := recalled(matrix.checkpoints, name)):
         with on_cores():
             modes = route()
@@ -114,9 +118,7 @@ def _resumed(
         timed = replace(modes.validation, timeline=matrix.validation.timeline)
         modes = replace(modes, validation=timed)
     if plan.sketch:
-        log.info(
-            "a rank of %d discards %.3g of the energy", plan.sketch.rank, modes.discarded_energy
-        )
+        log.info("rank %d discards %.3g of the energy", plan.sketch.rank, modes.discarded_energy)
     layout, centring = matrix.train.layout.loaded(), replace(matrix.centring, scales=modes.scales)
     is_literal = plan.inputs.options.svd == "tsqr"
     return Decomposition(modes, centring, layout, _provenance(plan, modes), is_literal)

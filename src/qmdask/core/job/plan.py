@@ -1,6 +1,6 @@
 """How a job will run and what it will cost, worked out before any data is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -140,13 +140,14 @@ def make_plan(
     if settings is None:
         is_needed = _needs_sketch(sketch, rows, columns)
         return _plan(inputs, settings, output, sketch if is_needed else None)
-    if not is_worth_a_sketch(sketch.width(rows, columns), min(rows, inputs.train.shape[1])):
+    first = replace(sketch, rank=max(sketch.rank, _rank_for(settings)))
+    if not is_worth_a_sketch(first.width(rows, columns), min(rows, inputs.train.shape[1])):
         return _plan(inputs, settings, output, None)
     try:
         dearer = _plan(inputs, settings, output, None)
     except ResourceError:
         dearer = _plan(inputs, settings, output, sketch)
-    return _plan(inputs, settings, output, sketch, dearer=dearer)
+    return _plan(inputs, settings, output, first, dearer=dearer)
 
 
 def _real_shape(inputs: Inputs) -> tuple[int, int]:

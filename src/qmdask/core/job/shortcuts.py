@@ -57,6 +57,8 @@ def may_reach(modes: Modes, settings: Settings) -> bool:
 
 def is_harmless(modes: Modes, p: int, error: float) -> bool:
     """Whether all that the modes lack could hardly improve a model with this relative error."""
-    training = modes.training
-    gain = min(training.outside.sum(), p * modes.singular_values[-1] ** 2)
+    training, last = modes.training, modes.singular_values[-1] ** 2
+    gain = training.outside.sum()
+    if gain <= 2 * len(training.energy) * last:  # or T has modes stronger than the last one kept
+        gain = min(gain, p * last)
     return bool(gain <= _HARMLESS * max(error, _ROUND_OFF) ** 2 * training.energy.sum())

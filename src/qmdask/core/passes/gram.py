@@ -61,11 +61,9 @@ def gram_sums(
     span, others = block[:, :k], block[:, k:]
     if not _may_be_above(_HOPELESS, span, centred):
         return None
-    panels = (span[rows] for rows in batches(len(span), min(k, 512), 2**19))  # within the cache
-    probes = _probes(k, centred)
-    probed = np.sum(
-        [[summed_products(panel @ x, panel) for x in probes] for panel in panels], axis=0
-    )
+    probed = np.zeros((_PROBES, k))
+    for rows in batches(len(span), min(k, 512), 2**19):  # within the cache, yet free of the GIL
+        probed += [summed_products(span[rows] @ x, span[rows]) for x in _probes(k, centred)]
     sums = {"probed": probed, "cross": summed_products(others, span), "others": squares(others.T)}
 
     def is_accurate(gram: Array) -> bool:
@@ -74,11 +72,11 @@ def gram_sums(
         found = measured_factor(sums | {"gram": gram}, centred)
         return found is not None and relative_error(*found) <= allowed
 
-    if single and not others.size and _may_be_above(_SAFE, span, centred):
-        gram = _single_gram(span)
-        if is_accurate(gram):
+    may_be_single = single and not others.size and _may_be_above(_SAFE, span, centred)
+    for is_single in (True, False) if may_be_single else (False,):
+        if is_accurate(gram := _single_gram(span) if is_single else summed_products(span, span)):
             return sums | {"gram": gram}
-    return sums | {"gram": gram} if is_accurate(gram := summed_products(span, span)) else None
+    return None
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -112,16 +110,16 @@ def _may_be_above(floor: float, block: Array, centred: bool) -> bool:
     """Whether a few columns or rows leave it open that the Gram matrix is above the floor."""
     m, k = block.shape
 
-    def passes(rows: Array, size: int, floor: float = floor) -> bool:
-        corner = np.ascontiguousarray(rows[:, :size]) if rows is sample else rows[:, :size]
-        return size <= len(rows) and _is_above(floor, _with_null_row(corner.T @ corner, centred, k))
+    def passes(corner: Array, floor: float) -> bool:
+        is_tall = len(corner) >= corner.shape[1]
+        return is_tall and _is_above(floor, _with_null_row(corner.T @ corner, centred, k))
 
     if k // 4 < _FIRST_PANEL:  # all columns, since so few are well-conditioned in any data
-        sample = block[:: max(1, m // (_SAMPLED * k)) | 1]
-        return m < 4 * _SAMPLED * k or passes(sample, k, floor / 10)
-    sample = block[::_SAMPLED]  # if it passes, all rows should
-    sizes = (size for size in (k // 16, min(k // 4, m // 2)) if size >= _FIRST_PANEL)
-    return all(passes(sample, size) or passes(block, size) for size in sizes)
+        stride = m // (_SAMPLED * k) | 1
+        return stride < 4 or passes(block[::stride].copy(), floor / 10)
+    # If a sample of a corner's rows passes, all of them should.
+    corners = (block[:, :size] for size in (k // 16, min(k // 4, m // 2)) if size >= _FIRST_PANEL)
+    return all(passes(one[::_SAMPLED].copy(), floor) or passes(one, floor) for one in corners)
 
 
 def _with_null_row(gram: Array, centred: bool, k: int | None = None) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from qmdask.base import buffers, lapack
-from qmdask.base.arrays import EPS, Array, squares
-from qmdask.core.passes.gram import cholesky_factor
+from qmdask.base.arrays import EPS, Array, squares, summed_products
+from qmdask.core.passes.gram import safe_triangle
 
 _ENTRIES = 4  # in each column of the sketching matrix
 _FOLDS = 4  # parts of the sketch that are added up for a first, cheaper look at the rank
@@ -48,7 +48,7 @@ def sketched_factor(block: Array, k: int, seed: int, level: float = 0.0) -> Arra
     rows = triangle[:q, np.argsort(order)]
     probes = rng.standard_normal((width, _PROBES)) / np.sqrt(_PROBES)
     amiss = np.linalg.norm(block @ probes - basis @ (rows @ probes))
-    correction = cholesky_factor(basis, q) if amiss <= _AMISS * unit else None
+    correction = safe_triangle(summed_products(basis, basis)) if amiss <= _AMISS * unit else None
     if correction is None:
         return None
     # The merge takes a square factor for a triangle.

@@ -126,7 +126,7 @@ def project_tall(span: Array, others: Array, measure: bool) -> tuple[Array, Arra
     if first is None:
         return project(span, others, measure)
     basis = lapack.trsm(first, np.array(span.T, order="F"), transposed=True).T
-    if (second := cholesky_factor(basis, len(first))) is None:
+    if (second := safe_triangle(summed_products(basis, basis))) is None:
         return project(span, others, measure)
     inside = lapack.trsm(second, np.asfortranarray(basis.T @ others), transposed=True)
     outside = np.zeros(others.shape[1])

@@ -59,21 +59,18 @@ def sketched_modes(
         missed = sums["products"][width:] - overlap @ inverse @ inside
         outside = sums["energy"] - squares(inside.T)
         outside = np.where(outside > _RESOLVED * sums["energy"], outside, squares(missed.T))
-        projection, scales = np.hstack([triangle, inside]), matrix.centring.scales
-        sums = {**sums, "outside": outside}
-        modes = projected_modes(projection, omega, sums, sketch.rank, scales)
+        projection, sums = np.hstack([triangle, inside]), {**sums, "outside": outside}
+        modes = projected_modes(projection, omega, sums, sketch.rank, matrix.centring.scales)
         return modes.checked_against(missed[:, :k])
 
 
 def _row_sums(height: int, seed: int, block: CentredBlock) -> Summary:
     level = {"level": block.level()}
     values = block.metric.plain(block.values, overwrite=True)
-    bits = _row_bits(block, len(values), 1 + _ENTRIES * seed + np.arange(_ENTRIES))
-    signs = np.where(bits >> 63, 1, -1).ravel() / np.sqrt(_ENTRIES)
-    places, starts = (
-        (bits >> 32 & 2**31 - 1).ravel() % height,
-        np.arange(0, bits.size + 1, _ENTRIES),
-    )
+    bits = _row_bits(block, len(values), _PROBES + _ENTRIES * seed + np.arange(_ENTRIES))
+    signs = _signs(bits).ravel()
+    places = (bits >> 32 & 2**31 - 1).ravel() % height
+    starts = np.arange(0, bits.size + 1, _ENTRIES)
     return Summary(sparse.csc_array((signs, places, starts), (height, len(values))) @ values, level)
 
 
@@ -84,10 +81,7 @@ def _add_factors(first: Summary, second: Summary) -> Summary:
 def _products(omega: Array, block: CentredBlock) -> Summary:
     sums = block.tally()
     values = block.metric.plain(block.values, overwrite=True)
-    bits = _row_bits(block, len(values), np.zeros(1, int)) >> np.arange(
-        64 - _PROBES, 64, dtype="u8"
-    )
-    probes = np.where(bits & 1, 1, -1) / np.sqrt(_PROBES)
+    probes = _signs(_row_bits(block, len(values), np.arange(_PROBES)))
     left = np.hstack([values[:, : len(omega)] @ omega, probes])
     own = {"gram": left.T @ left, "products": left.T @ values, "energy": squares(values.T)}
     return Summary.of_sums(**sums, **own)
@@ -96,6 +90,10 @@ def _products(omega: Array, block: CentredBlock) -> Summary:
 def _row_bits(block: CentredBlock, count: int, draws: Array) -> Array:
     """(count, draws) random bits for a block's real rows, the same whatever the blocks are."""
     part, row = np.divmod(np.arange(count), len(block.values))
-    return random_bits(
-        random_bits(2 * (block.span.start + row) + part + 1)[:, None] ^ draws.astype("u8")
-    )
+    own = random_bits(2 * (block.span.start + row) + part + 1)
+    return random_bits(own[:, None] ^ draws.astype(np.uint64))
+
+
+def _signs(bits: Array) -> Array:
+    """Rows of norm 1, with the signs of the highest bits."""
+    return np.where(bits >> 63, 1, -1) / np.sqrt(bits.shape[1])

@@ -29,9 +29,8 @@ def tsqr(
         most: the modes to keep, if not all.
         leading: the modes to tell apart, if the others may stay a tail.
     """
-    whole = (
-        _measured_rows(matrix, single) if matrix.blocking.n * matrix.k**2 >= LARGE_PASS else None
-    )
+    n, k = matrix.blocking.n, matrix.k
+    whole = _measured_rows(matrix, single) if n >= 2 * k and n * k**2 >= LARGE_PASS else None
     whole = whole or factor_rows(matrix)
     matrix = matrix.scaled_as(whole)
     report_gaps(whole.sums, matrix.train)
@@ -50,8 +49,6 @@ def _measured_rows(matrix: CentredBlocks, single: bool) -> Summary | None:
     Blocks that are alike round independently, so the sum of b is √b times as accurate as each.
     """
     k, centred, allowed = matrix.k, matrix.sums_to_zero, _ALLOWED_IN_SINGLE if single else _ALLOWED
-    if matrix.blocking.n < 2 * k:
-        return None
     leaf = partial(_gram_leaf, k, centred, single, allowed * math.sqrt(len(matrix.blocking)) / 2)
     whole = matrix.reduce("decompose", "factor", leaf, merge, "single" if single else "gram")
     if "gram" not in whole.sums:
@@ -81,7 +78,7 @@ def _gram_leaf(k: int, centred: bool, single: bool, allowed: float, block: Centr
 def _modes(matrix: CentredBlocks, whole: Summary, most: int | None, leading: int | None) -> Modes:
     with timed("small SVD"):
         k, factor = matrix.k, np.array(whole.factor)
-        floor = noise_floor(factor[:, :k], whole.sums)
+        floor = noise_floor(factor[:, :k], whole.sums)  # which also refuses absurd sizes
         if matrix.sums_to_zero:
             # This takes out the rows that Cholesky added, and the round-off of the mean.
             factor[:, :k] -= factor[:, :k].mean(axis=1, keepdims=True)

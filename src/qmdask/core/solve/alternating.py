@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
 from scipy import linalg
 
-from qmdask.base.arrays import Array, thin_svd
+from qmdask.base import cores
+from qmdask.base.arrays import Array, batches, squares, thin_svd
 from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.gauss_newton import gauss_newton
 from qmdask.core.solve.history import Notes
@@ -61,19 +63,28 @@ def _rounds(
     fitted = np.vstack([z, _ridge(lifted, values[r : r + columns], gamma) @ lifted])
     while True:
         frame = _procrustes(values, fitted)
-        targets = frame.T @ values
+        targets = cores.matmul(frame.T, values)
         xi = _ridge(lifted, targets[r:], gamma)
         # Within the frame the decoder is z ↦ [z; Ξ h(z)].
         decoder = Decoder(np.eye(r + columns, r), np.pad(xi, ((r, 0), (0, 0))), features)
         z = gauss_newton(decoder, targets, z, iterations=_STEPS_PER_ROUND)
         lifted = features.values(z)
         fitted = np.vstack([z, xi @ lifted])
-        yield frame, np.sum((values - frame @ fitted) ** 2) + gamma * np.sum(xi**2)
+        missed = cores.each(
+            partial(_missed, values, frame, fitted), batches(values.shape[1], len(values), 2**18)
+        )
+        yield frame, sum(missed) + gamma * np.sum(xi**2)
+
+
+def _missed(values: Array, frame: Array, fitted: Array, columns: slice) -> float:
+    residual = frame @ fitted[:, columns]
+    residual -= values[:, columns]
+    return squares(residual).sum()
 
 
 def _procrustes(values: Array, fitted: Array) -> Array:
     """The X with orthonormal columns that minimises ‖values − X·fitted‖."""
-    left, _, right = thin_svd(values @ fitted.T)
+    left, _, right = thin_svd(cores.matmul(values, fitted.T))
     return left @ right
 
 

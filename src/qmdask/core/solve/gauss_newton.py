@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from qmdask.base import cores
 from qmdask.base.arrays import EPS, Array, batches
 from qmdask.core.solve.features import QUADRATIC, FeatureMap
 from qmdask.core.solve.guard import Guarded
@@ -36,8 +37,10 @@ def gauss_newton(
     """
     floats, slopes = decoder.r * sum(decoder.weights.shape), slopes_of(decoder)
     z = np.array(start.T, dtype=float, order="C")  # snapshots are rows, as batched algebra wants
-    for part in batches(len(z), floats, floats=2**22):
-        _descend(decoder, slopes, targets.T[part], z[part], iterations, tolerance)
+    cores.each(
+        lambda part: _descend(decoder, slopes, targets.T[part], z[part], iterations, tolerance),
+        batches(len(z), floats, floats=2**19),
+    )
     return z.T
 
 
