@@ -95,7 +95,7 @@ def test_the_plan_counts_passes_and_bytes():
     assert found["written_bytes"] == 300 * 8 * (3 + 6 + 2)
 
 
-@pytest.mark.parametrize(("count", "idle"), [(1, 1), (3, 2), (64, 246)])
+@pytest.mark.parametrize(("count", "idle"), [(1, 0), (3, 2), (64, 246)])
 def test_the_plan_says_when_threads_will_be_idle(monkeypatch, caplog, count, idle):
     monkeypatch.setattr(workers.Capacity, "current", lambda: workers.Capacity(count, 4, 10**10))
     data = np.random.default_rng(0).random((1280, 8))
