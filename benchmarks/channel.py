@@ -2,16 +2,15 @@
 
 import os
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import zarr
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
 
 import qmdask as qm
 from benchmarks.harness import Table, alternate, cold_read, files_in, gemm_rate, measure
+from benchmarks.peer_threads import peer_threads
 from benchmarks.whole_fit import beside_peer, compare, snapshots, timed_fit
 from qmdask.base import buffers
 
@@ -94,7 +93,7 @@ def bare_passes(split, out, columns):
 
     shutil.rmtree(out, ignore_errors=True)
     out.mkdir()
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+    with peer_threads(threads) as pool:
         sum(pool.map(lambda first: sum(one.T @ one for one in blocks(first)), range(threads)))
         list(pool.map(lift, range(threads)))
 

@@ -98,6 +98,8 @@ def gil_shares(name, folder):
     held = [0, 0]
     for line in (folder / "stacks").read_text().splitlines():
         stack, _, count = line.rpartition(" ")
+        if "_find_and_load" in stack:  # an import
+            continue
         is_solve = "core/solve" in stack or "base/cores" in stack
         if is_solve or "concurrent/futures/thread" in stack or "dask/local" in stack:
             held[is_solve] += int(count) / RATE / used

@@ -8,7 +8,8 @@ import dask
 import dask.array as da
 import numpy as np
 import zarr
-from threadpoolctl import threadpool_limits
+
+from benchmarks.peer_threads import peer_threads
 
 
 def matrix(split):
@@ -55,7 +56,7 @@ def fit(split, store, indices, gamma, rows):
         )
         for name, a in parts.items()
     ]
-    with threadpool_limits(1):
+    with peer_threads():
         da.store(list(parts.values()), targets, lock=False, scheduler="threads")
     start = time.perf_counter()
     os.sync()
@@ -67,7 +68,7 @@ def relative_error(store, split):
     basis, weights, mean = (da.from_zarr(store, name) for name in ("basis", "weights", "mean"))
     data = matrix(split).rechunk((basis.chunks[0], -1))
     centred = data - mean[:, None]
-    with threadpool_limits(1):
+    with peer_threads():
         z = da.tensordot(basis, centred, axes=(0, 0)).compute()
         residual = centred - basis.dot(z) - weights.dot(quadratic(z))
         error, norm = dask.compute((residual**2).sum(), (data**2).sum())

@@ -9,10 +9,10 @@ from functools import partial
 import dask.array as da
 import numpy as np
 import zarr
-from threadpoolctl import threadpool_limits
 
 import qmdask as qm
 from benchmarks.harness import Table, alternate, measure
+from benchmarks.peer_threads import peer_threads
 
 K, MODES, RANK, ROWS = 600, 280, 280, 8000
 VALUES = np.logspace(0, -14, MODES)
@@ -51,12 +51,12 @@ def randomized(path, rank=RANK):
 
 
 def dask_svd(path):
-    with threadpool_limits(1):
+    with peer_threads():
         return da.linalg.svd(lazy(path))[1].compute()
 
 
 def dask_compressed(path, rank=RANK):
-    with threadpool_limits(1):
+    with peer_threads():
         options = {"iterator": "QR", "n_power_iter": 1, "n_oversamples": 20, "seed": 0}
         return da.linalg.svd_compressed(lazy(path), rank, **options)[1].compute()
 
@@ -65,7 +65,7 @@ def dask_ml_pca(path):
     from dask_ml.decomposition import PCA
 
     # It needs a tall matrix, so the points are its samples.
-    with threadpool_limits(1):
+    with peer_threads():
         return PCA(RANK, svd_solver="full").fit(lazy(path)).singular_values_
 
 

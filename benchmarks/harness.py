@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
@@ -19,9 +20,9 @@ from typing import Any
 import numpy as np
 import psutil
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
 
 from qmdask.base import buffers
+from qmdask.base.blas import one_blas_thread
 
 GIB = 2**30
 
@@ -142,13 +143,13 @@ def gemm_rate():
     """The best flops a second of all cores, each multiplying matrices of its own."""
     a = np.ones((2000, 2000))
 
-    def rate(_):
-        start = time.perf_counter()
-        a @ a
-        return 2 * 2000**3 / (time.perf_counter() - start)
+    def multiply(_):
+        with one_blas_thread():  # some libraries keep a limit for each thread
+            a @ a
 
-    with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as pool:
-        return max(sum(pool.map(rate, range(CPU_COUNT))) for _ in range(4))
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        times = timeit.repeat(lambda: list(pool.map(multiply, range(CPU_COUNT))), number=1)
+    return CPU_COUNT * 2 * 2000**3 / min(times)
 
 
 def plain_read(direct, *paths):

@@ -5,10 +5,10 @@ import shutil
 import dask.array as da
 import numpy as np
 import zarr
-from threadpoolctl import threadpool_limits
 
 import qmdask as qm
 from benchmarks.harness import Table, measure
+from benchmarks.peer_threads import peer_threads
 
 R, RANK = 20, 260
 
@@ -32,7 +32,7 @@ def fit(path, store, options):
 def compressed(path):
     data = da.from_zarr(path).astype(float)
     options = {"iterator": "QR", "n_power_iter": 1, "n_oversamples": 20, "seed": 0}
-    with threadpool_limits(1):
+    with peer_threads():
         centred = data - data.mean(axis=1, keepdims=True)
         da.linalg.svd_compressed(centred, RANK, compute=True, **options)[1].compute()
 

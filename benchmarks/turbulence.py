@@ -7,10 +7,10 @@ import dask.array as da
 import numpy as np
 import psutil
 import zarr
-from threadpoolctl import threadpool_limits
 
 import qmdask as qm
 from benchmarks.harness import Table, alternate, measure, size_of
+from benchmarks.peer_threads import peer_threads
 from qmdask.base.location import Location
 from qmdask.core.passes.blocking import Blocking
 from qmdask.snapshots.staging import row_blocked
@@ -44,7 +44,7 @@ def first_pass(path):
 def householder(path):
     """The singular values by Dask's SVD, which takes Householder's QR of every block."""
     data = da.from_zarr(path)
-    with threadpool_limits(1):
+    with peer_threads():
         return da.linalg.svd(data - data.mean(axis=1, keepdims=True))[1].compute()
 
 
