@@ -165,7 +165,7 @@ def decompose(
             of 1, if the data has an uneven mesh or grid. With None, all points count alike.
         center: True for the mean over time, False for none, or a reference state.
         svd: "tsqr" is exact and takes one pass. "randomized" takes ``power_iterations + 1``.
-            In `fit`, "auto" takes the cheapest route that keeps the model's error within 1%.
+            In `fit`, "auto" takes the cheapest route that passes a check by the model's error.
             Here it is "tsqr", unless that cannot fit or is far slower, and then it warns.
         rank: how many modes the randomized SVD keeps: 500 here, and m + r + p in `fit`.
         oversampling: its extra columns; 20 by default.

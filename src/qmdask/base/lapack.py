@@ -24,7 +24,7 @@ def geqrt(matrix: Array) -> Array:
 
 
 def reflect(matrix: Array, panel: int) -> Array:
-    """Overwrite such a matrix with R and its reflectors, and return the T of each panel of them."""
+    """Overwrite a Fortran-ordered matrix with R and its reflectors. Return each panel's T."""
     m, k = matrix.shape
     t, work = np.empty((panel, k), order="F"), np.empty(panel * k)
     _call("dgeqrt", m, k, panel, matrix, m, t, panel, work)

@@ -44,7 +44,7 @@ class Capacity:
 
     @classmethod
     def here(cls) -> "Capacity":
-        """That of this process."""
+        """The threads and the memory of this process, whether or not it has a cluster."""
         return cls(1, threads.local_threads(), memory_limit())
 
     @property

@@ -329,5 +329,5 @@ def _bytes(chunk: Array) -> Array:
 
 
 def _checksum(chunk: Array) -> bytes:
-    """The CRC32C, which this library calls by its first use. Unlike Zarr's, it frees the GIL."""
+    """A chunk's CRC32C, which fastcrc calls iscsi. Unlike Zarr's library, it frees the GIL."""
     return crc32.iscsi(_bytes(chunk).data).to_bytes(4, "little")

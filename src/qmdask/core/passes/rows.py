@@ -164,23 +164,23 @@ class ModelRows:
         return da.from_array(mapped, chunks=chunks, name=name, meta=meta, fancy=False)
 
 
+@dataclass(frozen=True, eq=False)
 class _Mapped:
     """What `ModelRows.mapped` makes, sliced as Dask expects."""
 
-    def __init__(
-        self,
-        rows: ModelRows,
-        function: Callable[..., Array],
-        shape: tuple[int, ...],
-        dtype: np.dtype[Any],
-    ) -> None:
-        self._rows, self._function = rows, function
-        self.shape, self.dtype, self.ndim = shape, dtype, len(shape)
+    rows: ModelRows
+    function: Callable[..., Array]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     def __getitem__(self, key: tuple[Any, ...]) -> Array:
         key = key if isinstance(key, tuple) else (key,)
         rows, *columns = (one if isinstance(one, slice) else slice(one, one + 1) for one in key)
-        values = self._function(self._rows.take(rows), *columns)
+        values = self.function(self.rows.take(rows), *columns)
         return values[tuple(slice(None) if isinstance(one, slice) else 0 for one in key)]
 
 
