@@ -196,6 +196,11 @@ def run(bench):
         simulated, _ = run_script(None, JOB, folder, workers, 1, n)
         table.row(workers, f"{real:.1f} s", f"{simulated:.1f} s", f"{simulated / real:.2f}")
 
+    table = Table(f"{CHANNEL:,} × {K}, simulated on one node", "time")
+    for workers, threads in ((1, 16), (4, 4), (16, 1)):
+        seconds, _ = run_script(None, JOB, folder, workers, threads, CHANNEL)
+        table.row(f"{workers} workers of {threads} threads", f"{seconds:.1f} s")
+
     sizes = (CHANNEL, 10**8) if bench.full else (CHANNEL, 10**7)
     threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a band")
     table = Table(f"simulated on {threads} threads", *header)

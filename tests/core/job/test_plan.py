@@ -22,11 +22,10 @@ def unreadable(n, k):
     return qm.open_snapshots(array.map_blocks(fail, meta=array._meta), time_axis=1)
 
 
-def summary(data, store=None, r=10, **options):
-    output = Output.of(store, False, None, None)
-    job = Job.prepare(
-        Inputs.open(data, DecompositionOptions(**options), None), make_settings(r=r), output
-    )
+def summary(data, store=None, r=10, tol=None, **options):
+    inputs = Inputs.open(data, DecompositionOptions(**options), None)
+    settings = make_settings(tol=tol, max_r=r) if tol else make_settings(r=r)
+    job = Job.prepare(inputs, settings, Output.of(store, False, None, None))
     return job.plan.summary()
 
 
@@ -74,6 +73,13 @@ def test_a_fit_of_many_snapshots_plans_a_sketch_in_little_memory(memory):
         found = summary(unreadable(100_000, k))
         assert (found["svd"], found["passes"]) == ("sketch, rank 165", 3)
         assert found["worker_memory_bytes"] < 3 * 2**30
+
+
+def test_with_a_tolerance_only_the_checked_sketch_counts_on_few_features(memory):
+    memory(24e9)
+    data, tolerance = unreadable(100_000, 20_000), {"r": 20, "tol": 1e-3}
+    assert summary(data, **tolerance)["svd"] == "sketch, rank 220"
+    assert summary(data, **tolerance, svd="randomized")["svd"] == "randomized, rank 430"
 
 
 def test_a_decomposition_alone_is_randomized_only_where_it_must_be_and_says_so(memory):

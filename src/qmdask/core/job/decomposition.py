@@ -11,7 +11,7 @@ from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.threads import on_cores
 from qmdask.core.job.plan import Plan
-from qmdask.core.job.shortcuts import is_promising, leading_modes, may_reach
+from qmdask.core.job.shortcuts import is_promising, may_reach, modes_before_tail
 from qmdask.core.model.info import Provenance
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import Centring
@@ -42,7 +42,7 @@ class Decomposition:
     def modes_for(self, settings: Settings) -> Modes:
         """The modes as a solve is to see them, with a tail where that saves time."""
         training = self.modes.training
-        leading = None if self.is_literal else leading_modes(settings, len(training.values))
+        leading = None if self.is_literal else modes_before_tail(settings, len(training.values))
         return replace(self.modes, training=replace(training, leading=leading))
 
     def to_record(self) -> Record:

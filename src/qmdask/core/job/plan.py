@@ -11,7 +11,7 @@ from qmdask.base.engine import current_client
 from qmdask.base.memory import memory_limit, require_memory
 from qmdask.base.workers import Capacity
 from qmdask.core.job.inputs import Inputs, Output
-from qmdask.core.job.shortcuts import is_worth_a_sketch, leading_modes
+from qmdask.core.job.shortcuts import is_worth_a_sketch, modes_before_tail
 from qmdask.core.passes.blocking import Blocking, fitting_blocks
 from qmdask.core.passes.randomized import Sketch
 from qmdask.core.solve.settings import Settings, working_bytes
@@ -59,7 +59,7 @@ class Plan:
         if self.settings is None or self.inputs.options.svd != "auto":
             return None
         rows, _ = _real_shape(self.inputs)
-        return leading_modes(self.settings, min(rows, self.inputs.train.shape[1]))
+        return modes_before_tail(self.settings, min(rows, self.inputs.train.shape[1]))
 
     def model_bytes(self, r: int) -> int:
         """The size of V, W, the mean and the metric."""
@@ -133,14 +133,16 @@ def make_plan(
     """
     if rank or inputs.options.svd == "tsqr":
         return _plan(inputs, settings, output, None, rank)
-    sketch = Sketch(**{"rank": _rank_for(settings), **inputs.options.sketch_options})
+    given = inputs.options.sketch_options
+    sketch = Sketch(**{"rank": _default_rank(settings), **given})
     if inputs.options.svd == "randomized":
         return _plan(inputs, settings, output, sketch)
     rows, columns = _real_shape(inputs)
     if settings is None:
         is_needed = _needs_sketch(sketch, rows, columns)
         return _plan(inputs, settings, output, sketch if is_needed else None)
-    first = replace(sketch, rank=max(sketch.rank, _rank_for(settings)))
+    needed = sketch.rank if settings.feature_search else given.get("rank", 0)
+    first = replace(sketch, rank=max(settings.modes_needed, needed))
     if not is_worth_a_sketch(first.width(rows, columns), min(rows, inputs.train.shape[1])):
         return _plan(inputs, settings, output, None)
     try:
@@ -213,10 +215,12 @@ def require_memory_for_solve(needed: int, settings: Settings) -> None:
         )
 
 
-def _rank_for(settings: Settings | None) -> int:
+def _default_rank(settings: Settings | None) -> int:
+    """The modes that a randomized SVD keeps. Nothing checks it, so it allows for the largest r."""
     if settings is None:
         return _DEFAULT_RANK
-    return max(settings.modes_needed, _DEFAULT_RANK if settings.feature_search else 0)
+    needed = settings.at(settings.largest_r).modes_needed
+    return max(needed, _DEFAULT_RANK if settings.feature_search else 0)
 
 
 def _needs_sketch(sketch: Sketch, n: int, k: int) -> bool:

@@ -71,7 +71,8 @@ class Job:
         asked = None if plan.dearer else plan.sketch and vars(plan.sketch)
         route = known.modes.singular_values if known else asked
         key = digest(__version__, inputs.fingerprint(), route)
-        token = digest(key, settings_digest(settings), type(output).__name__, request)
+        svd = inputs.options.svd, inputs.options.sketch_options
+        token = digest(key, svd, settings_digest(settings), type(output).__name__, request)
         draft = Draft.inspect(output.store, "model", overwrite=output.overwrite, key=key, job=token)
         warn_of_suffix(output.store)
         # A job that resumes has used part of its space. Each step checks what it still needs.

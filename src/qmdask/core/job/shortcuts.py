@@ -21,7 +21,7 @@ def is_worth_a_sketch(width: int, most_modes: int) -> bool:
     return most_modes >= max(2 * width, _SKETCH_FROM)
 
 
-def leading_modes(settings: Settings, most_modes: int) -> int | None:
+def modes_before_tail(settings: Settings, most_modes: int) -> int | None:
     """How many modes a solve needs apart, if it saves time to leave the others as a tail."""
     needed = settings.modes_needed
     is_worthwhile = most_modes >= max(2 * needed, _TAIL_FROM)
@@ -49,9 +49,8 @@ def may_reach(modes: Modes, settings: Settings) -> bool:
     training, r = modes.training, settings.largest_r
     p, centred = settings.most_features(r, len(training.energy)), np.sum(modes.singular_values**2)
     if settings.centered_tol:
-        return is_harmless(
-            modes, p, settings.centered_tol * np.sqrt(centred / training.energy.sum())
-        )
+        share = np.sqrt(centred / training.energy.sum())
+        return is_harmless(modes, p, share * settings.centered_tol)
     return settings.tol is None or is_harmless(modes, p, settings.tol)
 
 

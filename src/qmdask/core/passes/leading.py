@@ -31,9 +31,8 @@ def leading_modes(
     strong, tail = np.split(reflection.coordinates(factor), [count])
     projection = np.hstack([reflection.triangle, strong])
     modes = projected_modes(projection, omega, {**sums, "outside": squares(tail.T)}, count, scales)
-    if len(modes.singular_values) < count or np.linalg.norm(tail[:, :k]) < noise_floor(
-        columns, sums
-    ):
+    is_round_off = np.linalg.norm(tail[:, :k]) < noise_floor(columns, sums)
+    if is_round_off or len(modes.singular_values) < count:
         return modes
     modes = modes.checked_against(tail[:, :k])
     validation = modes.validation and _with_tail(modes.validation, tail[:, k:])

@@ -54,9 +54,8 @@ def rotated_factor(block: Array, seed: int) -> Array | None:
     usual, gram = np.median(values), np.zeros((k, k))
     # The directions of the data's round-off are all of one size, and need not be set apart.
     apart = right[(values >= _ALIKE * usual) | (_ALIKE * values <= usual)]
-    turn = (
-        Reflection.of(apart.T).coordinates if 0 < 3 * len(apart) < k else partial(np.matmul, right)
-    )
+    are_few = 0 < 3 * len(apart) < k
+    turn = Reflection.of(apart.T).coordinates if are_few else partial(np.matmul, right)
     for rows in batches(m, k, 2**18):  # within the cache
         panel = turn(block[rows].T).T
         gram += summed_products(panel, panel)
@@ -69,9 +68,8 @@ def rotated_factor(block: Array, seed: int) -> Array | None:
 def householder_factor(block: Array) -> Array:
     """The triangular factor of an (m, k) block with m ≥ k, from panels that fit in cache."""
     m, k = block.shape
-    panels = np.array_split(
-        block, max(1, m // max(4 * k, min(_PANEL_BYTES // (8 * k), _PANEL_ROWS)))
-    )
+    height = max(4 * k, min(_PANEL_BYTES // (8 * k), _PANEL_ROWS))
+    panels = np.array_split(block, max(1, m // height))
     return reduce(lapack.tpqrt, (lapack.geqrt(_fortran_copy(panel)) for panel in panels))
 
 

@@ -98,9 +98,8 @@ def _steps(
 ) -> Steps:
     """All of `greedy_steps`, with a progress report after each mode."""
     r, steps = settings.largest_r, []
-    for step in greedy_steps(
-        values, r, settings.features, gamma, settings.candidates_for(r), terms
-    ):
+    candidates = settings.candidates_for(r)
+    for step in greedy_steps(values, r, settings.features, gamma, candidates, terms):
         steps.append(step)
         runner.report("selecting modes", len(steps), r)
     return steps

@@ -11,7 +11,7 @@ import numpy as np
 from qmdask.base.checks import Count, Positive, Share, checked
 from qmdask.base.record import Record
 from qmdask.core.solve.features import FeatureMap
-from qmdask.core.solve.holdout import Holdout
+from qmdask.core.solve.holdout import MOST_RUN_FOLDS, Holdout
 from qmdask.core.solve.named_maps import feature_map
 from qmdask.core.solve.problem import Coordinates, Runner, Solution
 from qmdask.errors import InputError
@@ -214,7 +214,8 @@ def working_bytes(settings: Settings, rank: int, k: int) -> int:
     r = min(settings.largest_r, rank)
     p = settings.most_features(r, k)
     temporaries = min(2**24, 8 * k * rank)
-    floats = 4 * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
+    copies = 3 + MOST_RUN_FOLDS  # the coordinates, each fold's, and two while folds are made
+    floats = copies * k * rank + 4 * (k + p) * p + 4 * rank * (rank + p) + temporaries
     if settings.method in ("greedy", "refined"):
         added = settings.features.size(r) - (settings.features.size(r - 1) if r > 1 else 0)
         floats += min(settings.candidates_for(r) + r, rank) * added * (added + rank)
