@@ -199,7 +199,7 @@ def run(bench):
     table = Table(f"{CHANNEL:,} × {K}, simulated on one node", "time")
     for workers, threads in ((1, 16), (4, 4), (16, 1)):
         seconds, _ = run_script(None, JOB, folder, workers, threads, CHANNEL)
-        table.row(f"{workers} workers of {threads} threads", f"{seconds:.1f} s")
+        table.row(f"{workers} × {threads} threads", f"{seconds:.1f} s")
 
     sizes = (CHANNEL, 10**8) if bench.full else (CHANNEL, 10**7)
     threads, header = WORKERS * THREADS, ("time", "efficiency", "scheduler and client a band")
