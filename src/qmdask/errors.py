@@ -3,9 +3,11 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
 
 class QmdaskError(Exception):
@@ -45,6 +47,7 @@ class QmdaskWarning(UserWarning):
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_doubts: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
 @contextmanager
@@ -68,6 +71,46 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("qmdask.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QmdaskWarning, stacklevel=level)
+
+
+def doubt(message: str) -> None:
+    """Refuse data that is probably wrong. Within `tolerant`, warn of it and go on."""
+    if (found := _doubts.get()) is None:
+        raise InputError(f"{message} With strict=False this is only a warning.")
+    found.append(message)
+    warn(message)
+
+
+@contextmanager
+def tolerant(is_on: bool) -> Iterator[list[str]]:
+    """Collect each `doubt` in place of raising it, if this block or one around it asks for that."""
+    around, found = _doubts.get(), list[str]()
+    token = _doubts.set(found if is_on or around is not None else None)
+    try:
+        yield found
+    finally:
+        _doubts.reset(token)
+        note_doubts(found)
+
+
+def is_tolerant() -> bool:
+    return _doubts.get() is not None
+
+
+def note_doubts(messages: list[str]) -> None:
+    """Tell the `tolerant` block around this call of doubts that have been warned of already."""
+    if (found := _doubts.get()) is not None:
+        found += messages
+
+
+def as_tolerant_as_here(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function for a task, which does not inherit this thread's `tolerant` block."""
+    return partial(_call, is_tolerant(), function)
+
+
+def _call(is_on: bool, function: Callable[..., Any], *args: Any) -> Any:
+    with tolerant(is_on):
+        return function(*args)
 
 
 def inside_task() -> bool:

@@ -25,6 +25,7 @@ from qmdask.core.solve.gauss_newton import EncoderName
 from qmdask.errors import InputError
 from qmdask.portable import files as portable
 from qmdask.snapshots import open_like
+from qmdask.snapshots.labels.geometry import fields_of
 from qmdask.storage.arrays import StoredArray
 
 
@@ -241,7 +242,7 @@ class QuadraticManifold(Tabular):
 
     def decode_fields(self, z: Any) -> xr.Dataset:
         """`decode` as a lazy Dataset with the variables, shapes and coordinates of the data."""
-        return self._info.layout.to_dataset(self.decode(z))
+        return fields_of(self._info.layout, self.decode(z))
 
     @checked
     def write_fields(

@@ -5,6 +5,8 @@ source and its options, which must then give MATRIX.
 """
 
 import json
+import re
+from contextlib import contextmanager
 
 import dask.array as da
 import numpy as np
@@ -13,8 +15,9 @@ import scipy.io
 import xarray as xr
 import zarr
 
-from qmdask import snapshots
+from qmdask import QmdaskWarning, snapshots
 from qmdask.base.location import Location
+from qmdask.errors import tolerant
 from qmdask.snapshots import staging
 
 K, NX, NY = 12, 7, 5
@@ -41,6 +44,14 @@ def dataset():
 
 def values(opened):
     return opened.blocks([slice(None)])[0].delayed().compute()
+
+
+@contextmanager
+def doubted(match):
+    """Expect a doubt: an error by default, and here a warning, as with ``strict=False``."""
+    with pytest.warns(QmdaskWarning), tolerant(True) as doubts:
+        yield
+    assert any(re.search(match, one) for one in doubts), doubts
 
 
 def ingest(source, path, overwrite=False, storage_options=None):

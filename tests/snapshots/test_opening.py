@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qmdask as qm
 from qmdask.base.location import Location
-from qmdask.errors import InputError, QmdaskWarning
+from qmdask.errors import InputError
 from qmdask.snapshots import open_like, open_snapshots
 from qmdask.snapshots.series import in_numeric_order
-from tests.snapshots.forms import FORMS, MATRIX, P, U, dataset, values
+from tests.snapshots.forms import FORMS, MATRIX, P, U, dataset, doubted, values
 
 CSV = {"variables": ["U:0", "U:1"]}
 
@@ -65,8 +65,8 @@ def test_a_pattern_may_match_a_folder_for_each_trajectory(tmp_path):
     assert_array_equal(values(open_snapshots(tmp_path / "case*")), MATRIX)
 
 
-def test_a_wide_array_warns_and_a_wide_file_asks(tmp_path):
-    with pytest.warns(QmdaskWarning, match="time_axis="):
+def test_a_wide_array_is_doubtful_and_a_wide_file_asks(tmp_path):
+    with doubted("time_axis="):
         assert open_snapshots(MATRIX.T).shape == MATRIX.T.shape
     for array in (MATRIX.T, U):
         np.save(tmp_path / "s.npy", array)
@@ -79,13 +79,12 @@ def test_files_that_could_be_steps_or_runs(tmp_path):
         np.save(tmp_path / f"s{i}.npy", U[i])
     with pytest.raises(InputError, match="time_axis='files'"):
         open_snapshots(tmp_path)
-    with pytest.warns(QmdaskWarning, match="time_axis='files'"):
-        assert open_snapshots(list(tmp_path.iterdir())).shape == (7, 15)
+    with doubted("time_axis='files'"):
+        assert open_snapshots(sorted(tmp_path.iterdir())).shape == (7, 15)
     assert open_snapshots(tmp_path, time_axis="files").shape == (35, 3)
     np.save(tmp_path / "s2.npy", U[2, :, :4])
-    with pytest.warns(QmdaskWarning, match="time_axis='files'"):
-        assert open_snapshots(tmp_path).shape == (7, 14)
-    assert open_snapshots(list(tmp_path.iterdir())).shape == (7, 14)
+    assert open_snapshots(tmp_path).shape == (7, 14)
+    assert open_snapshots(sorted(tmp_path.iterdir())).shape == (7, 14)
 
 
 def test_time_is_found_by_name_or_by_its_coordinate():

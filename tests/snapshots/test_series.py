@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import qmdask as qm
 from qmdask import InputError, QmdaskWarning, open_snapshots
-from tests.snapshots.forms import MATRIX, dataset, values, write_mat73
+from tests.snapshots.forms import MATRIX, dataset, doubted, values, write_mat73
 
 pytestmark = pytest.mark.filterwarnings("error::qmdask.QmdaskWarning")
 pytest.importorskip("netCDF4")
@@ -37,7 +37,7 @@ def test_the_order_of_a_list(tmp_path):
 def test_numbers_that_may_be_fractions_or_counters(tmp_path):
     files = steps(tmp_path, ["a0.7.npy", "a0.12.npy", "a0.35.npy"])
     assert_array_equal(values(open_snapshots(files)), MATRIX[:, :3])
-    with pytest.warns(QmdaskWarning, match="read as fractions"):
+    with pytest.warns(QmdaskWarning, match="seem to be fractions"):
         assert_array_equal(values(open_snapshots(tmp_path)), MATRIX[:, [1, 2, 0]])
 
 
@@ -46,13 +46,13 @@ def test_numbers_that_may_be_fractions_or_counters(tmp_path):
     [
         (["u_0.npy", "u_1.npy", "p_0.npy", "p_1.npy"], r"p_\*\.npy and u_\*\.npy"),
         (["u_0.npy", "u_1.npy", "x.npy"], "x.npy"),
-        ([f"u_P{p}T{t}.npy" for p in (0, 1) for t in (0, 1)], "parts of the mesh"),
-        ([f"processor{p}/u{t}.npy" for p in (0, 1) for t in (0, 1)], "parts of the mesh"),
+        ([f"u_P{p}T{t}.npy" for p in (0, 1) for t in (0, 1)], "parts of a mesh"),
+        ([f"processor{p}/u{t}.npy" for p in (0, 1) for t in (0, 1)], "parts of a mesh"),
     ],
 )
 def test_files_that_are_no_steps_of_one_variable(tmp_path, names, message):
     steps(tmp_path, names)
-    with pytest.warns(QmdaskWarning, match=message):
+    with doubted(message):
         open_snapshots(tmp_path / "**" / "*.npy")
 
 
@@ -81,7 +81,7 @@ def test_times_decide_the_order_whatever_they_count_from(tmp_path):
 def test_a_step_back_is_reported_and_a_new_run_is_not():
     run = dataset()
     assert open_snapshots([run, run]).shape == (70, 24)
-    with pytest.warns(QmdaskWarning, match="from 0.7 to 0.3 at snapshot 8"):
+    with doubted("from 0.7 to 0.3 at snapshot 8"):
         open_snapshots([run.isel(time=slice(8)), run.isel(time=slice(3, None))])
 
 
@@ -89,7 +89,7 @@ def test_units_that_differ():
     kelvin, celsius, spelt = (dataset().u.assign_attrs(units=u) for u in ("K/s", "degC/s", "K s-1"))
     model = qm.fit([kelvin, spelt], r=2, method="pod")
     for call in (lambda: open_snapshots([kelvin, celsius]), lambda: model.encode(celsius)):
-        with pytest.warns(QmdaskWarning, match="in degC/s here, and in K/s"):
+        with doubted("in degC/s, and in K/s"):
             call()
 
 
@@ -107,12 +107,12 @@ def test_points_of_a_later_file_in_another_order(tmp_path, monkeypatch, reader, 
 
 def test_a_warning_from_a_worker_reaches_the_client(tmp_path, client):
     for i in range(2):
-        (tmp_path / f"s{i}.csv").write_text(f"x,p\n{i},5\n2,6\n")
+        (tmp_path / f"s{i}.csv").write_text(f"x,p\n{i},5\n20,6\n")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         values(open_snapshots(tmp_path))
         client.submit(int).result()  # events come in order with results
-    assert any("positions differ" in str(one.message) for one in caught)
+    assert any("points move" in str(one.message) for one in caught)
 
 
 def labelled(part):
@@ -200,7 +200,7 @@ def test_a_list_of_named_runs_keeps_its_order_whatever_their_times(tmp_path):
 
 def test_names_that_give_no_order(tmp_path):
     files = steps(tmp_path, ["u_Jan.npy", "u_Feb.npy", "u_Mar.npy"])
-    with pytest.warns(QmdaskWarning, match="Neither names nor times"):
+    with doubted("Neither names nor times"):
         open_snapshots(tmp_path)
     assert_array_equal(values(open_snapshots(files)), MATRIX[:, :3])
 
@@ -214,5 +214,5 @@ def test_days_and_hours_are_no_parts_of_a_mesh(tmp_path, day):
 def test_unmarked_positions_in_another_order(tmp_path):
     for i, way in enumerate((1, 1, -1)):
         np.savez(tmp_path / f"s{i}.npz", u=MATRIX[::way, i], x=np.arange(70.0)[::way])
-    with pytest.warns(QmdaskWarning, match=r"'x' of .*s2\.npz .* in another order"):
+    with doubted(r"'x' of .*s2\.npz .* in another order"):
         values(open_snapshots(tmp_path))

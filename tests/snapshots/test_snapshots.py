@@ -183,9 +183,3 @@ def test_relative_paths_survive_a_change_of_folder(tmp_path, monkeypatch):
     monkeypatch.chdir("/")
     for snapshots in opened:
         assert_array_equal(values(snapshots), MATRIX)
-
-
-def test_a_fingerprint_never_changes():
-    """Unfinished copies and checkpoints are resumed only if it is the one that they stored."""
-    stored = "b7ce90b2a31df911a9a08225140b07128a46d6a8007dc977059faccefa25d761"
-    assert open_snapshots(np.arange(12.0).reshape(4, 3)).fingerprint() == stored

@@ -103,12 +103,12 @@ def test_times_keep_their_nanoseconds(tmp_path, start):
     assert_array_equal(qm.Stream(tmp_path / "s").times, times)
 
 
-def test_other_values_for_a_time_warn_unless_a_new_run_has_begun(tmp_path):
+def test_other_values_for_a_time_are_refused_unless_a_new_run_has_begun(tmp_path):
     with qm.Stream(tmp_path / "s", rank=9) as stream:
         stream.add(S[:, :8], times=np.arange(8))
         stream.add(S[:, 10:14], times=np.arange(4))
         stream.add(S[:, 14:18], times=np.arange(4, 8))
-        with pytest.warns(qm.QmdaskWarning, match="Time 7 is in the stream already"):
+        with pytest.raises(qm.InputError, match="Time 7 is in the stream already"):
             stream.add(S[:, 30], times=7)
 
 
@@ -120,12 +120,12 @@ def test_a_growing_file_whose_times_repeat_loses_no_step(tmp_path):
     assert qm.Stream(tmp_path / "s").times.tolist() == [0, 1, 1, 2]
 
 
-def test_a_rewritten_file_without_times_warns(tmp_path, capsys):
+def test_a_rewritten_file_without_times_is_refused(tmp_path, capsys):
     for i in range(3):
         table(tmp_path / f"a_{i}.csv", i)
     assert run(tmp_path / "s", tmp_path / "a_*.csv", "--rank", 9) == 0
     table(tmp_path / "a_0.csv", 9)
-    assert run(tmp_path / "s", tmp_path / "a_*.csv") == 0
+    assert run(tmp_path / "s", tmp_path / "a_*.csv") == 1
     assert "a_0.csv was added before, with other values" in capsys.readouterr().err
 
 

@@ -16,7 +16,7 @@ from tests.literal import pulse, singular_values
 
 fcntl = pytest.importorskip("fcntl")
 
-DATA = pulse(n=48, k=60)
+DATA = pulse(n=64, k=60)
 
 
 def add(path, start, stop):

@@ -23,7 +23,7 @@ def digest(*values: object) -> str:
             state.update(f"{value.dtype.str}{value.shape}".encode())
             state.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         else:
-            state.update(json.dumps(value, sort_keys=True).encode() + b"\0")
+            state.update(json.dumps(value, sort_keys=True, default=int).encode() + b"\0")
     return state.hexdigest()[:16]
 
 

@@ -1,7 +1,7 @@
 """Tables for reprs, and text for messages. What comes from users' files is shown as text."""
 
 import re
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from html import escape
 
 
@@ -78,3 +78,9 @@ def format_time(time: object) -> str:
     if not isinstance(time, float):
         return str(time)
     return f"{time:.6g}" if abs(time) < 1e6 else f"{time:.0f}"
+
+
+def format_doubts(doubts: Sequence[str]) -> str:
+    """What a summary says of data that was opened with ``strict=False``."""
+    more = f" (and {len(doubts) - 1:,} more)" if doubts[1:] else ""
+    return "opened with strict=False" + (f", despite this: {doubts[0]}{more}" if doubts else "")

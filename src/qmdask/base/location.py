@@ -8,6 +8,7 @@ import re
 import reprlib
 import shutil
 import uuid
+import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -31,7 +32,7 @@ StorageOptions = Mapping[str, Any] | None  # fsspec's options for a URL
 
 _REQUESTS = 8  # that one task has under way at a time
 # What file systems call the marks of a version. Object stores differ, so all are tried.
-_VERSION = ("size", "mtime", "LastModified", "last_modified", "updated", "created")
+_VERSION = ("size", "mtime", "LastModified", "last_modified", "updated", "created", "CRC")
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,12 +61,15 @@ class Location:
         url = local_path(url)
         if "://" not in url:
             return cls(os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/"))
-        location = cls(url.rstrip("/"), dict(storage_options or {}))
+        path, outer = cls(url.rstrip("/"))._chain
+        if outer and "://" not in outer:  # an archive on a disk, which workers must find too
+            outer = f"::{cls.of(outer[2:]).url}"
+        location = cls(re.sub(r"(?<=[^:/])/+$", "", path) + outer, dict(storage_options or {}))
         try:
             location._remote()
         except ImportError as error:
             raise ResourceError(f"Cannot open {location}: {error}") from error
-        except ValueError as error:
+        except (ValueError, FileNotFoundError, zipfile.BadZipFile) as error:
             raise InputError(f"Cannot open {location}: {error}") from error
         return location
 
@@ -81,20 +85,30 @@ class Location:
         return f"Location({str(self)!r})"
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, url=f"{self.url}/{name}")
+        path, outer = self._chain
+        return replace(self, url=f"{path}{'' if path.endswith('://') else '/'}{name}{outer}")
+
+    @property
+    def _chain(self) -> tuple[str, str]:
+        """The URL of the file itself, and any "::" with what holds it, as in zip://a.npy::b.zip."""
+        cut = -1 if self.is_local else self.url.find("::", self.url.find("://") + 3)
+        is_address = "[" in self.url[:cut]  # of IPv6
+        return (self.url, "") if cut < 0 or is_address else (self.url[:cut], self.url[cut:])
 
     @property
     def parent(self) -> "Location":
-        return replace(self, url=self.url.rpartition("/")[0])
+        path, outer = self._chain
+        folder = path.rpartition("/")[0]
+        return replace(self, url=folder + "/" * bool(outer and folder.endswith(":/")) + outer)
 
     @property
     def name(self) -> str:
         """The last part of the path."""
-        return self.url.rpartition("/")[2]
+        return self._chain[0].rpartition("/")[2]
 
     @property
     def suffix(self) -> str:
-        return os.path.splitext(str(self))[1].lower()
+        return os.path.splitext(without_credentials(self._chain[0]))[1].lower()
 
     @property
     def is_local(self) -> bool:
@@ -174,7 +188,9 @@ class Location:
         if self.is_local:
             return open(self.url, "rb")
         fs, path = self._remote()
-        return fs.open(path, "rb", block_size=2**18)
+        file = fs.open(path, "rb", block_size=2**18)
+        vars(file).setdefault("fs", fs)  # an archive's file system closes its files when it goes
+        return file
 
     def open_part(self, start: int, stop: int | None = None) -> IO[bytes]:
         """A file at ``start``, which may count from its end. A URL is fetched up to ``stop``."""

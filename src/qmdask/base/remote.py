@@ -15,7 +15,16 @@ import dask
 
 from qmdask.base import engine
 from qmdask.base.threads import is_worker
-from qmdask.errors import QmdaskError, ResourceError, inside_task, muted, warn
+from qmdask.errors import (
+    QmdaskError,
+    ResourceError,
+    inside_task,
+    is_tolerant,
+    muted,
+    note_doubts,
+    tolerant,
+    warn,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -63,8 +72,10 @@ def call_at(on_workers: bool, function: Callable[[], Any], with_tasks: bool = Fa
             "connected. Make a distributed.Client first, give --scheduler on the command line, or "
             "leave out the prefix."
         )
-    call = functools.partial(_run, function, with_tasks)
-    result, messages, _deputies[client] = engine.call_on(client, call, _deputies.get(client))
+    call = functools.partial(_run, function, with_tasks, is_tolerant())
+    answer = engine.call_on(client, call, _deputies.get(client))
+    result, messages, doubts, _deputies[client] = answer
+    note_doubts(doubts)
     for message in messages:
         warn(message)
     if isinstance(result, Exception):
@@ -80,8 +91,10 @@ def computing_here() -> Iterator[None]:
         yield
 
 
-def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str], str]:
-    with muted() as messages, ExitStack() as stack:
+def _run(
+    function: Callable[[], Any], with_tasks: bool, tolerates: bool
+) -> tuple[Any, list[str], list[str], str]:
+    with muted() as messages, tolerant(tolerates) as doubts, ExitStack() as stack:
         if with_tasks:
             token = engine.lent_client.set(stack.enter_context(_own_client()))
             stack.callback(engine.lent_client.reset, token)
@@ -90,7 +103,7 @@ def _run(function: Callable[[], Any], with_tasks: bool) -> tuple[Any, list[str],
         except (OSError, QmdaskError) as error:  # mostly an answer, which Dask would log as a fault
             error.__cause__ = error.__context__ = None  # they may not unpickle
             result = error.with_traceback(None)
-        return result, messages, engine.worker_address()
+        return result, messages, doubts, engine.worker_address()
 
 
 def _own_client() -> "Client":

@@ -25,6 +25,7 @@ class Timeline:
         calendar: if there is one, the times are `DAYS` in this calendar, which NumPy lacks.
         numbers: (k,) the step of each snapshot in its source, such as the number in a file's name.
             Without times only these show a missing snapshot. None if they are consecutive.
+        units: of times that are plain numbers, if their source says. They are not stored.
     """
 
     pieces: Array
@@ -32,6 +33,7 @@ class Timeline:
     times: Array | None = None
     calendar: str | None = None
     numbers: Array | None = None
+    units: str | None = None
 
     @classmethod
     def of(cls, steps: int, trajectories: int = 1, times: Array | None = None) -> "Timeline":
@@ -54,6 +56,7 @@ class Timeline:
             np.concatenate(times) if len(times) == len(timelines) and len(kinds) == 1 else None,
             calendars.pop() if len(calendars := {one.calendar for one in timelines}) == 1 else None,
             numbers,
+            timelines[0].units,
         )
 
     @property
@@ -72,7 +75,7 @@ class Timeline:
     def __getitem__(self, columns: Array) -> "Timeline":
         times = None if self.times is None else self.times[columns]
         labels = self.pieces[columns], self.batched[columns]
-        return Timeline(*labels, times, self.calendar, self.steps[columns])
+        return Timeline(*labels, times, self.calendar, self.steps[columns], self.units)
 
     def as_one_run(self) -> "Timeline":
         """This timeline as a run of its own, whatever it is joined to."""

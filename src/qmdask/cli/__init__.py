@@ -11,7 +11,7 @@ from types import FrameType
 
 from qmdask.cli.messages import complain, reporting
 from qmdask.cli.parser import build_parser
-from qmdask.errors import QmdaskError
+from qmdask.errors import QmdaskError, tolerant
 
 __all__ = ["main"]
 
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command == "predict" and args.until is None and not args.at:
         parser.error("predict needs --until, --at, or both")
     try:
-        with _interruptible(), reporting():
+        with _interruptible(), reporting(), tolerant(getattr(args, "no_strict", False)):
             from qmdask.cli import cluster
 
             with cluster.connected(args):

@@ -11,7 +11,7 @@ import pandas as pd
 from qmdask.base.arrays import Array
 from qmdask.base.display import printable
 from qmdask.base.location import Location, StorageOptions
-from qmdask.errors import InputError
+from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats.catalog import reading
 from qmdask.snapshots.formats.table_header import is_row_index, split_header
 from qmdask.snapshots.formats.text_cells import read_lines
@@ -61,17 +61,16 @@ def read_table(
     if location.suffix == ".npy":
         return read_array(path, storage_options)
     with reading(location):
-        lines = read_lines(location)
-        while len(lines) > 1 and not "".join(lines[-2:]).strip(" \t,;"):
-            lines[-2:] = [""]  # a spreadsheet's empty rows
-        cells, names, _ = split_header(lines, location, labels=numbers)
+        cells, names, _ = split_header(read_lines(location), location, labels=numbers)
     names, columns = names and names + [""] * (len(cells.first) - len(names)), {}
     for i, column in cells.frame.items():
         name = names[i] if names else str(i + 1)
-        if name in text:
+        if name.lower() in text:
             columns[i] = column.astype(str).str.strip().to_numpy()
         elif dates and (is_time(name) or is_clock(name)) and _DATE.match(str(column.iloc[0])):
             columns[i] = _dates(column, location)
+        elif names and cells.are_remarks(i, name):
+            warn(f"Column {name!r} of {location} is taken for remarks, and is not read.")
         elif name or not (column == "").all():  # else a separator ends each line
             try:
                 columns[i] = cells.numbers(i)

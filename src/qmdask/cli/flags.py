@@ -59,6 +59,7 @@ def input_options(parser: ArgumentParser, steps: bool = True) -> None:
     text = "leave out every point that is ever missing, or fill its gaps in time"
     add("--gaps", choices=("mask", "interpolate"), help=text if steps else SUPPRESS)
     add("--allow-missing-chunks", action="store_true", help="read absent Zarr chunks as the fill")
+    add("--no-strict", action="store_true", help="only warn of data that is probably wrong")
 
 
 def solve(parser: ArgumentParser) -> None:

@@ -30,7 +30,7 @@ def in_flags(message: str) -> str:
         name = _RENAMED.get(match[1], "--" + match[1].replace("_", "-"))
         return name if match[2] in ("", "True") else f"{name} {match[2].strip(match[3] or '')}"
 
-    return _KEYWORD.sub(flag, message)
+    return _KEYWORD.sub(flag, message).replace("strict=False", "--no-strict")
 
 
 def complain(kind: str, message: str) -> None:

@@ -27,6 +27,7 @@ from qmdask.sensors.readings import from_lines
 _AS_THEY_ARE = (
     "r", "features", "holdout", "compact", "overwrite", "scratch", "storage_options"
 )  # fmt: skip
+_COLUMNS = "sensor", "row", "variable", "component"  # of --at, which may come in capitals
 
 
 def sensors(args: Namespace) -> None:
@@ -70,6 +71,9 @@ def _readings(args: Namespace, model: Sensors) -> tuple[Array, Array | None]:
 def _positions(args: Namespace) -> Any:
     table = read_table(args.at, args.storage_options, text=["variable"])
     if isinstance(table, pd.DataFrame):
+        table = table.rename(
+            columns=lambda name: name.lower() if name.lower() in _COLUMNS else name
+        )
         table = table.drop(columns="sensor", errors="ignore")
         return table.astype({"row": int}) if "row" in table else table
     return table

@@ -140,6 +140,8 @@ def _rows_at(layout: Layout, positions: Any, allowed: Array) -> Array:
                 f"sensors= takes a count, rows, or (m, {len(axes)}) positions in {axes}."
             )
         positions = pd.DataFrame(array, columns=axes[: array.shape[1]])
+    spelt = {axis.lower(): axis for axis in axes if axis not in positions}
+    positions = positions.rename(columns=lambda name: spelt.get(str(name).lower(), name))
     if unknown := set(positions) - {*axes, "variable", "component"}:
         raise InputError(
             f"sensors= has a column {min(map(str, unknown))!r}. Positions are in {axes}."

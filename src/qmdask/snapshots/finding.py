@@ -1,7 +1,9 @@
 """Finds the single files, steps and objects that a list, folder, pattern or case stands for."""
 
 import os
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import groupby, islice, pairwise
 from numbers import Number
@@ -12,28 +14,30 @@ import numpy as np
 from qmdask.base.location import Location, StorageOptions, has_prefix
 from qmdask.base.remote import PREFIX
 from qmdask.base.timeline import Timeline
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, QmdaskError, muted, warn
 from qmdask.snapshots import series
+from qmdask.snapshots.formats import detection, hdf5, vtk
 from qmdask.snapshots.formats.catalog import ReadOptions, reading
-from qmdask.snapshots.formats.detection import (
-    COLLECTIONS,
-    collection_at,
-    files_to_read,
-    folder_scanner,
-)
+from qmdask.snapshots.formats.detection import collection_at, files_to_read, folder_scanner
 from qmdask.snapshots.formats.openfoam import is_case
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.formats.vocabulary import TIME_FOLDER
 from qmdask.snapshots.labels.request import Request
+from qmdask.snapshots.mosaic import mosaic_of
 
 
 @dataclass(frozen=True)
 class Access:
-    """How to find files, and to read them."""
+    """How to find files, and to read them.
+
+    Attributes:
+        joins_parts: whether files that are tiles or variables of the same steps become one source.
+    """
 
     options: ReadOptions = field(default_factory=ReadOptions)
     storage_options: StorageOptions = None
     keep_order: bool = False
+    joins_parts: bool = True
 
     def wanting(self, request: Request) -> "Access":
         """This access with the names of the wanted variables, so a format may skip the others."""
@@ -106,8 +110,8 @@ def _in_list(items: Sequence[Any], access: Access) -> list[Any]:
     found = found if access.options.reader else files_to_read(found)
     if access.keep_order:
         return found
-    if len(found) == len(items):
-        series.warn_of_mixture(found)
+    if len(found) == len(items) and (joined := _as_parts(found, access)):
+        return joined
     return series.in_numeric_order(found, listed=True) if series.are_numbered(found) else found
 
 
@@ -130,9 +134,41 @@ def _at(location: Location, access: Access, listed: bool) -> list[Any]:
     if not has_reader and _holds_steps(found[0]):
         steps = [one for run in found for one in find_sources(run, access)]
         return _in_time_order(steps, access, listed=False)
-    if not access.keep_order:
-        series.warn_of_mixture(found)
-    return found
+    return found if access.keep_order else _as_parts(found, access) or found
+
+
+def _as_parts(files: list[Location], access: Access) -> list[Any] | None:
+    """The sources that files are parts of, if coordinates or an index tell. None for steps."""
+    if access.joins_parts and len(files) > 1 and not access.options.reader:
+        if whole := mosaic_of(files, access.options):
+            return [whole]
+        steps = sorted({*_indexed_steps(files, (".pvd",))}, key=lambda step: step.index)
+        if len(steps) < len(files) == sum(len(x.collection.files(x.index)) for x in steps):
+            return steps
+    series.require_steps(files)
+    return None
+
+
+def indexed_times(files: Sequence[Location]) -> list[float | None] | None:
+    """The times that index files such as run.pvd give these files, if they give all."""
+    times = [step.time for step in _indexed_steps(files, (".pvd", ".series", ".xdmf", ".xmf"))]
+    return None if None in times else times
+
+
+def _indexed_steps(files: Sequence[Location], suffixes: Sequence[str]) -> list[Step]:
+    """The one step of each file, by the index files in its folder or the one above. Else none."""
+    steps: dict[str, list[Step]] = defaultdict(list)
+    folder, is_piece = files[0].parent, files[0].suffix in (*vtk.SUFFIXES, *hdf5.SUFFIXES)
+    for place in (folder, folder.parent) if is_piece and folder.is_local else ():
+        with suppress(OSError, QmdaskError), muted(), reading(place):
+            for index in (one for one in series.entries(place) if one.suffix in suffixes):
+                collection = collection_at(index, ReadOptions())
+                for step in collection.steps() if collection else ():
+                    for file in step.collection.files(step.index):
+                        steps[file.url].append(step)
+    found = [steps[file.url] for file in files]
+    is_clear = all(len({step.time for step in own}) == 1 for own in found)
+    return [own[0] for own in found] if is_clear else []
 
 
 def _in_time_order(found: list[Any], access: Access, listed: bool) -> list[Any]:
@@ -160,4 +196,5 @@ def _in_time_order(found: list[Any], access: Access, listed: bool) -> list[Any]:
 
 
 def _holds_steps(location: Location) -> bool:
-    return location.suffix in COLLECTIONS or (location.is_folder() and not folder_scanner(location))
+    is_folder = location.is_folder() and not folder_scanner(location)
+    return is_folder or location.suffix in detection.COLLECTIONS

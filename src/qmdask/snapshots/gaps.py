@@ -1,7 +1,6 @@
 """``gaps=``: points that are missing in only some snapshots are left out, or filled in time."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 from typing import Any, Literal
@@ -12,10 +11,9 @@ import numpy as np
 from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
 from qmdask.base.boxes import Box
-from qmdask.base.location import Location
 from qmdask.base.timeline import elapsed
 from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats.catalog import Container, Entry
+from qmdask.snapshots.formats.catalog import Derived, Entry
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
 from qmdask.snapshots.matrix.copying import would_reread
 from qmdask.snapshots.matrix.patchwork import ArrayRows, Patchwork
@@ -143,34 +141,18 @@ def _interpolated(values: Array, clock: Array) -> Array:
     return values
 
 
-class _Filled(Container):
+class _Filled(Derived):
     """A matrix in files, which each task fills as it reads."""
 
-    is_heavy = gives_copies = True
-
     def __init__(self, snapshots: Snapshots, filling: _Filling, fingerprint: str) -> None:
-        self._matrix = matrix = snapshots.matrix
-        self._filling, self._name, self._fingerprint = filling, snapshots.description, fingerprint
-        self.shape, self.read_whole = matrix.shape, would_reread(matrix, matrix.shape[0] // 3 or 1)
-
-    def __str__(self) -> str:
-        return self._name
+        self._matrix, self._filling, self._fingerprint = snapshots.matrix, filling, fingerprint
+        super().__init__(snapshots.description, snapshots.shape, self._matrix.containers)
+        self.read_whole = would_reread(self._matrix, self.shape[0] // 3 or 1)
 
     def __getitem__(self, box: Box) -> Array:
         rows, columns = box[0], slice(box[1].start, box[1].stop)
         tile = self._filling.applied(lambda own: self._matrix.read(rows, own), rows, columns)
         return tile[:, :: box[1].step]
-
-    @property
-    def location(self) -> Location | None:
-        return self._matrix.containers[0].location
-
-    def files(self) -> list[Location]:
-        return [file for one in self._matrix.containers for file in one.files()]
-
-    @contextmanager
-    def open(self) -> Iterator[Any]:
-        yield {"": self}
 
     def stamp(self) -> object:
         return self._fingerprint

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from numbers import Integral
 from typing import Any
 
@@ -13,11 +14,11 @@ from qmdask.base.checks import Natural, checked
 from qmdask.base.location import Location, StorageOptions
 from qmdask.base.remote import call_at
 from qmdask.base.timeline import Timeline
-from qmdask.errors import InputError, warn
-from qmdask.snapshots import series
+from qmdask.errors import InputError, as_tolerant_as_here, doubt, is_tolerant, tolerant
+from qmdask.snapshots import finding, series
 from qmdask.snapshots.finding import Access, cases_in, find_sources, is_list, is_on_workers
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
-from qmdask.snapshots.formats.detection import mesh_from
+from qmdask.snapshots.formats.detection import mesh_from, scan
 from qmdask.snapshots.formats.steps import Step
 from qmdask.snapshots.gaps import Gaps, without_gaps
 from qmdask.snapshots.labels.axes import time_by_vectors
@@ -25,7 +26,8 @@ from qmdask.snapshots.labels.geometry import with_mesh
 from qmdask.snapshots.labels.layout import Layout
 from qmdask.snapshots.labels.matching import named_rows
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
-from qmdask.snapshots.labels.variables import as_matrix_if_meant, choose, split_steps
+from qmdask.snapshots.labels.variables import as_matrix_if_meant, choose, split_steps, stem_of
+from qmdask.snapshots.restarts import without_superseded
 from qmdask.snapshots.single_source import contents_of, open_contents, open_one, timeline_of_step
 from qmdask.snapshots.snapshots import Snapshots
 from qmdask.snapshots.whole_files import FileTemplate
@@ -46,6 +48,7 @@ def open_snapshots(
     storage_options: StorageOptions = None,
     allow_missing_chunks: bool = False,
     gaps: Gaps | None = None,
+    strict: bool = True,
 ) -> Snapshots:
     """Open simulation output as a lazy (n, k) matrix whose columns are snapshots.
 
@@ -69,6 +72,8 @@ def open_snapshots(
         gaps: what to do with a point that is NaN in only some snapshots, as in measured PIV.
             "mask" leaves it out of all. "interpolate" fills its gaps in time, within their run.
             Both read the data once now, and warn of how much they change.
+        strict: refuse data that is probably wrong, such as ranks taken for steps, or other units.
+            False only warns, also in later calls, and a model's summary then says so.
 
     Returns:
         The snapshots. Their values are read only when a result is computed.
@@ -88,10 +93,9 @@ def open_snapshots(
         header_rows=header_rows, label_columns=label_columns, keep_order=keep_order,
         storage_options=storage_options, allow_missing_chunks=allow_missing_chunks,
     )  # fmt: skip
-    snapshots = _open(source, opening.request, opening.access, is_list(source))
-    if not (keep_order or isinstance(source, Snapshots)):
-        series.report_steps_back(snapshots.timeline, snapshots.description)
-    snapshots = opening.finished(snapshots)
+    with tolerant(not strict):
+        snapshots = _open(source, opening.request, opening.access, is_list(source))
+        snapshots = opening.finished(snapshots)
     return without_gaps(snapshots, gaps) if gaps else snapshots
 
 
@@ -178,21 +182,33 @@ def _names(variables: Any) -> tuple[str, ...] | None:
 def _open(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
     """Find, open and join all sources. ``listed`` says that the user named them one by one."""
     opening = partial(_open_here, source, request, access, listed)
-    return call_at(is_on_workers(source), opening, with_tasks=True)
+    given = (one for one in (source if is_list(source) else [source]) if isinstance(one, Snapshots))
+    earlier = [one.doubts for one in given if one.doubts is not None]
+    with tolerant(bool(earlier)) as doubts:
+        found = call_at(is_on_workers(source), opening, with_tasks=True)
+        return found.despite(chain(*earlier, doubts)) if is_tolerant() else found
 
 
 def _open_here(source: Any, request: Request, access: Access, listed: bool) -> Snapshots:
-    options = (access := access.wanting(request)).options
+    access = access.wanting(request)
     if cases := cases_in(source, access):
         return _runs(cases, request, access)
-    first, *later = sources = find_sources(source, access)
+    found = _in_time(find_sources(source, access), request, access, listed)
+    is_settled = access.keep_order or isinstance(source, Snapshots)
+    return found if is_settled else without_superseded(found)
+
+
+def _in_time(sources: list[Any], request: Request, access: Access, listed: bool) -> Snapshots:
+    """The snapshots of single sources, one after another."""
+    (first, *later), options = sources, access.options
     request = replace(request, in_series=request.in_series or bool(later))
     found = contents_of(first, options)
     if later and isinstance(found, Catalog):
+        request = _without_step_number(found, later[-1], request, options)
         request = _settle_series(found, later[-1], request, options, listed)
     opened, template = open_contents(first, found, request, options)
     if not later:
-        return _timed_by_folders(sources, [opened])[0] if request.in_series else opened
+        return _timed_from_outside(sources, [opened])[0] if request.in_series else opened
     del found  # it may hold a whole file
 
     is_series = _all(sources, Step) or (_all(sources, Location) and series.are_numbered(sources))
@@ -203,7 +219,7 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
         parts = [opened, *_steps_like(opened, later, template)]
     else:
         parts = [opened, *(open_one(one, request, options) for one in later)]
-    parts = _timed_by_folders(sources, parts)
+    parts = _timed_from_outside(sources, parts)
     if _all(sources, Location) and not access.keep_order:
         order = series.order_by_times(sources, [one.timeline for one in parts], listed)
         sources, parts = [sources[i] for i in order], [parts[i] for i in order]
@@ -220,10 +236,11 @@ def _all(sources: Sequence[Any], kind: type) -> bool:
     return all(isinstance(one, kind) for one in sources)
 
 
-def _timed_by_folders(sources: list[Any], parts: list[Snapshots]) -> list[Snapshots]:
-    """Single steps without times of their own, with those that their folders are named by."""
+def _timed_from_outside(sources: list[Any], parts: list[Snapshots]) -> list[Snapshots]:
+    """Single steps without times of their own, with those of their folders or of an index file."""
     untimed = _all(sources, Location) and all(x.times is None and x.shape[1] == 1 for x in parts)
-    if not (times := untimed and series.times_of_folders(sources)):
+    times = untimed and (series.times_of_folders(sources) or finding.indexed_times(sources))
+    if not times:
         return parts
     pairs = zip(parts, np.array(times)[:, None], strict=True)
     return [replace(one, timeline=Timeline.of(1, times=time)) for one, time in pairs]
@@ -232,7 +249,7 @@ def _timed_by_folders(sources: list[Any], parts: list[Snapshots]) -> list[Snapsh
 def _steps_like(first: Snapshots, later: list[Any], template: FileTemplate) -> list[Snapshots]:
     """The later steps, assumed to be like the first. The tasks that read them check that."""
     if first.times is not None and _all(later, Location):
-        timelines = engine.spread(template.times_in, later, "times")
+        timelines = engine.spread(as_tolerant_as_here(template.times_in), later, "times")
     else:
         timelines = [timeline_of_step(one) for one in later]
     pairs = zip(later, timelines, strict=True)
@@ -247,10 +264,18 @@ def _joined(sources: list[Any], parts: list[Snapshots], like: Layout | None) -> 
         return Snapshots.joining(parts, like, "sources")
     cases = [*dict.fromkeys(step.collection for step in sources)]
     groups = [cases.index(step.collection) for step in sources]
-    joined = Snapshots.joining(parts, like, "steps").in_pieces(
-        groups, [one.index for one in sources]
-    )
+    joined = Snapshots.joining(parts, like, "steps").in_pieces(groups, [x.index for x in sources])
     return replace(joined, description=", ".join(str(case.location) for case in cases))
+
+
+def _without_step_number(
+    first: Catalog, last: Any, request: Request, options: ReadOptions
+) -> Request:
+    """Ask for u where the first file's only array is u_0001, and the last file lacks that."""
+    stem = len(keys := first.entries.keys()) == 1 and stem_of(*keys)
+    if stem and not (request.names or request.like or keys <= scan(last, options).entries.keys()):
+        return replace(request, names=(stem,))
+    return request
 
 
 def _settle_series(
@@ -269,13 +294,13 @@ def _settle_series(
         (rows, columns), by_columns = entry.shape, replace(request, time_axis=-1)
         other = open_one(last, by_columns, options).shape
         uneven = other[0] == rows and other[1] != columns
-        if columns == 1 or (uneven and listed):
+        if columns == 1 or uneven:
             return replace(request, time_axis=1)
-        if uneven or (listed and rows > columns):
-            warn(
-                f"{first.name} is read as {columns} snapshots of {rows} values, and the other "
-                f"files likewise. Pass time_axis=1 to confirm that, or time_axis={STEP_PER_FILE!r} "
-                "if each file is one snapshot."
+        if listed and rows > columns:
+            doubt(
+                f"{first.name} seems to hold {columns} snapshots of {rows} values. Pass "
+                f"time_axis=1 to confirm that, or time_axis={STEP_PER_FILE!r} if each file is one "
+                "snapshot."
             )
             return replace(request, time_axis=1)
     raise InputError(

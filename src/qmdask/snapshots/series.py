@@ -16,17 +16,19 @@ import numpy as np
 
 from qmdask.base.location import Location
 from qmdask.base.timeline import Timeline
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats.amrex import is_step_of_run
 from qmdask.snapshots.formats.detection import COLLECTIONS, is_known
-from qmdask.snapshots.formats.steps import report_left_out
+from qmdask.snapshots.formats.steps import steps_with
 from qmdask.snapshots.formats.unsupported import refuse_if_known
-from qmdask.snapshots.formats.vocabulary import PART, RANK, TIME_FOLDER, is_run
+from qmdask.snapshots.formats.vocabulary import PART, RANK, TIME_FOLDER, is_quantity, is_run
 
 # A minus is a sign at the start of a name or after "_" or "=". Elsewhere it is a hyphen.
 _DECIMAL = re.compile(r"((?:(?<![^/\\_=])-)?\d+(?:\.\d+)?(?:[eE][-+]\d{1,3})?)")
 _INTEGER = re.compile(r"(\d+)")
 _DATE = re.compile(r"(?<!\d)(19|2[01])\d\d([01]\d([0-3]\d)?)?(?!\d)")
+# The number of a rank's file in BOUT++, in MOM6, in MITgcm and in Dedalus.
+_TILE = re.compile(r"\.dmp\.\d+\.|\.nc\.\d+$|\.t\d{3,}\.nc$|(?<=\d)_p\d+\.h5$")
 _NOTES = (".txt", ".dat", ".raw")  # more often logs beside the data than the data
 _KEEP = "Pass a list with keep_order=True to give the order yourself."
 
@@ -47,9 +49,11 @@ def members(folder: Location, any_kind: bool) -> list[Location]:
     if not any_kind:
         collections = [one for one in found if one.suffix in COLLECTIONS]
         known = [one for one in found if is_known(one)] or collections
-        data = [one for one in known if one.suffix not in _NOTES]
-        steps = data or [one for one in found if is_step_of_run(one)]
-        found = steps or known or _in_time_folders(folder, found)
+        pieces = {f".{one.suffix[2:]}" for one in known if one.suffix.startswith(".pvt")}
+        data = [one for one in known if one.suffix not in (*_NOTES, *pieces)]
+        if not data and (plotfiles := [one for one in found if is_step_of_run(one)]):
+            return plotfiles
+        found = data or known or _in_time_folders(folder, found)
         kinds = sorted({one.suffix for one in found if not one.suffix[1:].isdecimal()})
         if len(kinds) > 1:
             raise InputError(
@@ -75,8 +79,9 @@ def _in_time_folders(folder: Location, inside: Sequence[Location]) -> list[Locat
         )
     for one in () if found else inside:
         refuse_if_known(one)
-    empty = {one.name for one in times} - {file.parent.name for file in found}
-    report_left_out("time", sorted(empty, key=float) if found else [], folder, "".join(names))
+    if filled := {file.parent.name for file in found}:
+        ordered = sorted((one.name for one in times), key=float)
+        steps_with("time", ordered, [name in filled for name in ordered], folder, names[0])
     return found
 
 
@@ -144,9 +149,7 @@ def in_numeric_order(locations: Sequence[Location], listed: bool = False) -> lis
         return list(locations)
     ordered = decimal if decimal == counted or _are_fractions(decimal) else counted
     if listed:
-        warn(
-            f"The listed files are taken in the order of their numbers, from {ordered[0]}. {_KEEP}"
-        )
+        warn(f"The files are taken in the order of their numbers, from {ordered[0]}. {_KEEP}")
     return ordered
 
 
@@ -174,9 +177,8 @@ def _are_fractions(files: Sequence[Location]) -> bool:
         return True
     if _is_even(sorted({int(tail) for tail in tails})):
         return False
-    warn(
-        f"The numbers in names such as {files[-1]} are read as fractions, not as counters. {_KEEP}"
-    )
+    message = f"The numbers in names such as {files[-1]} seem to be fractions, not counters."
+    (warn if set(wholes) == {"0"} else doubt)(f"{message} {_KEEP}")  # t0.25 is the usual name
     return True
 
 
@@ -184,36 +186,37 @@ def _is_even(numbers: Sequence[Any]) -> bool:
     return len(numbers) > 2 and len(set(np.diff(numbers))) == 1
 
 
-def warn_of_mixture(files: Sequence[Location]) -> None:
-    """Warn if the names suggest other variables, or parts of a mesh, and not further steps."""
-    names = [str(one).rpartition("/")[2] for one in files]
-    kinds = Counter(_DECIMAL.sub("*", name) for name in names)
-    if re.search(r"\.(e|exo|ex2)\.\d+\.\d+$", names[0]):
-        raise InputError(
-            f"{files[0]} is one rank's part of an Exodus file. Join the parts with epu."
+def require_steps(files: Sequence[Location]) -> None:
+    """Refuse files whose names suggest other variables, or parts of a mesh, and not steps."""
+    if re.search(r"\.(e|exo|ex2)\.\d+\.\d+$", files[0].name):
+        raise InputError(f"{files[0]} is one rank's part of an Exodus file. Join them with epu.")
+    kinds = Counter(_DECIMAL.sub("*", str(one).rpartition("/")[2]) for one in files)
+    are_quantities = all(is_quantity(os.path.splitext(name)[0]) for name in kinds)
+    advice = "If they are runs, list a pattern for each. If all are steps, pass keep_order=True."
+    if len(kinds) > 1 and (max(kinds.values()) > 1 or are_quantities):
+        doubt(
+            f"Files named {' and '.join([*kinds][:3])} seem to be parts of the same steps, such as "
+            f"their variables. Choose one kind, or read each step in a reader=. {advice}"
         )
-    advice = "Give a pattern for one of them, or read each step in a function given as reader=."
-    if len(kinds) > 1 and max(kinds.values()) > 1:
-        warn(f"Files named {' and '.join([*kinds][:3])} are all joined in time. {advice} {_KEEP}")
-    elif are_numbered(files) and (varying := _varying(files)):
-        pieces = [_split_name(one) for one in files]
-        is_grid = np.prod([len({one[i] for one in pieces}) for i in varying]) == len(files)
-        label = re.split(r"[^A-Za-z]+", f"/{pieces[0][varying[0] - 1]}".rstrip("_=-."))[-1]
-        in_folder = "/" in "".join(pieces[0][varying[0] + 1 :: 2])
-        parts = re.fullmatch(PART, label, re.IGNORECASE)
-        is_dated = _DATE.search(names[0])
-        if len(varying) == 1 and re.fullmatch(RANK, label, re.IGNORECASE):
-            warn(
-                f"Names such as {files[-1]} count the parts of a mesh, yet all files are joined in "
-                f"time. Join the parts in a reader=, or with xarray. {_KEEP}"
-            )
-        elif (
-            len(varying) > 1 and is_grid and (parts or not (in_folder or is_run(label) or is_dated))
-        ):
-            warn(
-                f"Two numbers vary in names such as {files[-1]}, and all files are joined in time. "
-                f"If one counts parts of the mesh, join those in a reader=. {_KEEP}"
-            )
+    elif are_numbered(files) and _count_parts(files):
+        doubt(
+            f"Names such as {files[-1]} seem to count the parts of a mesh, and nothing says how "
+            f"those join. Join them with the solver's own tool, or in a reader=. {advice}"
+        )
+
+
+def _count_parts(files: Sequence[Location]) -> bool:
+    """Whether a number in the names counts ranks, or two form a grid that is not one of runs."""
+    pieces, varying = [*map(_split_name, files)], _varying(files)
+    labels = [re.split(r"[^A-Za-z]+", f"/{pieces[0][i - 1]}".rstrip("_=-."))[-1] for i in varying]
+    tiles = {found[0] for one in files if (found := _TILE.search(one.name))}
+    if len(tiles) > 1 or any(re.fullmatch(RANK, one, re.I) for one in labels):
+        return True
+    if len(varying) < 2 or np.prod([len({x[i] for x in pieces}) for i in varying]) != len(files):
+        return False
+    in_folder = "/" in "".join(pieces[0][varying[0] + 1 :: 2])
+    are_runs = in_folder or is_run(labels[0]) or _DATE.search(files[0].name)
+    return not are_runs or bool(re.fullmatch(PART, labels[0], re.I))
 
 
 def _varying(files: Sequence[Location], number: re.Pattern[str] = _DECIMAL) -> list[int]:
@@ -266,9 +269,9 @@ def order_by_times(
     if elapsed is None:
         kinds = {_DECIMAL.sub("#", str(one)) for one in files}
         if len(kinds) == len(files) == sum(len(one.pieces) for one in timelines):
-            warn(
-                f"Neither names nor times give the order of {files[0]} and the files beside it. "
-                f"Each is taken for one snapshot, in the order of the alphabet. {_KEEP}"
+            doubt(
+                f"Neither names nor times give the order of {files[0]} and the files beside it, "
+                f"which may be variables and not steps. {_KEEP}"
             )
         return order
     spans = np.split(elapsed, np.cumsum([len(one.pieces) for one in timelines])[:-1])
@@ -284,20 +287,3 @@ def order_by_times(
     if moved and are_numbered(files):
         warn(f"The files are taken in the order of their times, which moves {moved[0]}. {_KEEP}")
     return order
-
-
-def report_steps_back(timeline: Timeline, what: str) -> None:
-    """Warn if time steps backwards, other than to start a new run."""
-    if (t := timeline.elapsed()) is None or timeline.times is None:
-        return
-    steps = np.diff(t)
-    usual = np.median(steps[steps > 0]) if (steps > 0).any() else -1
-    new_run = timeline.batched[1:] & (np.diff(timeline.pieces) != 0)
-    # A run also begins within one step of the earliest time, give or take rounding.
-    if (back := np.flatnonzero((steps < 0) & (t[1:] > 1.01 * usual) & ~new_run)).size:
-        i = int(back[0])
-        warn(
-            f"Time steps backwards in {what}: from {timeline.times[i]} to {timeline.times[i + 1]} "
-            f"at snapshot {i + 1}. All snapshots are used. If a restart overlaps, leave out the "
-            "repeated ones with snapshots[:, columns]."
-        )

@@ -30,7 +30,7 @@ def contents_of(source: Any, options: ReadOptions) -> Catalog | Snapshots:
                     "and fit_sensors take one, and by itself."
                 )
             source = open_copy(source) or source
-    return source if isinstance(source, Snapshots) else scan(source, options)
+    return source if isinstance(source, Catalog | Snapshots) else scan(source, options)
 
 
 def open_one(source: Any, request: Request, options: ReadOptions) -> Snapshots:
@@ -43,8 +43,7 @@ def open_contents(
     """The snapshots in one source, and if it was read whole, the template to read it again by."""
     if isinstance(found, Snapshots):
         return _reopened(found, request), None
-    own = _labelled(found, request)
-    own.warn_if_unfinished()
+    own = _labelled(found, request).written()
     snapshots = _in_requested_rows(own, request)
     if not found.read_whole:
         return snapshots, None
@@ -53,7 +52,8 @@ def open_contents(
     shape = snapshots.shape if own.matrix.has_time_axis else snapshots.shape[:1]
     dtype, newline = snapshots.dtype, found.ends_with_newline
     mapped = is_mapped(snapshots.matrix)
-    template = FileTemplate(options, request, layout, shape, dtype, newline, mapped).for_tasks()
+    template = FileTemplate(options, request, layout, shape, dtype, newline, mapped)
+    template = template.for_tasks(own.layout.mesh)
     timeline = timeline_of_step(source) if isinstance(source, Step) else own.timeline
     return template.snapshots_in(source, timeline, layout), template
 
@@ -89,7 +89,7 @@ def _labelled(catalog: Catalog, request: Request) -> Snapshots:
     times = [one.times[0] for one in parts if one.times is not None and one.shape[1] == 1]
     if len(times) == len(parts):
         parts = [parts[i] for i in sorted(range(len(parts)), key=times.__getitem__)]
-    joined = Snapshots.joining(parts, None, "arrays").in_pieces(
-        [0] * len(parts), [*map(float, steps)]
+    joined = Snapshots.joining(parts, None, "arrays")
+    return replace(
+        joined.in_pieces([0] * len(parts), [*map(float, steps)]), description=catalog.name
     )
-    return replace(joined, description=catalog.name)

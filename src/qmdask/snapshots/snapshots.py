@@ -1,10 +1,10 @@
 """A lazy snapshot matrix that knows what its rows mean."""
 
+import bisect
 import copy
 import functools
-import hashlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,13 +14,13 @@ import xarray as xr
 
 from qmdask.base import engine
 from qmdask.base.arrays import Array, digest
-from qmdask.base.display import Tabular, format_count, format_size, format_time
+from qmdask.base.display import Tabular, format_count, format_doubts, format_size, format_time
 from qmdask.base.sighting import Sighting
 from qmdask.base.timeline import Timeline
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, as_tolerant_as_here, doubt, warn
 from qmdask.snapshots.formats.catalog import Catalog, Container, examined, reading
 from qmdask.snapshots.formats.objects import DaskArray, InMemory, entry_of
-from qmdask.snapshots.labels.geometry import mesh_coordinates
+from qmdask.snapshots.labels.geometry import fields_of
 from qmdask.snapshots.labels.labelling import label
 from qmdask.snapshots.labels.layout import Layout, show_shape
 from qmdask.snapshots.labels.matching import Picks, check_mesh, match
@@ -44,6 +44,7 @@ class Snapshots(Tabular):
     description: str
     timeline: Timeline
     known_fingerprint: str | None = field(default=None, kw_only=True)  # a staged copy's original
+    doubts: tuple[str, ...] | None = field(default=None, kw_only=True)  # None unless strict=False
 
     @classmethod
     def of(cls, catalog: Catalog, request: Request) -> "Snapshots":
@@ -62,14 +63,15 @@ class Snapshots(Tabular):
         others = [one for one in parts if one.layout is not layout and one.layout.coordinates]
         # Positions with a value for every point are as large as the data, so workers compare them.
         large = [one for one in others if one.layout.coordinate_size > _CHUNK_BYTES // 32]
-        compare = functools.partial(_compare, layout.loaded() if large else layout)
         matrices = [one.conformed(layout, compare=not large).matrix for one in parts]
         if large:
+            compare = as_tolerant_as_here(functools.partial(_compare, layout.loaded()))
             engine.spread(compare, [(one.layout, one.description) for one in others], "compare")
         first, last = parts[0].description, parts[-1].description
-        description = f"{len(parts)} {kind}, " + (
-            f"such as {first}" if first == last else f"{first} to {last}"
-        )
+        span = f"such as {first}" if first == last else f"{first} to {last}"
+        description = f"{len(parts)} {kind}, {span}"
+        if len(units := sorted({one.timeline.units or "" for one in parts} - {""})) > 1:
+            doubt(f"The times of {description} are in {units[0]} and {units[1]}. Convert them.")
         timeline = Timeline.joining([one.timeline for one in parts])
         return cls(Patchwork.joining(matrices), layout, description, timeline)
 
@@ -130,8 +132,8 @@ class Snapshots(Tabular):
         if chosen.size == 0 or chosen.ndim > 1:
             raise InputError(f"Pick one or more of the {self.shape[1]} snapshots, not {columns}.")
         chosen = chosen.ravel()
-        matrix = self.matrix.select(chosen)
-        return Snapshots(matrix, self.layout, self.description, self.timeline[chosen])
+        matrix, timeline = self.matrix.select(chosen), self.timeline[chosen]
+        return Snapshots(matrix, self.layout, self.description, timeline, doubts=self.doubts)
 
     def blocks(self, spans: Sequence[slice]) -> list[Tile]:
         """The (rows, k) block of each range of rows, to hand to a task."""
@@ -167,9 +169,7 @@ class Snapshots(Tabular):
 
     def to_xarray(self) -> xr.Dataset:
         """The snapshots as lazy fields, with their dimensions, positions, times and units."""
-        fields, time = self.layout.to_dataset(self.to_dask()), self.layout.time
-        positions = mesh_coordinates(self.layout).items()
-        fields = fields.assign_coords({key: one for key, one in positions if key not in fields})
+        fields, time = fields_of(self.layout, self.to_dask()), self.layout.time
         if self.times is None:
             return fields
         if time != "snapshot" or "time" in fields.variables or "time" in fields.dims:
@@ -180,19 +180,12 @@ class Snapshots(Tabular):
         """A digest that changes with the input, or with the choice of variables and columns."""
         if self.known_fingerprint:
             return self.known_fingerprint
-        state = hashlib.sha256(np.asarray(self.matrix.columns, "<i8").tobytes())
-        state.update(digest(*self.timeline.to_record().arrays.values()).encode())
+        matrix, mesh, times = self.matrix, self.layout.mesh, self.timeline.to_record().arrays
         fields = [(one.name, one.shape, one.dims) for one in self.layout.fields]
-        state.update(ascii((fields, self.dtype.name)).encode())
-        if self.layout.mesh:
-            state.update(ascii(tuple(self.layout.mesh.checksums)).encode())
-        containers = self.matrix.containers
-        stamps = dict(zip(containers, examined(containers, _stamp), strict=True))
-        for part in self.matrix.parts:
-            entry = part.entry
-            view = entry.key, entry.shape, entry.unpacking, part.space, part.time, part.rows
-            state.update(stamps[entry.container] + ascii(view).encode())
-        return state.hexdigest()
+        stamps = dict(zip(matrix.containers, examined(matrix.containers, _stamp), strict=True))
+        parts = [(stamps[part.entry.container], *part.view()) for part in matrix.parts]
+        labels = fields, self.dtype.name, mesh and mesh.checksums, *times.values()
+        return digest(np.asarray(matrix.columns, "<i8"), parts, *labels)
 
     def access_check(self) -> Callable[[], None]:
         """A small function that raises on a worker which lacks a sample of the files."""
@@ -240,15 +233,24 @@ class Snapshots(Tabular):
         """The file, store or case that holds a snapshot. Empty for an array in memory."""
         return str(self.matrix.container_of(column).location or "")
 
-    def warn_if_unfinished(self) -> None:
-        """Warn of zeros at the end, which a stopped solver leaves in a file made in advance."""
-        k = self.shape[1]
-        for one, part in zip(self.layout.fields, self.matrix.stacks[-1], strict=False):
-            if k > 1 and part.entry.preallocated and self.matrix.is_zero(one.rows, k - 1):
-                return warn(
-                    f"The last snapshot of {part.entry} is wholly zero, as if it had never been "
-                    "written. If the run stopped early, keep only snapshots[:, :stop]."
-                )
+    def despite(self, doubts: Iterable[str]) -> "Snapshots":
+        """These snapshots as ``strict=False`` gives them, after it has passed over some doubts."""
+        known = tuple(dict.fromkeys([*(self.doubts or ()), *doubts]))
+        return replace(self, matrix=replace(self.matrix, strict=False), doubts=known)
+
+    def written(self) -> "Snapshots":
+        """Without the zeros that a stopped solver leaves at the end of a file made in advance."""
+        k, squares = self.shape[1], self.matrix.squares
+        if not self.matrix.parts[0].entry.preallocated or k < 2 or any(squares(k - 1)):
+            return self
+        stop = bisect.bisect(range(k), False, key=lambda column: not any(squares(column)))
+        if not (stop and is_abrupt(sum(squares(stop - 1)), sum(squares(stop // 2)))):
+            return self
+        warn(
+            f"{self.description} is wholly zero or missing from snapshot {stop} on, as if it had "
+            "never been written there. Those snapshots are left out."
+        )
+        return self[:, :stop]
 
     def _table(self) -> tuple[str, dict[str, object]]:
         n, k = self.shape
@@ -266,7 +268,14 @@ class Snapshots(Tabular):
             rows["mesh"] = f"{mesh.count('point'):,} points{cells}"
         if self.times is not None:
             rows["times"] = f"{format_time(self.times.min())} to {format_time(self.times.max())}"
+        if self.doubts is not None:
+            rows["doubtful"] = format_doubts(self.doubts)
         return "Snapshots", rows
+
+
+def is_abrupt(drop: Any, usual: float) -> Any:
+    """Whether a snapshot's squared norm drops by so much that no field has just faded away."""
+    return drop > 0.1 * usual
 
 
 def _pick(tile: Tile, rows: Array) -> Array:
@@ -277,8 +286,8 @@ def _compare(layout: Layout, other: tuple[Layout, str]) -> None:
     layout.check_coordinates(other[0].coordinates, other[1])
 
 
-def _stamp(container: Container) -> bytes:
-    return hashlib.sha256(ascii(container.stamp()).encode()).digest()
+def _stamp(container: Container) -> str:
+    return digest(container.stamp())
 
 
 def _check(sighting: Sighting, containers: Sequence[Container]) -> None:

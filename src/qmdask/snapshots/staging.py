@@ -62,7 +62,7 @@ class _Copy:
         """The copy that a group's attributes describe, or None if they describe none."""
         if not (own := record.attributes.get(_KEY)):
             return None
-        names = "layout", "timeline", "calendar", "step_numbers"
+        names = "layout", "timeline", "calendar", "step_numbers", "doubts"
         labels = {name: own[name] for name in names if name in own}
         plan, successor = Tiling(**own["plan"]), cls.from_record(Record({_KEY: own.get("next")}))
         return cls(own["source"], own["folder"], plan, own["complete"], labels, successor)
@@ -132,6 +132,7 @@ def ingest(snapshots: Snapshots, location: Location, overwrite: bool = False) ->
     labels = {**layout.attributes, "timeline": list(timeline.under("timeline_"))}
     labels |= {"calendar": calendar} if (calendar := snapshots.timeline.calendar) else {}
     labels |= dict.fromkeys(numbers, True)
+    labels |= {} if snapshots.doubts is None else {"doubts": snapshots.doubts}
     copy = replace(copy, complete=True, labels=labels)
     write_group(location, copy.to_record().attributes)
     for name in location.names():
@@ -165,7 +166,8 @@ def _opened(location: Location, copy: _Copy) -> Snapshots:
     timeline = replace(timeline, calendar=copy.labels.get("calendar"))
     if "step_numbers" in copy.labels:
         timeline = replace(timeline, numbers=np.asarray(stored_entry(folder / "step_numbers")))
-    return Snapshots(matrix, layout, str(location), timeline)
+    found = Snapshots(matrix, layout, str(location), timeline)
+    return found.despite(copy.labels["doubts"]) if "doubts" in copy.labels else found
 
 
 def _record_at(location: Location) -> Record:

@@ -15,6 +15,7 @@ from qmdask.base.timeline import Timeline
 from qmdask.errors import InputError, muted
 from qmdask.snapshots.formats.catalog import Container, Entry, ReadOptions
 from qmdask.snapshots.formats.detection import scan
+from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.npy import MappedFile
 from qmdask.snapshots.formats.objects import version_of
 from qmdask.snapshots.formats.steps import Step
@@ -45,10 +46,10 @@ class FileTemplate:
     def reader_version(self) -> str:
         return version_of(self.options.reader)
 
-    def for_tasks(self) -> "FileTemplate":
-        """This template as every task gets it: with the mesh's checksums, but not its arrays."""
+    def for_tasks(self, mesh: Mesh | None) -> "FileTemplate":
+        """This template as every task gets it, with only the checksums of the first file's mesh."""
         layout, request = self.layout, self.request
-        light = replace(layout, mesh=layout.mesh and layout.mesh.without_arrays())
+        light = replace(layout, mesh=mesh and mesh.without_arrays())
         if request.like:
             request = replace(request, like=light)
         elif layout.given_names:
@@ -76,14 +77,13 @@ class FileTemplate:
     def read(self, source: Location | Step) -> Patchwork:
         with muted():  # the first file has given the warnings about its form
             catalog = scan(source, self.options)
-            found = Snapshots.of(catalog, self.request)
+            found = Snapshots.of(catalog, self.request).written()
         if self.ends_with_newline and catalog.ends_with_newline is False:
             raise InputError(
                 f"{source} stops in the middle of a line, so it may be truncated. If it is "
                 "whole, add a line end."
             )
-        in_series = self.request.like is None or self.request.same_mesh
-        check_mesh(found.layout, self.layout, str(source), in_series)
+        check_mesh(found.layout, self.layout, str(source), same_cells=True)
         matrix, k = found.conformed(self.layout).matrix, (*self.shape, 1)[1]
         if matrix.shape[1] != k or not np.can_cast(matrix.dtype, self.dtype):
             raise InputError(
@@ -121,8 +121,10 @@ class _WholeFile(Container):
         yield {"": _MatrixArray(self.template.read(self.source), self.template.shape)}
 
     def stamp(self) -> object:
-        options, request = self.template.options, replace(self.template.request, like=None)
-        how = replace(options, reader=None), self.template.reader_version, request
+        options, request = self.template.options, self.template.request
+        table = options.header_rows, options.label_columns
+        axes = request.time_axis, request.batch_axis
+        how = self.template.reader_version, table, request.names, axes
         return str(self), how, [file.versions() for file in self.files()]
 
     def check(self) -> None:

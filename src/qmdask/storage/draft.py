@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 from qmdask.base.arrays import digest
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import StoreError
 from qmdask.storage.arrays import StoredArray
 from qmdask.storage.checkpoints import Checkpoints
@@ -158,7 +159,7 @@ def _claim(location: Location, root: Root) -> Location:
 def _claimed(location: Location, root: Root) -> str | None:
     """The subgroup that has won the right to follow the current one."""
     try:
-        name = _claim(location, root).read().decode(errors="replace")
+        name = as_text(_claim(location, root).read())
     except FileNotFoundError:
         return None
     # A claim that seemed to fail may arrive after its job has removed the subgroup.

@@ -19,7 +19,7 @@ from qmdask.core.job.inputs import checked_inner_product, is_auto
 from qmdask.core.passes.blocking import Blocking, block_bytes
 from qmdask.core.passes.mapping import BlockMap
 from qmdask.core.passes.tree import add, reduce_rows
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt, tolerant, warn
 from qmdask.snapshots import Snapshots
 from qmdask.snapshots.matrix import copying
 from qmdask.snapshots.whole_files import has_line_end
@@ -31,6 +31,7 @@ from qmdask.streams.state import Buffered, State
 from qmdask.version import __version__
 
 _LEAST_WIDTH = 32  # a stream of lower rank still buffers and folds as if it had this one
+_MOST_DOUBTS = 20  # that a stream remembers, since each commit repeats them
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Batch:
         run: a hash of the user's name for their run.
         files: hashes of the files that they come from.
         seen: those of the files that were added before, as they were then.
+        rounded: whether their source itself gives neighbouring steps one time.
         confirm: raises if those changed while they were read.
     """
 
@@ -48,6 +50,7 @@ class Batch:
     run: str | None = None
     files: Sequence[int] = ()
     seen: Sequence[str] = ()
+    rounded: bool = False
     confirm: Callable[[], None] = lambda: None
 
     @classmethod
@@ -80,7 +83,11 @@ def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) ->
     hashes = _copied(state, folder, snapshots, width, durable=not folds)
     batch.confirm()
 
-    new, fresh = _new_part(state, Roster.of(hashes, snapshots.timeline, batch.run), batch)
+    with tolerant(snapshots.doubts is not None) as doubts:
+        new, fresh = _new_part(state, Roster.of(hashes, snapshots.timeline, batch.run), batch)
+    if snapshots.doubts is not None:
+        known = [*(state.contents.doubts or ()), *snapshots.doubts, *doubts]
+        state = state.changed(doubts=[*dict.fromkeys(known)][:_MOST_DOUBTS])
     state = state.changed(files=[*state.contents.files, *batch.files])
     if new is not None:
         entry = Buffered(folder, fresh.tolist(), new)
@@ -156,12 +163,13 @@ def _new_part(state: State, found: Roster, batch: Batch) -> tuple[Roster | None,
             raise InputError("The stream's snapshots have times. Give this batch times like those.")
         batched = bool(run is None and fresh[0] == 0 and (ours.batched[-1] or theirs.batched[0]))
         new = known.followed_by(new, run != state.contents.run or batched)
-    _warn_of_rewritten(Roster.joining([*before, new]), len(fresh), batch.seen)
+    if not (batch.rounded or ((t := theirs.elapsed()) is not None and 0 in np.diff(t))):
+        _refuse_rewritten(Roster.joining([*before, new]), len(fresh), batch.seen)
     return new, fresh
 
 
-def _warn_of_rewritten(roster: Roster, count: int, seen: Sequence[str]) -> None:
-    """Warn if the last ``count`` snapshots are other values for steps that the stream has."""
+def _refuse_rewritten(roster: Roster, count: int, seen: Sequence[str]) -> None:
+    """Refuse the last ``count`` snapshots if the stream has other values for their steps."""
     again, times = roster.rewritten(count), roster.timeline.times
     if len(again):
         step = f"Time {format_time(again[0])} is in the stream already, with other values"
@@ -169,7 +177,7 @@ def _warn_of_rewritten(roster: Roster, count: int, seen: Sequence[str]) -> None:
         step = f"{seen[0]} was added before, with other values"
     else:
         return
-    warn(
-        f"{step}. A stream cannot take a snapshot back, so it now has both. If the first was "
+    doubt(
+        f"{step}. A stream cannot take a snapshot back, so it would have both. If the first was "
         "wrong, start a new stream. If these are of another run, name it with run=."
     )

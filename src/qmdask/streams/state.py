@@ -61,6 +61,7 @@ class Contents:
         state: the folder with the snapshots that have been folded in.
         files: hashes of the files that were added since that folder was written.
         run: a hash of the name of the last batch's run.
+        doubts: what ``strict=False`` has let in. None if no batch was opened so.
     """
 
     options: StreamOptions
@@ -69,10 +70,12 @@ class Contents:
     batches: list[Buffered] = field(default_factory=list)
     files: list[int] = field(default_factory=list)
     run: str | None = None
+    doubts: list[str] | None = None
 
     def to_record(self) -> Record:
         batches = [batch.to_record().attributes for batch in self.batches]
-        return Record(vars(self) | {"options": asdict(self.options), "batches": batches})
+        own = {name: one for name, one in vars(self).items() if name != "doubts" or one is not None}
+        return Record(own | {"options": asdict(self.options), "batches": batches})
 
     @classmethod
     def from_record(cls, record: Record) -> "Contents":
@@ -204,6 +207,7 @@ class State:
             f"the stream {self.location}",
             roster[order].timeline,
             known_fingerprint=digest(entries["state"], entries["batches"]),
+            doubts=None if self.contents.doubts is None else tuple(self.contents.doubts),
             stored=stored,
             order=order,
             bits=self.setup.attributes.get("bits", 64),

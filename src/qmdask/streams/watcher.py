@@ -70,7 +70,7 @@ class Watcher:
     def unseen(self) -> list[_Source]:
         state = state_of(self.stream)
         request, seen = replace(self.opening.request, like=state.layout), set(state.files)
-        access = self.opening.access.wanting(request)
+        access = replace(self.opening.access.wanting(request), joins_parts=False)
         found = self._at_files(_sources, self.source, access, self.run, state.location, seen)
         never_ended = state.setup.attributes.get("line_end") is False
         return [replace(one, may_be_cut=False) for one in found] if never_ended else found
@@ -126,7 +126,10 @@ class Watcher:
         seen = [str(one.item) for one in group if one.label in known]
         snapshots = self.opening.open_next(items, state_of(self.stream).layout)
         batch = Batch.of(snapshots, None, self.run)
-        count = add_to(self.stream, replace(batch, files=marks, seen=seen, confirm=confirm))
+        later = (one for one in items if isinstance(one, Step) and one.index)
+        rounded = any(one.time == one.collection.times[one.index - 1] is not None for one in later)
+        batch = replace(batch, files=marks, seen=seen, rounded=rounded, confirm=confirm)
+        count = add_to(self.stream, batch)
         log.info("added %s, up to %s", format_count(count, "snapshot"), group[-1].item)
 
     def _at_files(self, function: Callable[..., Any], *args: Any) -> Any:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qmdask as qm
+from qmdask.snapshots.labels.volumes import volumes
 from qmdask.snapshots.staging import needs_staging
 from tests.snapshots.forms import values
 
@@ -84,12 +85,30 @@ def test_the_grid_weighs_cells_and_is_written_back(tmp_path):
     assert reader.GetOutput().GetBounds() == (0, 4, 0, 2, 0, 3)
 
 
-def test_two_dimensions_and_a_curved_system(tmp_path):
-    pattern = write_run(tmp_path, (3, 3), FIELDS[:, :1, 0], system=1)
-    with pytest.warns(qm.QmdaskWarning, match="cylindrical or spherical"):
-        snapshots = qm.open_snapshots(pattern)
+def test_an_axisymmetric_grid_weighs_by_its_rings(tmp_path):
+    snapshots = qm.open_snapshots(write_run(tmp_path / "run", (3, 3), FIELDS[:, :1, 0], system=1))
     np.testing.assert_array_equal(values(snapshots), MATRIX[:32])
     assert snapshots.layout.fields[0].dims == ("cell_y", "cell_x")
+    qm.fit(snapshots, r=2, inner_product="volume", store=tmp_path / "model")
+    rings = np.pi * np.diff((np.arange(9) / 2) ** 2) / 2
+    np.testing.assert_allclose(qm.load(tmp_path / "model").metric, np.tile(rings, 4))
+
+
+def test_a_spherical_grid_weighs_by_its_shells(tmp_path):
+    snapshots = qm.open_snapshots(write_run(tmp_path, (3,), FIELDS[:, :1, 0, 0], system=2))
+    assert volumes(snapshots.layout).sum() == pytest.approx(4 / 3 * np.pi * 4**3)
+
+
+def test_names_with_a_dot_headers_and_what_a_restart_has_set_aside(tmp_path):
+    write_run(tmp_path)
+    for folder in list(tmp_path.iterdir()):
+        folder.rename(tmp_path / f"u8.5_{folder.name}")
+    for ending in ("old.1234567", "temp"):
+        shutil.copytree(tmp_path / "u8.5_plt00010", tmp_path / f"u8.5_plt00020.{ending}")
+    for source in (tmp_path, tmp_path / "*", tmp_path / "*/Header", sorted(tmp_path.iterdir())):
+        np.testing.assert_array_equal(
+            values(qm.open_snapshots(source, variables="u")), MATRIX[:192]
+        )
 
 
 def test_a_run_folder_gives_its_plotfiles_and_nothing_else(tmp_path):

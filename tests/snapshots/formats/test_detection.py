@@ -8,7 +8,7 @@ from tests.snapshots.forms import MATRIX, values
 
 
 def test_each_row_has_an_opener_and_suffixes_of_its_own():
-    assert all(one.scan or one.collection for one in detection.FORMATS)
+    assert all(one.scan or one.collection or one.stands_for for one in detection.FORMATS)
     suffixes = [suffix for one in detection.FORMATS for suffix in one.suffixes]
     assert len(set(suffixes)) == len(suffixes)
 

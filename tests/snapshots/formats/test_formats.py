@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
-from qmdask.errors import InputError, ResourceError
+from qmdask.errors import InputError, QmdaskWarning, ResourceError
 from qmdask.snapshots import open_snapshots
 from tests.snapshots.forms import FORMS, MATRIX, U, dataset, values, write_mat73
 
@@ -107,7 +107,8 @@ def test_amr_wind_sampling(tmp_path):
     snapshots = open_snapshots(path, variables=["hub/velocityx", "line/velocityx"])
     assert_array_equal(values(snapshots), MATRIX)
     assert_array_equal(snapshots.to_xarray().line_coordinates, MATRIX[50:, :3])
-    assert np.isnan(values(open_snapshots(path, variables="late"))[:, 11]).all()
+    with pytest.warns(QmdaskWarning, match="from snapshot 11 on"):
+        assert open_snapshots(path, variables="late").shape[1] == 11
 
 
 def test_matlab_versions_agree_on_complex_data(tmp_path):
@@ -177,7 +178,7 @@ def test_vtk_files_as_vtk_writes_them(tmp_path, suffix):
     with pytest.raises(InputError, match="point/p, cell/p"):
         open_snapshots(path, variables="p")
     path.write_bytes(path.read_bytes()[:-200])
-    with pytest.raises(InputError, match="Cannot read"):
+    with pytest.raises(InputError, match="is truncated"):
         open_snapshots(path, variables="U")
 
 

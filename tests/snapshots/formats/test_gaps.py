@@ -16,7 +16,7 @@ import qmdask as qm
 from qmdask import InputError, QmdaskWarning, ResourceError, open_snapshots
 from qmdask.base import memory
 from qmdask.base.location import Location
-from tests.snapshots.forms import MATRIX, dataset, values
+from tests.snapshots.forms import MATRIX, dataset, doubted, values
 
 h5py = pytest.importorskip("h5py")
 INNER = ShardingCodec(chunk_shape=(10, 6))
@@ -71,11 +71,11 @@ def test_a_lost_chunk_that_would_become_a_mask_warns_and_the_mask_is_logged(tmp_
 def test_snapshots_that_were_allocated_and_never_written(tmp_path):
     with h5py.File(tmp_path / "s.h5", "w") as file:
         file.create_dataset("S", (70, 12), "f8")[:, :8] = MATRIX[:, :8]
-    with pytest.warns(QmdaskWarning, match="last snapshot .* wholly zero"):
-        open_snapshots(tmp_path / "s.h5")
+    with pytest.warns(QmdaskWarning, match="from snapshot 8 on"):
+        assert_array_equal(values(open_snapshots(tmp_path / "s.h5")), MATRIX[:, :8])
     data = dataset().copy(deep=True)
     data.p[[0, 5, 6]] = 0  # the first may be a start from rest
-    with pytest.warns(QmdaskWarning, match="'p' is wholly zero in 2 .* from number 5"):
+    with pytest.raises(InputError, match=r"'p' is wholly zero in 2 .* from number 5"):
         qm.decompose(data)
 
 
@@ -121,7 +121,7 @@ def test_links_by_url_and_links_that_are_broken(tmp_path, virtual):
     (tmp_path / "rank1.h5").unlink()
     with pytest.raises(InputError, match=r"rank1\.h5, which is missing"):
         open_snapshots(tmp_path / "index.h5", variables="u")
-    with pytest.warns(QmdaskWarning, match=r"rank1\.h5, which is missing.* 'S' is read instead"):
+    with doubted(r"rank1\.h5, which is missing.* 'S' is meant"):
         assert_array_equal(values(open_snapshots(tmp_path / "index.h5")), MATRIX[:35])
 
 
@@ -202,14 +202,14 @@ def test_a_compressed_array_larger_than_memory(tmp_path, monkeypatch):
         open_snapshots(tmp_path / "s.npz")
 
 
-def test_a_change_that_keeps_the_form_is_a_warning(tmp_path):
+def test_a_change_that_keeps_the_form(tmp_path):
     np.save(tmp_path / "s.npy", MATRIX)
     array = zarr.create_array(tmp_path / "s.zarr", data=MATRIX, chunks=(70, 1))
     rewritten, grown = open_snapshots(tmp_path / "s.npy"), open_snapshots(tmp_path / "s.zarr")
     np.save(tmp_path / "s.npy", 2 * MATRIX)
     os.utime(tmp_path / "s.npy", (0, 0))
     array.append(MATRIX, axis=1)
-    with pytest.warns(QmdaskWarning, match="written to since it was opened"):
+    with pytest.raises(InputError, match="written to since it was opened"):
         values(rewritten)
     with pytest.warns(QmdaskWarning, match="has grown"):
         assert_array_equal(values(grown), MATRIX)

@@ -1,5 +1,7 @@
 """OpenFOAM's files as OpenFOAM itself reads them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,9 +11,11 @@ from qmdask.snapshots.labels.volumes import volumes
 from tests.snapshots.formats.writers import (
     N,
     Series,
+    collated,
     foam_case,
     foam_field,
     foam_head,
+    foam_list,
     foam_mesh,
     openfoam_regions,
     openfoam_surfaces,
@@ -148,3 +152,28 @@ def test_volumes_of_concave_cells_far_from_the_origin(tmp_path):
     foam_case(tmp_path, 5.4e6 + np.append(0, widths.cumsum()), outline=letter_l)
     put(tmp_path / "0/p", foam_field(RAMP))
     assert_allclose(volumes(open_snapshots(tmp_path).layout), 3 * widths, rtol=1e-8)
+
+
+@pytest.mark.parametrize("with_start", [False, True])
+def test_a_mesh_that_a_mesher_left_in_a_time_folder(tmp_path, with_start):
+    foam_case(tmp_path, range(3))
+    foam_mesh(tmp_path / "1", range(4))
+    foam_mesh(tmp_path / "2", range(N + 1))
+    for time in (2, 3, 4):
+        put(tmp_path / f"{time}/p", foam_field(time + RAMP))
+    if with_start:
+        put(tmp_path / "0/p", foam_field(b"uniform 0"))
+    with pytest.warns(QmdaskWarning, match="earlier mesh") if with_start else nullcontext():
+        snapshots = open_snapshots(tmp_path, variables="p")
+    assert_array_equal(values(snapshots), RAMP[:, None] + [2, 3, 4])
+
+
+@pytest.mark.parametrize("home", ["processors", "processors2"])
+def test_collated_folders_with_a_copied_start_and_a_processor_without_cells(tmp_path, home):
+    foam_case(tmp_path, range(N + 1))
+    numbers = [foam_head("labelList") + foam_list(one) for one in (range(N), [])]
+    put(tmp_path / home / "constant/polyMesh/cellProcAddressing", collated(numbers))
+    put(tmp_path / home / "0/p", foam_field(b"uniform 7"))
+    empty = foam_field(b"nonuniform List<scalar> 0", form="binary")
+    put(tmp_path / home / "1/p", collated([foam_field(RAMP), empty]))
+    assert_array_equal(values(open_snapshots(tmp_path)).T, [np.full(N, 7), RAMP])

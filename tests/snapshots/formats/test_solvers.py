@@ -16,7 +16,7 @@ from qmdask import InputError, QmdaskWarning, ResourceError, open_snapshots
 from qmdask.cli import main
 from tests import meshes
 from tests.meshes import box, flow, stacked, vtk, write_pvd
-from tests.snapshots.forms import MATRIX, ingest, values
+from tests.snapshots.forms import MATRIX, doubted, ingest, values
 
 TIMES = [0.5, 1.0, 2.5]
 BOTH = {"variables": ["U", "p"]}
@@ -250,7 +250,7 @@ def test_openfoam_padded_lists_and_a_mistyped_folder(cavity):
 
 def test_openfoam_fields_and_meshes_that_are_not_at_every_time(cavity):
     (cavity / "0/p").unlink()
-    with pytest.warns(QmdaskWarning, match=r"Time 0 .* is left out"):
+    with pytest.warns(QmdaskWarning, match=r"Time 0 .* will be left out"):
         assert open_snapshots(cavity, **BOTH).times.tolist() == [0.5, 1, 1.5, 2, 2.5]
     (cavity / "2/U").write_text((cavity / "2/U").read_text()[:5000])
     with pytest.raises(InputError, match="2/U is truncated"):
@@ -274,7 +274,7 @@ def test_openfoam_cases_are_compared_with_each_other_and_with_a_model(cavity, tm
     with pytest.raises(InputError, match=r"mesh of .*other .* differs"):
         open_snapshots([cavity, other], variables="U")
     for data in ([cavity, other], open_snapshots(other, variables="U")):
-        with pytest.warns(QmdaskWarning, match="not those of the model's mesh"):
+        with doubted("not those of the model's mesh"):
             model.encode(data)
 
 

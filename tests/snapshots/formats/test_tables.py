@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from qmdask.errors import InputError, QmdaskWarning
 from qmdask.snapshots import open_snapshots
-from tests.snapshots.forms import MATRIX, values
+from tests.snapshots.forms import MATRIX, doubted, values
 
 CLEAN = '"u","p","x"\n1.5,-2e-3,0\n0.1,1250.25,1\n3,4,2\n'
 EXPECTED = np.array([[1.5, 0.1, 3, -2e-3, 1250.25, 4]]).T
@@ -91,7 +91,7 @@ def test_doubtful_tables_name_the_cause(tmp_path, content, message):
     ("content", "expected"),
     [
         ("1,5\n2,6\n3,7\n", [[1, 5], [2, 6], [3, 7]]),
-        ("# written by savetxt\n1 5\n2 6\n", [[1, 5], [2, 6]]),
+        ("# written by savetxt\n1 5\n2 6\n3 7\n", [[1, 5], [2, 6], [3, 7]]),
         ("p\n1,5\n2,25\n", [[1.5], [2.25]]),
         ("1.5\n2\n", [[1.5], [2]]),
         ("x,p\n0,\n1,NaN\n2,3\n", [[np.nan], [np.nan], [3]]),
@@ -106,7 +106,7 @@ def test_tables_that_need_no_variables(tmp_path, content, expected):
 def test_steps_that_list_their_points_in_another_order(tmp_path):
     (tmp_path / "s0.csv").write_text("x,p\n0,5\n1,6\n")
     (tmp_path / "s1.csv").write_text("x,p\n0.1,5\n1.1,7\n")
-    with pytest.warns(QmdaskWarning, match="positions differ"):
+    with pytest.warns(QmdaskWarning, match="points move"):
         assert_array_equal(values(open_snapshots(tmp_path)), [[5, 5], [6, 7]])
     (tmp_path / "s1.csv").unlink()
     (tmp_path / "s2.csv").write_text("x,p\n1,6\n0,5\n")
@@ -118,10 +118,8 @@ def test_steps_that_list_their_points_in_another_order(tmp_path):
 def test_another_order_is_noticed_whatever_the_positions_are_called(tmp_path, name):
     (tmp_path / "s0.csv").write_text(f"{name},p\n0,5\n1,6\n2,7\n")
     (tmp_path / "s1.csv").write_text(f"{name},p\n1,6\n0,5\n2,7\n")
-    noticed = pytest.warns(QmdaskWarning) if name == "s" else pytest.raises(InputError)
-    with noticed as caught:
+    with pytest.raises(InputError, match="another order"):
         values(open_snapshots(tmp_path, variables="p"))
-    assert "another order" in str(caught[0].message if name == "s" else caught.value)
 
 
 X, TIMES = np.linspace(0, 1, 70), np.arange(12) / 4
@@ -179,9 +177,9 @@ def test_matrices_with_labels(tmp_path, text, options, timed):
         (np.r_[[TIMES], MATRIX], "header_rows"),
     ],
 )
-def test_what_may_be_a_label_is_read_as_data_with_a_warning(tmp_path, table, option):
+def test_what_may_be_a_label_is_doubtful(tmp_path, table, option):
     np.savetxt(tmp_path / "s.txt", table)
-    with pytest.warns(QmdaskWarning, match=f"{option}=1"):
+    with doubted(f"{option}=1"):
         assert open_snapshots(tmp_path / "s.txt").shape == table.shape
 
 
@@ -253,13 +251,13 @@ def test_a_masked_first_point_and_bare_units_are_no_names(tmp_path, second):
     ],
 )
 def test_lines_that_may_mean_something_else(tmp_path, text, message):
-    with pytest.warns(QmdaskWarning, match=message):
+    with doubted(message):
         assert read(tmp_path, text).shape[1] == 1
 
 
 def test_a_column_that_is_not_named_like_the_steps(tmp_path):
     NAMED.assign(mass=X).to_csv(tmp_path / "s.csv", index=False)
-    with pytest.warns(QmdaskWarning, match="'mass' .* is read as a snapshot"):
+    with doubted("'mass' .* is not named like"):
         assert open_snapshots(tmp_path / "s.csv", time_axis=1).shape == (70, 13)
 
 
@@ -267,3 +265,63 @@ def test_zeros_in_front_cost_no_digits(tmp_path):
     small = ["0.000000000000000012345", "0.00000000000123456789", "0.00012345678901234567"]
     found = read(tmp_path, "u,x\n" + "".join(f"{u},{x}\n" for x, u in enumerate(small)), "u")
     assert found.ravel().tolist() == [float(one) for one in small]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("gap", [" ", "      ", ","])
+@pytest.mark.parametrize("more", ["", "; Re=100"])
+def test_comsols_export(tmp_path, gap, more):
+    names = [f"{name} @ t={time:g}{more}" for time in TIMES for name in ("T (K)", "spf.U (m/s)")]
+    about = {"Model": "own.mph", "Date": "Mar 1 2024 10:00", "Dimension": 2, "Nodes": 35}
+    lines = [f"% {key}{gap if gap == ',' else ':  '}{value}" for key, value in about.items()]
+    table = np.c_[X[:35], X[35:], MATRIX.reshape(2, 35, 12).transpose(1, 2, 0).reshape(35, -1)]
+    lines += ["% " + gap.join(["X", "Y", *names]), *(gap.join(map(str, row)) for row in table)]
+    (tmp_path / "s.txt").write_text("\n".join([*lines, ""]))
+    snapshots = open_snapshots(tmp_path / "s.txt", variables=["T", "spf.U"])
+    assert_array_equal(values(snapshots), MATRIX)
+    fields = snapshots.to_xarray()
+    assert_array_equal(fields.time, TIMES)
+    assert_array_equal(fields.Y, X[35:])
+    assert fields["T"].units == "K"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "table",
+    [
+        NAMED.assign(state=["fine"] * 69 + [""]),
+        NAMED.assign(Notes=["2nd try"] + [""] * 69),
+        NAMED.rename(columns=str.upper).set_index(pd.Index(X, name="X")).reset_index(),
+    ],
+)
+def test_remarks_and_capitals_in_a_matrix(tmp_path, table):
+    table.to_csv(tmp_path / "s.csv", index=False)
+    assert_array_equal(values(open_snapshots(tmp_path / "s.csv")), MATRIX)
+
+
+@pytest.mark.parametrize("missing", ["", "n/a"])
+def test_a_first_line_without_its_number_is_a_line_of_data(tmp_path, missing):
+    found = read(tmp_path, f"zone,u\nin,{missing}\nin,2\nout,3\n", "u")
+    assert_array_equal(found.ravel(), [np.nan, 2, 3])
+    found = read(tmp_path, f"{missing},2,3\n5,1,1\n2,7,1\n9,4,1\n", None)
+    assert_array_equal(found[0], [np.nan, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("давление", "cp1251"),
+        ("Température (°C)", "cp1252"),
+        ("Länge [µm]", "cp1252"),
+        ("Время [с]", "cp1251"),
+        ("A [m²]", "cp1252"),
+        ("°C", "utf-8"),
+        ("Δp", "utf-8"),
+        ("Δp", "utf-16-le"),
+    ],
+)
+@pytest.mark.parametrize("rows", [2, 2000])
+def test_a_name_in_another_encoding(tmp_path, name, encoding, rows):
+    lines = "".join(f"{i},{i / 7}\n" for i in range(rows))
+    (tmp_path / "s.csv").write_bytes(f"x,{name}\n{lines}".encode(encoding))
+    assert open_snapshots(tmp_path / "s.csv").layout.given_names == (name,)

@@ -38,7 +38,7 @@ def test_raw_appended_data_that_is_cut_short(tmp_path):
     for i in range(3):
         path = write(image(MATRIX[:, i]), tmp_path / f"s{i}.vti", raw=True)
     os.truncate(path, path.stat().st_size - 100)
-    with pytest.raises(InputError, match=r"s2\.vti: it is truncated"):
+    with pytest.raises(InputError, match=r"s2\.vti is truncated"):
         values(open_snapshots(tmp_path))
 
 

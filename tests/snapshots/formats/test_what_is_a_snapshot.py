@@ -15,7 +15,7 @@ from qmdask import InputError, QmdaskWarning, open_snapshots
 from tests import meshes
 from tests.snapshots.formats import writers
 from tests.snapshots.formats.writers import N, Series, h5py
-from tests.snapshots.forms import MATRIX, values, write_mat73
+from tests.snapshots.forms import MATRIX, doubted, values, write_mat73
 
 RUNS = np.random.default_rng(0).random((4, 5, 8, 6))  # trajectory, time, x, y
 CLOCK = np.linspace(0, 1, 5)
@@ -45,7 +45,7 @@ def test_steps_of_blocks_in_one_file_and_a_block_without_the_variable(tmp_path):
     arrays = {f"step{i}/block{j}/u": MATRIX[7 * j :][:7, i] for i in range(4) for j in range(10)}
     assert_array_equal(values(open_snapshots(h5(tmp_path / "s.h5", arrays))), MATRIX[:, :4])
     file = h5(tmp_path / "t.h5", {f"block{j}/u": MATRIX for j in (0, 2)} | {"block1/p": MATRIX})
-    with pytest.warns(QmdaskWarning, match=r"Part 1 .* lacks 'u'"):
+    with pytest.warns(QmdaskWarning, match="'u' does not lie on part 1"):
         assert open_snapshots(file, variables="u").shape == (140, 12)
 
 
@@ -57,13 +57,13 @@ def test_a_numbered_group_without_the_variable_is_named(tmp_path, word, shape):
         assert open_snapshots(file, variables="u").shape == shape
 
 
-def test_doubtful_parts_warn(tmp_path):
+def test_doubtful_parts(tmp_path):
     for i in range(2):
         h5(tmp_path / f"u_rank{i}.h5", {"u": MATRIX, "time": np.arange(12.0)})
         h5(tmp_path / f"s{i}.h5", {"time": i} | {f"box{j}/u": MATRIX[:, j] for j in range(4)})
-    with pytest.warns(QmdaskWarning, match="count the parts of a mesh"):
+    with doubted("count the parts of a mesh"):
         open_snapshots(tmp_path / "u_rank*.h5")
-    with pytest.warns(QmdaskWarning, match="Each file has one time"):
+    with doubted("Each file has one time"):
         open_snapshots(tmp_path / "s*.h5", variables="u")
 
 
@@ -84,8 +84,8 @@ def test_trajectories_of_pdebench_and_the_well(tmp_path, layout):
     assert "4 runs, 20 steps" in repr(snapshots)
 
 
-def test_an_axis_in_front_of_time_warns(tmp_path):
-    with pytest.warns(QmdaskWarning, match="batch_axis=0"):
+def test_an_axis_in_front_of_time_is_doubtful(tmp_path):
+    with doubted("batch_axis=0"):
         open_snapshots(h5(tmp_path / "s.h5", {"u": RUNS, "time": CLOCK}))
 
 
@@ -124,7 +124,7 @@ def test_matlabs_cell_and_struct_arrays(tmp_path, version):
         snapshots = open_snapshots(file, variables=name)
         assert_array_equal(values(snapshots), MATRIX)
         assert_array_equal(snapshots.times, np.arange(12) / 2)
-    with pytest.warns(QmdaskWarning, match=r"cell or struct array.*'nodes' is read instead"):
+    with doubted("cell or struct array.*'nodes' is meant"):
         open_snapshots(file, time_axis=1)
 
 
@@ -132,7 +132,7 @@ def test_another_array_is_never_fitted_in_silence(tmp_path):
     scipy.io.savemat(tmp_path / "s.mat", {"S": scipy.sparse.eye(70, 12), "nodes": MATRIX})
     h5(tmp_path / "s.h5", {"S": np.zeros(70, "f8,f8"), "nodes": MATRIX})
     for name in ("s.mat", "s.h5"):
-        with pytest.warns(QmdaskWarning, match=r"'S' .*'nodes' is read instead"):
+        with doubted("'S' .*'nodes' is meant"):
             open_snapshots(tmp_path / name)
 
 
@@ -256,7 +256,7 @@ def test_cgns_solutions_that_are_no_steps_and_times_that_repeat(tmp_path):
     writers.cgns_file(
         file := tmp_path / "s.cgns", series := Series(tmp_path, [0, 0]), [0, 1], False
     )
-    with pytest.warns(QmdaskWarning, match="in 2 solutions"):
+    with doubted("in 2 solutions"):
         open_snapshots(file, variables="Velocity")
     by_path = open_snapshots(file, variables="Flow1/VelocityX/ data", time_axis="files")
     assert_array_equal(values(by_path), series.matrix[:, 1:])

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qmdask import InputError, QmdaskWarning, open_snapshots
+from qmdask import InputError, open_snapshots
+from qmdask.snapshots.formats.vtk_objects import mesh_of
 from qmdask.snapshots.labels.volumes import volumes
 from tests.snapshots.formats.writers import collection, h5py, item, xdmf
-from tests.snapshots.forms import values
+from tests.snapshots.forms import doubted, values
 
 U = np.arange(18.0).reshape(3, 6) + 0.1
 POINTS = np.array([[x, y] for y in (0.0, 1) for x in (0, 1, 2)])
@@ -44,6 +45,15 @@ def computed(kind, *items, more=""):
         lambda i: computed(
             "Function", item(U[i] * 2), item(U[i] * 0), more='Function="$0/2 - ABS($1)"'
         ),
+        lambda i: computed(
+            "Function", item(U[i, :2]), item(U[i, 2:]), more='Function="JOIN($0 ; $1)"'
+        ),
+        lambda i: item(U[i]).replace("Float", "Double"),
+        lambda i: computed(
+            "HyperSlab",
+            item([[i, 0], [1, 1], [1, 6]]),
+            ALL.replace('F" ', 'F5" ').replace(">d", ">FILE:d"),
+        ),
         lambda i: f'<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="d{i}"]</DataItem>',
         lambda i: f'<xi:include xpointer="element(/1/1/{i + 1})"/>',
         lambda i: f'<xi:include href="data/more.xml" xpointer="xpointer(//DataItem[{i + 1}])"/>',
@@ -63,7 +73,7 @@ def test_arrays(tmp_path, data):
 def test_a_vector_from_three_arrays_and_times_that_single_precision_would_round(tmp_path):
     def joined(i):
         return computed(
-            "Function", *map(item, [U[i], -U[i], U[0]]), more='Function="JOIN($0; $1, $2)"'
+            "Function", *map(item, [U[i], -U[i], U[0]]), more='Function="JOIN($0, $1, $2)"'
         )
 
     times = f'<Time TimeType="HyperSlab">{item([1000, 0.002, 3])}</Time>'
@@ -104,12 +114,22 @@ def test_a_plane_grid_lies_in_x_and_y(tmp_path, kind, geometry):
     assert_array_equal(layout.mesh.centres("point")[:, :2], POINTS * [2, 1])
 
 
-def test_doubles_without_a_precision_warn(tmp_path):
+def test_doubles_without_a_precision(tmp_path):
     U[0].tofile(tmp_path / "u.bin")
-    with pytest.warns(QmdaskWarning, match="a Precision"):
+    with doubted("a Precision"):
         opened(
             tmp_path, steps(lambda _: '<DataItem Format="Binary" Dimensions="6">u.bin</DataItem>')
         )
+
+
+def test_the_order_of_corners_is_that_which_vtks_reader_gives(tmp_path):
+    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
+    mesh = MESH.replace('"Quadrilateral"', '"Quadrilateral" NumberOfElements="2" Order="1 2 3 0"')
+    ours = opened(tmp_path, f"<Grid>{mesh}{attribute(item(U[0]))}</Grid>").layout.mesh
+    reader.SetFileName(str(tmp_path / "s.xdmf"))
+    reader.Update()
+    theirs = mesh_of(reader.GetOutputDataObject(0))
+    assert_array_equal(ours.arrays["connectivity"], theirs.arrays["connectivity"])
 
 
 def test_a_series_that_meshio_wrote(tmp_path, monkeypatch):
@@ -142,7 +162,7 @@ def test_static_grids_and_attributes_that_cannot_be_read(tmp_path):
     assert_array_equal(values(opened(tmp_path, body)), U.T)
     assert_array_equal(values(opened(tmp_path, body, variables="tags")), [[1] * 3, [2] * 3])
     flux = attribute(item(np.ones(7)), "flux", 'Center="Face"')
-    with pytest.warns(QmdaskWarning, match=r"'flux' .* lies on the face.*'u' is read instead"):
+    with doubted("'flux' .* lies on the face.*'u' is meant"):
         opened(tmp_path, steps(lambda i: item(U[i]), MESH + flux))
 
 

@@ -6,6 +6,7 @@ import zarr
 
 import qmdask as qm
 from qmdask.snapshots.formats.zarr_stores import holds_plain_rows
+from tests.snapshots.forms import doubted
 
 VALUES = np.random.default_rng(0).random((23, 3, 5))
 
@@ -54,5 +55,5 @@ def test_a_gap_behind_a_lazy_object_is_not_read_in_silence(tmp_path, through):
         source = xr.open_zarr(
             tmp_path, consolidated=False, chunks={} if through == "xarray" else None
         )
-    with pytest.warns(qm.QmdaskWarning, match="no data for chunk c/1/0/0"):
+    with doubted("no data for chunk c/1/0/0"):
         qm.open_snapshots(source, time_axis=2)

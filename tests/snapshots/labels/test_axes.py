@@ -6,8 +6,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qmdask as qm
-from qmdask import InputError, QmdaskWarning, open_snapshots
-from tests.snapshots.forms import MATRIX, dataset, values
+from qmdask import InputError, open_snapshots
+from tests.snapshots.forms import MATRIX, dataset, doubted, values
 
 pytestmark = pytest.mark.filterwarnings("error::qmdask.QmdaskWarning")
 
@@ -36,13 +36,13 @@ def test_vectors_beside_a_matrix_tell_its_axes(tmp_path, array, vectors, expecte
 @pytest.mark.parametrize("vector", [{"T": np.arange(70.0)}, {"x": np.arange(12.0)}])
 def test_a_tall_matrix_is_not_turned_on_a_hint(tmp_path, vector):
     np.savez(tmp_path / "s.npz", u=MATRIX, **vector)
-    with pytest.warns(QmdaskWarning, match="fit its transpose.* time_axis=0"):
+    with doubted("fit its transpose.* time_axis=0"):
         assert_array_equal(values(open_snapshots(tmp_path / "s.npz")), MATRIX)
 
 
 def test_two_axes_that_may_be_time():
     forecasts = xr.DataArray(np.ones((3, 4, 5)), dims=("valid_time", "step", "x"))
-    with pytest.warns(QmdaskWarning, match="'valid_time' as an axis in space"):
+    with doubted("so does 'valid_time'"):
         assert open_snapshots(forecasts).shape == (15, 4)
     assert open_snapshots(forecasts, batch_axis="valid_time").shape == (5, 12)
 
@@ -127,10 +127,10 @@ def test_objects_that_are_refused_before_a_pass(source, message):
 
 
 def test_what_can_mean_two_things_says_so():
-    with pytest.warns(QmdaskWarning, match="Column 'time' .* read as data"):
+    with doubted("Column 'time' .* a label"):
         open_snapshots(pd.DataFrame(MATRIX).assign(time=np.arange(70)))
-    with pytest.warns(QmdaskWarning, match="time_axis='Re'"):
+    with doubted("time_axis='Re'"):
         open_snapshots([dataset().rename(time="Re")] * 2)
     model = qm.fit(open_snapshots(LONG.T, time_axis=0), r=2, method="pod")
-    with pytest.warns(QmdaskWarning, match="square"):
+    with doubted("square"):
         assert_allclose(model.encode(LONG[:, :12]), model.encode(LONG)[:, :12])

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import qmdask as qm
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.labels.geometry import placement, with_mesh
+from tests.snapshots.forms import doubted
 
 VALUES = np.random.default_rng(0).random((20, 12))
 
@@ -62,7 +63,7 @@ def test_negative_numbers_of_a_fixed_width(tmp_path):
 def test_a_file_without_a_number_among_fractions(tmp_path):
     for name in ("u_0.25", "u_0.5", "mean"):
         np.save(tmp_path / f"{name}.npy", VALUES[:, 0])
-    with pytest.warns(qm.QmdaskWarning, match="all joined in time"):
+    with doubted("seem to be parts"):
         qm.open_snapshots(tmp_path)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from qmdask.core.passes.sketch import sketched_modes
 from qmdask.core.passes.tree import kept, recalled
 from qmdask.core.passes.tsqr import tsqr
 from qmdask.core.solve.settings import Settings
+from qmdask.errors import tolerant
 from qmdask.snapshots import Layout
 from qmdask.version import __version__
 
@@ -107,11 +109,11 @@ def _resumed(
     """The result of a route, which is not taken again if the checkpoints hold that."""
     name = f"decomposition-{key}"
     if not (record := recalled(matrix.checkpoints, name)):
-        with on_cores():
+        with on_cores(), tolerant(matrix.train.doubts is not None) as doubts:
             modes = route()
         if modes is None:
             return None
-        record = kept(matrix.checkpoints, name, modes.to_record())
+        record = kept(matrix.checkpoints, name, modes.to_record() | Record({"doubts": doubts}))
     modes = Modes.from_record(record)
     modes = replace(modes, training=replace(modes.training, timeline=matrix.train.timeline))
     if modes.validation and matrix.validation:
@@ -121,10 +123,12 @@ def _resumed(
         log.info("rank %d discards %.3g of the energy", plan.sketch.rank, modes.discarded_energy)
     layout, centring = matrix.train.layout.loaded(), replace(matrix.centring, scales=modes.scales)
     is_literal = plan.inputs.options.svd == "tsqr"
-    return Decomposition(modes, centring, layout, _provenance(plan, modes), is_literal)
+    provenance = _provenance(plan, modes, record.attributes["doubts"])
+    return Decomposition(modes, centring, layout, provenance, is_literal)
 
 
-def _provenance(plan: Plan, modes: Modes) -> Provenance:
+def _provenance(plan: Plan, modes: Modes, doubts: list[str]) -> Provenance:
+    earlier = [part.doubts for part in plan.inputs.sets if part.doubts is not None]
     inputs, center = plan.inputs, plan.inputs.centring.center
     named, is_weighted = inputs.options.inner_product, inputs.centring.inner_product is not None
     return Provenance(
@@ -137,4 +141,5 @@ def _provenance(plan: Plan, modes: Modes) -> Provenance:
         svd=plan.route,
         sketch=plan.sketch,
         discarded_energy=modes.discarded_energy,
+        doubts=[*chain(*earlier, doubts)] if earlier else None,
     )

@@ -33,6 +33,7 @@ class Provenance:
         inner_product: "auto" or "volume" if that gave weights, or else whether there were any.
         svd: the route that the decomposition took.
         sketch: the settings of the randomized SVD, if that was the route.
+        doubts: what ``strict=False`` passed over. None if the data was opened strictly.
     """
 
     source: str
@@ -44,10 +45,13 @@ class Provenance:
     svd: str
     sketch: Sketch | None
     discarded_energy: float
+    doubts: list[str] | None = None
 
     def to_record(self) -> Record:
         values = asdict(self)
         sketch = values.pop("sketch") or {}
+        if self.doubts is None:
+            del values["doubts"]
         return Record({"settings": values | sketch})
 
     @classmethod
@@ -55,7 +59,7 @@ class Provenance:
         stored = record.attributes["settings"]
         sketch = [stored[one.name] for one in fields(Sketch) if one.name in stored]
         stored = stored | {"sketch": Sketch(*sketch) if sketch else None}
-        return cls(*(stored[one.name] for one in fields(cls)))
+        return cls(**{one.name: stored[one.name] for one in fields(cls) if one.name in stored})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmdask.base.display import format_count, format_runs, format_size, format_values
+from qmdask.base.display import format_count, format_doubts, format_runs, format_size, format_values
 from qmdask.core.model.info import ModelInfo, ModelParts
 from qmdask.core.solve.settings import OPTIONS
 
@@ -26,7 +26,9 @@ def summary(model: ModelParts) -> dict[str, object]:
     basis = "combinations of POD modes"
     if info.indices is not None:
         basis = f"POD modes {', '.join(map(str, info.indices))}"
+    doubts = info.provenance.doubts
     return {
+        **({} if doubts is None else {"doubtful data": format_doubts(doubts)}),
         **_verdict(model),
         "training error": f"{info.history.training_error[-1]:.3e}",
         "fitted to": format_runs(info.provenance.snapshots, info.history.run_starts),

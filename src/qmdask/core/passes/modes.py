@@ -16,8 +16,8 @@ from qmdask.core.passes.gram import cholesky_factor
 from qmdask.core.passes.probes import periodic_weights, random_weights
 from qmdask.core.passes.qr import tall_factor
 from qmdask.core.solve.problem import Coordinates, Leak
-from qmdask.errors import InputError, warn
-from qmdask.snapshots import Snapshots
+from qmdask.errors import InputError, doubt, warn
+from qmdask.snapshots.snapshots import Snapshots, is_abrupt
 
 # γ has the units of the data to the fourth power, and must stay within float64.
 _SMALLEST, _LARGEST = 1e-60, 1e60
@@ -112,11 +112,11 @@ class Svd:
     outside: Array
 
 
-def report_gaps(sums: Mapping[str, Array], train: Snapshots) -> None:
-    """Log the masked points, and warn of snapshots that look as if they were never written."""
+def checked_for_gaps(modes: Modes, sums: Mapping[str, Array], train: Snapshots) -> Modes:
+    """Log the masked points, and refuse snapshots that look as if they were never written."""
     if masked := sums["masked"]:
         log.info("%d of %d points are NaN in every snapshot, and masked", masked, train.shape[0])
-    timeline = train.timeline
+    timeline, energy = train.timeline, modes.training.energy
     t = timeline.elapsed()
     starts = 1 + np.flatnonzero(np.diff(timeline.pieces) if t is None else np.diff(t) < 0)
     for field, filled in zip(train.layout.fields, sums["filled"] > 0, strict=True):
@@ -124,12 +124,14 @@ def report_gaps(sums: Mapping[str, Array], train: Snapshots) -> None:
         runs = np.split(filled, starts)
         begun = np.concatenate([np.logical_or.accumulate(run) | ~run.any() for run in runs])
         blank = 1 + np.flatnonzero((begun & ~filled)[1:])
-        if blank.size and filled.any() and math.prod(field.shape) > 9:
-            warn(
-                f"Variable {field.name!r} is wholly zero in {len(blank)} of the snapshots, from "
-                f"number {blank[0]}. If they were never written, drop them with "
-                "snapshots[:, columns]."
-            )
+        if not (blank.size and filled.any() and math.prod(field.shape) > 9):
+            continue
+        is_jump = is_abrupt(energy[blank - 1] - energy[blank], np.median(energy[filled])).any()
+        (doubt if is_jump else warn)(  # a field may also fade away, or be small beside the others
+            f"Variable {field.name!r} is wholly zero in {len(blank)} of the snapshots, from number "
+            f"{blank[0]}. If they were never written, drop them with snapshots[:, columns]."
+        )
+    return modes
 
 
 def noise_floor(columns: Array, sums: Mapping[str, Array]) -> float:

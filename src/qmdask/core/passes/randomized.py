@@ -14,7 +14,7 @@ from qmdask.base.progress import timed
 from qmdask.base.reflection import Reflection
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
-from qmdask.core.passes.modes import Modes, projected_modes, report_gaps
+from qmdask.core.passes.modes import Modes, checked_for_gaps, projected_modes
 from qmdask.core.passes.qr import project_tall
 from qmdask.core.passes.tree import Summary
 from qmdask.core.passes.tsqr import LARGE_PASS, merge_projections
@@ -54,10 +54,10 @@ def randomized_svd(matrix: CentredBlocks, sketch: Sketch) -> Modes:
         omega = _orthonormal(whole.factor[:, width : width + k].T)
         matrix = matrix.scaled_as(whole)
     whole = _pass(matrix, omega, passes, passes)
-    report_gaps(whole.sums, matrix.train)
     with timed("small SVD"):
         scales = matrix.scaled_as(whole).centring.scales
-        return projected_modes(whole.factor, omega, whole.sums, sketch.rank, scales)
+        modes = projected_modes(whole.factor, omega, whole.sums, sketch.rank, scales)
+    return checked_for_gaps(modes, whole.sums, matrix.train)
 
 
 def _pass(matrix: CentredBlocks, omega: Array, number: int, passes: int) -> Summary:

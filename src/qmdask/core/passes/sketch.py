@@ -16,7 +16,13 @@ from qmdask.base.arrays import Array, digest, squares
 from qmdask.base.progress import timed
 from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
-from qmdask.core.passes.modes import Modes, noise_floor, projected_modes, report_gaps, truncated_svd
+from qmdask.core.passes.modes import (
+    Modes,
+    checked_for_gaps,
+    noise_floor,
+    projected_modes,
+    truncated_svd,
+)
 from qmdask.core.passes.probes import random_bits
 from qmdask.core.passes.randomized import Sketch
 from qmdask.core.passes.tree import Summary, add
@@ -52,7 +58,6 @@ def sketched_modes(
         gram, overlap = np.split(sums["gram"][:, :width], [width])
         if lapack.cholesky(gram, _INDEPENDENT) is None:
             return None
-        report_gaps(sums, matrix.train)
         triangle = np.linalg.cholesky(gram).T
         inverse = np.linalg.inv(triangle)
         inside = cores.matmul(inverse.T, sums["products"][:width])
@@ -61,7 +66,7 @@ def sketched_modes(
         outside = np.where(outside > _RESOLVED * sums["energy"], outside, squares(missed.T))
         projection, sums = np.hstack([triangle, inside]), {**sums, "outside": outside}
         modes = projected_modes(projection, omega, sums, sketch.rank, matrix.centring.scales)
-        return modes.checked_against(missed[:, :k])
+        return checked_for_gaps(modes.checked_against(missed[:, :k]), sums, matrix.train)
 
 
 def _row_sums(height: int, seed: int, block: CentredBlock) -> Summary:

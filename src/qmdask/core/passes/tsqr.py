@@ -10,7 +10,7 @@ from qmdask.core.passes.blocks import CentredBlocks
 from qmdask.core.passes.centring import CentredBlock
 from qmdask.core.passes.gram import gram_sums, measured_factor, relative_error
 from qmdask.core.passes.leading import leading_modes
-from qmdask.core.passes.modes import Modes, noise_floor, report_gaps, to_modes, truncated_svd
+from qmdask.core.passes.modes import Modes, checked_for_gaps, noise_floor, to_modes, truncated_svd
 from qmdask.core.passes.qr import block_factor, merge_factors, orthogonal_factor, project
 from qmdask.core.passes.tree import Summary
 
@@ -33,8 +33,8 @@ def tsqr(
     whole = _measured_rows(matrix, single) if n >= 2 * k and n * k**2 >= LARGE_PASS else None
     whole = whole or factor_rows(matrix)
     matrix = matrix.scaled_as(whole)
-    report_gaps(whole.sums, matrix.train)
-    return matrix.snapshot_modes(_modes(matrix, whole, most, leading), whole.sums)
+    modes = checked_for_gaps(_modes(matrix, whole, most, leading), whole.sums, matrix.train)
+    return matrix.snapshot_modes(modes, whole.sums)
 
 
 def factor_rows(matrix: CentredBlocks) -> Summary:

@@ -17,8 +17,9 @@ import numpy as np
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats.catalog import Catalog, Entry, File, ReadOptions
+from qmdask.snapshots.formats.catalog import Catalog, Entry, File, ReadOptions, truncated
 from qmdask.snapshots.formats.mesh import AXES, Mesh
 from qmdask.snapshots.formats.steps import catalog_of
 from qmdask.snapshots.formats.stretches import Stretch
@@ -31,19 +32,24 @@ _LONGEST_LINE = 256
 
 @dataclass(frozen=True)
 class _Header:
-    """What a plotfile says of itself and of level 0. ``domain`` is as in `_corners`."""
+    """What a plotfile says of itself and of level 0.
+
+    Attributes:
+        system: 0 for Cartesian coordinates, 1 for (r, z) and 2 for spherical ones.
+        domain: as in `_corners`.
+    """
 
     names: list[str]
     time: float
     is_refined: bool
-    is_cartesian: bool
+    system: int
     edges: list[Array]
     domain: Array
     boxes_file: Location
 
     @classmethod
     def of(cls, plotfile: Location) -> "_Header":
-        version, *lines = map(str.strip, (plotfile / "Header").read().decode().splitlines())
+        version, *lines = map(str.strip, as_text((plotfile / "Header").read()).splitlines())
         if not re.fullmatch(r"(HyperCLaw|NavierStokes)-V1\.\d", version):
             raise InputError(
                 f"{plotfile} is no AMReX plotfile: its Header begins with {version[:40]!r}. If it "
@@ -57,7 +63,7 @@ class _Header:
         edges = [np.linspace(float(start), float(stop), cells + 1) for start, stop, cells in ends]
         # ERF and REMORA list further arrays after that of the cells, such as the nodes' heights.
         boxes, *_ = (plotfile / f"{line}_H" for line in rest if line.startswith("Level_0/"))
-        return cls(names, float(time), finest != "0", coordinates == "0", edges, domain, boxes)
+        return cls(names, float(time), finest != "0", int(coordinates), edges, domain, boxes)
 
 
 @dataclass(frozen=True)
@@ -96,31 +102,26 @@ class _Level:
 
     def __init__(self, header: _Header) -> None:
         file, (self._origin, end) = header.boxes_file, header.domain
-        self._folder, self._variables, text = file.parent, len(header.names), file.read().decode()
+        self._folder, self._variables, text = file.parent, len(header.names), as_text(file.read())
         if (version := text.split(maxsplit=1)[0]) != "1":
             raise InputError(
                 f"{file} has version {version}, whose boxes have no headers to check. Write the "
                 "plotfile with vismf.headerversion = 1, or read it with yt in a reader=."
             )
-        self.shape, self.corners = (
-            tuple((end - self._origin).tolist()),
-            _corners(text) - self._origin,
-        )
+        self.shape = tuple((end - self._origin).tolist())
+        self.corners = _corners(text) - self._origin
         self.sides = self.corners[:, 1] - self.corners[:, 0]
         self._places = re.findall(r"FabOnDisk: (\S+) (\d+)\n", text)
         inside = self.corners.min() >= 0 and (self.corners <= self.shape).all()
         cells = self.sides.prod(axis=1).sum()  # the boxes of a level never overlap
         if not inside or cells != math.prod(self.shape) or len(self._places) != len(self.corners):
-            raise InputError(
-                f"The boxes in {file} do not make up the domain of {self.shape[::-1]} cells. It is "
-                "truncated, or its values are not those of cells. Write or copy it again."
-            )
+            raise truncated(file, f"its boxes do not make up the {self.shape[::-1]} cells")
 
     def fab(self, box: int) -> _Fab:
         """A box's FAB, checked against the list of boxes and against the size of its file."""
         file, offset = self._folder / self._places[box][0], int(self._places[box][1])
         with file.open_part(offset, offset + _LONGEST_LINE) as opened:
-            line = _FAB.match(opened.read(_LONGEST_LINE).decode("latin-1"))
+            line = _FAB.match(as_text(opened.readline(_LONGEST_LINE)))
         if line and line[1] in _TYPES and int(line[3]) == self._variables:
             corners = _corners(line[2])[0] - self._origin
             fab = _Fab(file, offset + line.end(), np.dtype(_TYPES[line[1]]), corners)
@@ -128,10 +129,7 @@ class _Level:
             is_box = (below == above).all() and below.min() >= 0  # with equal ghosts on both sides
             if is_box and file.size() >= fab.start(self._variables):
                 return fab
-        raise InputError(
-            f"{file} is truncated, or lacks the box that its level's list puts at byte {offset:,}. "
-            "Write or copy the plotfile again."
-        )
+        raise truncated(file, f"it lacks the box that its level's list puts at byte {offset:,}")
 
     def slabs(self) -> list[_Fab]:
         """The FABs in the order of the cells, if each is a run of them on a disk. Else none."""
@@ -168,9 +166,18 @@ def is_plotfile(location: Location) -> bool:
     return (location / "Level_0").is_folder() and any(one.exists() for one in marks)
 
 
+def is_header(location: Location) -> bool:
+    return location.name == "Header" and is_plotfile(location.parent)
+
+
+def is_set_aside(location: Location) -> bool:
+    """Whether this is a plotfile that a restart has replaced, or that was never finished."""
+    return bool(re.search(r"\d\.(old|temp|bak)\b", location.name)) and is_plotfile(location)
+
+
 def is_step_of_run(location: Location) -> bool:
-    """Whether this is a plotfile, and neither a checkpoint nor set aside as .old or .temp."""
-    if location.suffix or not is_plotfile(location):
+    """Whether this is a plotfile, and neither a checkpoint nor set aside."""
+    if is_set_aside(location) or not is_plotfile(location):
         return False
     header = location / "Header"
     return not (header.exists() and header.read().lower().startswith(b"checkpoint"))
@@ -178,18 +185,14 @@ def is_step_of_run(location: Location) -> bool:
 
 def scan_plotfile(location: Location, options: ReadOptions) -> Catalog:
     header = _Header.of(location)
-    # The warnings name the run and not the step, so that a series shows each of them once.
+    # The warning names the run and not the step, so that a series shows it once.
     if header.is_refined:
         warn(
             f"The plotfiles in {location.parent} are refined. Only level 0 is read, which covers "
             "the whole domain with the coarsest cells."
         )
-    if not header.is_cartesian:
-        warn(
-            f"The plotfiles in {location.parent} are cylindrical or spherical, and their grid is "
-            "read as Cartesian. For true volumes, give inner_product= as an array."
-        )
-    mesh = Mesh.of(dict(zip("xyz", [*header.edges, np.zeros(1), np.zeros(1)], strict=False)))
+    lines = dict(zip("xyz", [*header.edges, np.zeros(1), np.zeros(1)], strict=False))
+    mesh = Mesh.of(lines | ({"radial": np.array([0, header.system])} if header.system else {}))
     file = File(location, _open, functools.partial(scan_plotfile, options=options))
     level = _Level(header)
     slabs, dims = level.slabs(), tuple(mesh.sizes("cell"))

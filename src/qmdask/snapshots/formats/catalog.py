@@ -5,9 +5,9 @@ import importlib
 import math
 import posixpath
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -18,20 +18,19 @@ from qmdask.base.boxes import Box, whole
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.remote import call_at, where_seen
-from qmdask.errors import InputError, QmdaskError, ResourceError, warn
+from qmdask.errors import InputError, QmdaskError, ResourceError, doubt
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.stretches import Stretch
 from qmdask.snapshots.formats.unpacking import Unpacking
 
 # A disk, and object storage, deliver this much for about the price of one byte.
-PAGE_BYTES = 2**15
-REQUEST_BYTES = 2**22
+PAGE_BYTES, REQUEST_BYTES = 2**15, 2**22
 _DEEPEST = 100  # groups within groups. They are walked by recursion, which Python limits.
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of `open_snapshots` that formats need. Stored fingerprints hold this repr."""
+    """The options of `open_snapshots` that formats need."""
 
     reader: Callable[[str], Any] | None = None
     allow_missing_chunks: bool = False
@@ -67,7 +66,7 @@ class Container(ABC):
 
     @abstractmethod
     def stamp(self) -> object:
-        """A value whose repr changes when the contents do. Stored fingerprints hold that repr."""
+        """A JSON value that changes when the contents do."""
 
     def confirm(self, entries: Iterable["Entry"]) -> None:  # noqa: B027 (most cannot change)
         """Raise if the container was rewritten, so that these entries no longer describe it."""
@@ -268,10 +267,35 @@ class File(Container):
                 self.refuse("has another shape, type or packing", old)
             new.verified()
         if len(now) == 1:
-            warn(
+            doubt(
                 f"{self} has been written to since it was opened, so a result may mix its old and "
                 "new values. Open it again once it is complete."
             )
+
+
+class Derived(Container):
+    """One array that a task works out, when it is sliced, from those in ``inner`` containers."""
+
+    is_heavy = gives_copies = True
+
+    def __init__(self, name: str, shape: tuple[int, ...], inner: Sequence[Container]) -> None:
+        self._name, self.shape, self._inner = name, shape, inner
+
+    def __str__(self) -> str:
+        return self._name
+
+    @property
+    def location(self) -> Location | None:
+        return self._inner[0].location
+
+    def files(self) -> list[Location]:
+        return [file for one in self._inner for file in one.files()]
+
+    def open(self) -> AbstractContextManager[Any]:
+        return nullcontext(defaultdict(lambda: self))
+
+    def stamp(self) -> object:
+        return [one.stamp() for one in self._inner]
 
 
 def examined(containers: Sequence[Container], look: Callable[[Container], Any]) -> list[Any]:
@@ -294,6 +318,10 @@ def _examine(containers: Sequence[Container], look: Callable[[Container], Any]) 
 
 def _form(entry: Entry) -> object:
     return entry.shape, entry.stored_dtype, entry.dims, entry.unpacking
+
+
+def truncated(file: object, sign: str = "it ends before its data does") -> InputError:
+    return InputError(f"{file} is truncated or damaged: {sign}. Write or copy it again.")
 
 
 def require_distinct(names: Iterable[str], source: object) -> None:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from qmdask.base.arrays import digest
 from qmdask.base.location import Location
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats import hdf5
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
 from qmdask.snapshots.formats.steps import Collection
 from qmdask.snapshots.formats.vtk import TimedFile
-from qmdask.snapshots.formats.vtk_objects import add_array, arrays_on
+from qmdask.snapshots.formats.vtk_objects import add_array, arrays_on, values_of
 
 _DATA = "/ data"  # the HDF5 dataset in which a node keeps its values
 
@@ -57,19 +58,31 @@ class _Cgns(TimedFile):
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         super().__init__(location, options)
-        times, solutions = _listing(location) if _is_hdf5(location) else ([], 0)
+        times, zones = _listing(location) if _is_hdf5(location) else ([], [])
         self.times = times if len(times) > len(self.times) else self.times
         if len(self.times) > 1 and (np.diff(np.array(self.times)) <= 0).any():
             raise InputError(
                 f"The times of {location} do not rise, and VTK finds a step only by its time. "
                 "Mend its TimeValues, or write a file for each step."
             )
-        if solutions > len(self.times):
-            warn(
+        fix = "List them in BaseIterativeData and FlowSolutionPointers, or write a file for each."
+        if (solutions := max((count for count, _ in zones), default=0)) > len(self.times):
+            doubt(
                 f"A zone of {location} has a field in {solutions} solutions, and the file lists "
-                f"{len(self.times)} of them as steps. The others are left out. List them in "
-                "BaseIterativeData and FlowSolutionPointers, or write a file for each step."
+                f"only {len(self.times)} of them as steps. {fix}"
             )
+        elif len(self.times) > 1 and self._repeats_a_step(zones):
+            doubt(f"VTK finds one solution for all steps of a zone in {location}. {fix}")
+
+    def _repeats_a_step(self, zones: list[tuple[int, bool]]) -> bool:
+        """Whether VTK lacks pointers to a zone's steps. Of a file that is no HDF5, values tell."""
+        if zones:
+            return not any(has for _, has in zones) or any(n > 1 and not has for n, has in zones)
+        return self._digests(0) == self._digests(-1)
+
+    def _digests(self, index: int) -> list[str]:
+        tables = (one for _, part in self._parts(index) for one in values_of(part).values())
+        return [digest(*table.values()) for table in tables]
 
     def _reader(self) -> Any:
         reader = super()._reader()
@@ -88,14 +101,14 @@ class _Cgns(TimedFile):
         return part
 
 
-def _listing(location: Location) -> tuple[list[float], int]:
-    """The times that a file lists, and the most solutions of one zone that share a field."""
+def _listing(location: Location) -> tuple[list[float], list[tuple[int, bool]]]:
+    """A file's times. For each zone, the most solutions of one field, and if VTK has pointers."""
 
     def nodes(parent: Any, label: str) -> list[Any]:
         members = filter(None, map(parent.get, parent))
         return [one for one in members if one.attrs.get("label") in (label, label.encode())]
 
-    times, most = list[float](), 0
+    times, zones = list[float](), []
     with hdf5.open_hdf5(location) as file:
         for base in nodes(file, "CGNSBase_t"):
             for steps in nodes(base, "BaseIterativeData_t"):
@@ -106,5 +119,7 @@ def _listing(location: Location) -> tuple[list[float], int]:
                     for one in nodes(zone, "FlowSolution_t")
                     for array in nodes(one, "DataArray_t")
                 )
-                most = max([most, *fields.values()])
-    return times, most
+                lists = nodes(zone, "ZoneIterativeData_t")
+                has_pointers = any("FlowSolutionPointers" in one for one in lists)
+                zones.append((max(fields.values(), default=0), has_pointers))
+    return times, zones

@@ -80,7 +80,7 @@ FORMATS = (
     ),
     Format((), matlab.scan_v73, (b"MATLAB 7.3",)),
     Format((), netcdf.scan_netcdf, (b"CDF\x01", b"CDF\x02", b"CDF\x05")),
-    Format((".nc", ".nc4", ".cdf", ".netcdf"), netcdf.scan_netcdf4),
+    Format((".nc", ".nc4", ".cdf", ".netcdf"), netcdf.scan_netcdf4, owns_file=netcdf.is_named),
     Format((".cgns",), cgns.scan_cgns, collection=cgns.open_series),
     Format((), fluent.scan_fluent, owns_file=fluent.is_fluent, stands_for=fluent.data_files),
     Format((), librom.scan_ranks, owns_file=librom.is_rank, stands_for=librom.first_rank),
@@ -93,6 +93,7 @@ FORMATS = (
     Format((".q",), plot3d.scan_solution),
     Format((".p3d",), collection=plot3d.Listing),
     Format((), amrex.scan_plotfile, owns_folder=amrex.is_plotfile),
+    Format((), owns_file=amrex.is_header, stands_for=lambda header: [header.parent]),
     Format((".foam",), collection=openfoam.Case, owns_folder=openfoam.is_case),
     Format((".pvd", ".series"), collection=vtk.FileList),
     Format((".e", ".exo", ".ex2", ".exii"), collection=exodus.Exodus),
@@ -111,7 +112,7 @@ def is_known(location: Location) -> bool:
 
 
 def files_to_read(locations: Sequence[Location]) -> list[Location]:
-    """The files that these stand for. Several that stand for one bring it once."""
+    """The files that these stand for. Each comes once, and none that a solver has set aside."""
     found, brought = [], set()
     for location in locations:
         owner = next((one for one in FORMATS if one.owns_file(location)), None)
@@ -121,7 +122,7 @@ def files_to_read(locations: Sequence[Location]) -> list[Location]:
         own = owner.stands_for(location)
         found += [one for one in own if one.url not in brought]
         brought |= {one.url for one in own}
-    return found
+    return [one for one in found if not amrex.is_set_aside(one)] or found
 
 
 def folder_scanner(location: Location) -> Callable[[Location, ReadOptions], Catalog] | None:
@@ -179,7 +180,7 @@ def _scan_object(source: Any, options: ReadOptions) -> Catalog:
     source = xr.DataArray(source) if isinstance(source, xr.Variable) else source
     is_xarray = isinstance(source, xr.Dataset | xr.DataArray)
     if (is_xarray or isinstance(source, da.Array)) and not options.allow_missing_chunks:
-        zarr_stores.warn_of_gaps(source)
+        zarr_stores.require_no_gaps(source)
     if is_xarray:
         netcdf.require_whole_origin(str(source.encoding.get("source", "")))
         return objects.scan_xarray(source)
@@ -207,17 +208,18 @@ def mesh_from(source: Any, storage_options: StorageOptions) -> Mesh:
             return catalog.mesh
         source = catalog.entries.get("")
     if hasattr(source, "IsA"):
-        return vtk_objects.mesh_of(
-            vtk_objects.joined([one for _, one in vtk_objects.blocks(source)])
-        )
+        blocks = [one for _, one in vtk_objects.blocks(source)]
+        return vtk_objects.mesh_of(vtk_objects.joined(blocks))
     if hasattr(source, "cells") and hasattr(source, "points"):
         return mesh_of_meshio(source.points, source.cells)
-    points = np.asarray(source)
+    is_ragged = isinstance(source, tuple | list) and len({np.shape(one) for one in source}) > 1
+    points = np.asarray(None if is_ragged else source)
     if points.ndim == 2 and points.shape[1] > 3:  # a row for each axis
         points = points.T
     if points.dtype.kind not in "iuf" or points.shape[1:] not in ((2,), (3,)):
         raise InputError(
             f"mesh= found no mesh in {given}. Give a file such as mesh.vtu, a VTK or meshio "
-            "object, or points of shape (N, 2) or (N, 3)."
+            "object such as meshio.Mesh(points, [('triangle', cells)]), or points of shape (N, 2) "
+            "or (N, 3)."
         )
     return Mesh.of_points(points.astype(float))

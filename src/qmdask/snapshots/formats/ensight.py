@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, truncated
 from qmdask.snapshots.formats.steps import Collection, wanted_names
 from qmdask.snapshots.formats.vtk import catalog_of_parts, complaints_raised
 from qmdask.snapshots.formats.vtk_objects import arrays_on, blocks, vtk_module
@@ -65,7 +66,7 @@ class _TimeSet:
     def of(cls, keys: dict[str, list[str]], case: Location) -> "_TimeSet":
         for key in ("time values", "filename numbers"):
             for name in keys.get(f"{key} file", ()):
-                keys[key] = case.beside(name).read().decode().split()
+                keys[key] = as_text(case.beside(name).read()).split()
         count, times = int(keys["number of steps"][0]), [*map(float, keys["time values"])]
         first, step = (int(keys.get(f"filename {one}", "1")[0]) for one in _NUMBERING)
         numbers = [*map(int, keys.get("filename numbers", ()))]
@@ -153,14 +154,14 @@ class EnSight(Collection):
             is_ended = data[-1:].isspace() or len({*map(len, numbers[-2:])}) == 1
             is_whole = is_ended and len(numbers) >= sum(sizes) + len(sizes)  # each part has one
         if not (is_whole or b"partial" in data):
-            raise InputError(f"{file} is truncated. Write or copy it again.")
+            raise truncated(file)
 
 
 def _parsed(case: Location) -> tuple[str, dict[str, _TimeSet], list[str], list[_Item]]:
     """The case's type, its time sets, the lines of its file sets, and its items."""
     entries: list[tuple[str, str, list[str]]] = []
     section = ""
-    for line in case.read().decode(errors="replace").splitlines():
+    for line in as_text(case.read()).splitlines():
         key, colon, text = line.partition("#")[0].strip().partition(":")
         words = [one.strip('"') for one in re.findall(r'"[^"]*"|\S+', text if colon else key)]
         if colon:

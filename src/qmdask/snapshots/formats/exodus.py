@@ -7,20 +7,14 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
+from qmdask.snapshots.formats import vtk_objects
 from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.netcdf import open_netcdf, scan_netcdf
 from qmdask.snapshots.formats.steps import catalog_of, parts_with
 from qmdask.snapshots.formats.vtk import TimedFile
-from qmdask.snapshots.formats.vtk_objects import (
-    add_array,
-    arrays_on,
-    attributes,
-    joined,
-    mesh_of,
-    names_in,
-    values_of,
-)
+from qmdask.snapshots.formats.vtk_objects import arrays_on, joined, mesh_of, names_in, values_of
 
 _NUMBERS = "ImplicitNodeId"
 
@@ -86,11 +80,11 @@ class Exodus(TimedFile):
             for key in sorted(found.keys() - {*listed, _NUMBERS}, key=len, reverse=True):
                 members = [one for one in listed if one.startswith(key) and one not in found]
                 values = np.column_stack([found.pop(key)])  # a copy, with a column for each
-                attributes(part, place).RemoveArray(key)
+                vtk_objects.attributes(part, place).RemoveArray(key)
                 own = {key.rstrip("_"): values[:, : len(members) or None]}
                 own |= dict(zip(members, values.T, strict=False))
                 for name in own.keys() - found.keys():
-                    add_array(part, place, name, found.setdefault(name, own[name]))
+                    vtk_objects.add_array(part, place, name, found.setdefault(name, own[name]))
         return part
 
 
@@ -103,4 +97,4 @@ def _collides(name: str, listed: list[str]) -> bool:
 
 def _texts(file: Any, key: str) -> list[str]:
     rows = file[key][:] if key in file.variables else ()
-    return [b"".join(row).split(b"\0")[0].decode(errors="replace").strip() for row in rows]
+    return [as_text(b"".join(row).split(b"\0")[0]).strip() for row in rows]

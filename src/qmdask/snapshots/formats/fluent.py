@@ -1,7 +1,10 @@
 """Fluent's .dat.h5 files, a step each. Their values are read in place, and the mesh by VTK."""
 
 import functools
+import os
 import re
+import shutil
+import tempfile
 from collections import defaultdict
 from dataclasses import replace
 
@@ -81,16 +84,18 @@ def _mesh(case: Location, ranges: _Ranges) -> Mesh | None:
 @functools.lru_cache(maxsize=1)  # every step of a series asks for it
 def _read_mesh(path: str, version: str, ranges: _Ranges) -> Mesh | None:
     reader = vtk_objects.vtk_module("vtkIOFLUENTCFF", path).vtkFLUENTCFFReader()
-    with complaints_raised(path, harmless="No data file|Could not open data file"):
-        reader.SetFileName(path)
-        reader.UpdateInformation()
-        reader.DisableAllCellArrays()
+    harmless = "No data file|Could not open data file|.*[Oo]verset"
+    with tempfile.TemporaryDirectory() as folder, complaints_raised(path, harmless):
+        copy = shutil.copyfile(path, f"{folder}/mesh{_CASE}")  # VTK never unlocks what it reads
+        reader.SetFileName(copy)
         reader.Update()
+        os.truncate(copy, 0)
     zones = [zone for _, zone in vtk_objects.blocks(reader.GetOutputDataObject(0))]
     with hdf5.open_hdf5(Location(path)) as file:
         count = int(*file["meshes/1"].attrs["cellCount"])
         nodes = sorted(file["meshes/1/nodes/coords"].values(), key=lambda x: int(*x.attrs["minId"]))
         exact = np.concatenate(nodes)  # VTK rounds them to single precision
+        [settings] = file.get("settings/Rampant Variables", [b""])
     for zone in (one for one in zones if one.GetNumberOfPoints() == len(exact)):
         zone.SetPoints(vtk_objects.to_points(np.pad(exact, [(0, 0), (0, 3 - exact.shape[1])])))
     found = sum(zone.GetNumberOfCells() for zone in zones)
@@ -103,4 +108,6 @@ def _read_mesh(path: str, version: str, ranges: _Ranges) -> Mesh | None:
     chosen = vtk_objects.vtk_module("vtkFiltersCore").vtkExtractCells()
     for first, last in ranges or [(1, count)]:
         chosen.AddCellRange(first - 1, last - 1)
-    return vtk_objects.mesh_of(vtk_objects.filtered(chosen, vtk_objects.unstructured(*zones)))
+    mesh = vtk_objects.mesh_of(vtk_objects.filtered(chosen, vtk_objects.unstructured(*zones)))
+    is_revolved = re.search(rb"\(rp-axi\? (\. )?#t\)", settings)  # about the x axis
+    return Mesh.of({**mesh.arrays, "radial": np.array([1, 1])}) if is_revolved else mesh

@@ -4,6 +4,7 @@ Long lists go straight to NumPy, in the types that the header gives. foamlib par
 values: it takes twenty times a list's size in memory, and never returns from a damaged one.
 """
 
+import functools
 import gzip
 import itertools
 import re
@@ -15,6 +16,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import require
 
@@ -33,6 +35,7 @@ _NUMERALS = b" \t\r\n0123456789+-.eEnNaAiIfF"
 _LONGEST_MACRO = 100  # words. Macros of macros could otherwise grow exponentially.
 _INCLUDES = {"#include": True, "#includeIfPresent": False, "#sinclude": False}  # whether needed
 _HARMLESS = ("#includeEtc", "#sincludeEtc", "#includeFunc", "#remove")
+_word = functools.lru_cache(4096)(as_text)  # the same few come again in every file
 
 _Scope = dict[str, Any]  # each key has a dictionary, or the words of its value
 
@@ -51,7 +54,7 @@ class FoamText:
         """The text with its own header, or else with the given one."""
         if not (found := _HEADER.match(data)):
             return cls(file, data, header, 0)
-        own = re.findall(r'([\w.]+)\s+"?((?<=")[^"]*|[^;\s]+)', found[1].decode("latin-1"))
+        own = re.findall(r'([\w.]+)\s+"?((?<=")[^"]*|[^;\s]+)', as_text(found[1]))
         return cls(file, data, dict(own), found.end())
 
     def refuse(self, problem: str) -> NoReturn:
@@ -135,6 +138,8 @@ def cell_values(text: FoamText, kind: str, cells: int) -> Array:
     _read_entries(text, _tokens(text), [entries])
     if not entries.keys() >= {"internalField", "boundaryField"}:
         text.refuse("is truncated: it lacks internalField or boundaryField")
+    if not cells:  # a processor without any has, in binary, not even a list's brackets
+        return np.zeros((0, WIDTHS[kind]))
     words = entries["internalField"]
     values = _numbers(text, words)
     rows = cells if words[0] == "nonuniform" else 1
@@ -165,9 +170,9 @@ def _tokens(text: FoamText) -> Iterator[Any]:
     while found := _TOKEN.match(text.data, place):
         if found[3]:
             place = found.end()
-            yield found[3].decode("latin-1")
+            yield _word(found[3])
         else:
-            numbers = _List.at(text, found[1].decode(), int(found[2]), found.end())
+            numbers = _List.at(text, _word(found[1]), int(found[2]), found.end())
             place = numbers.stop + 1
             yield numbers
 

@@ -5,7 +5,7 @@ import importlib
 import math
 import posixpath
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,11 +15,13 @@ import numpy as np
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError, ResourceError
 from qmdask.snapshots.formats.catalog import Catalog, Entry, File, ReadOptions, check_depth, require
 from qmdask.snapshots.formats.objects import entry_of
 from qmdask.snapshots.formats.parts import with_trajectories
 from qmdask.snapshots.formats.unpacking import Unpacking
+from qmdask.snapshots.formats.vocabulary import TIME_ARRAYS
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 _MOST_VISITS = 32  # of one group. Links between groups could make the walk grow exponentially.
@@ -135,7 +137,8 @@ def _open_padded(key: str, shape: tuple[int, ...], location: Location) -> Iterat
 def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
     files: dict[str, File] = {}
     entries, faults, records, unlimited = {}, {}, Counter[str](), {}
-    rescan = functools.partial(scan_hdf5, options=options)
+    # A file that this process has open for writing changes when it is closed.
+    rescan = functools.partial(scan_hdf5, options=options) if node.file.mode == "r" else None
     for name, dataset, home in datasets(node, location):
         if isinstance(dataset, str):
             fault = f"{name!r} in {location} links to {dataset}, which is missing. Restore it."
@@ -149,6 +152,7 @@ def _scan(node: Any, location: Location, options: ReadOptions) -> Catalog:
             files[key] = File(home, open_hdf5, rescan, parts)
         entries[name] = _entry(dataset, files[key], options)
         entries |= _time_stamps(name, dataset, str(home))
+        entries |= _labelled_scales(dataset, str(home), entries)
         if _is_netcdf(dataset) and dataset.maxshape[:1] == (None,) and len(dataset.dims[0]):
             scale = dataset.dims[0][0]
             unlimited[name] = scale.name
@@ -230,6 +234,19 @@ def _time_stamps(name: str, dataset: Any, source: str) -> dict[str, Entry]:
     return stamps
 
 
+def _labelled_scales(dataset: Any, source: str, known: Container[str]) -> dict[str, Entry]:
+    """A coordinate for each labelled axis with scales, as in Dedalus. Of several, the times."""
+    found = {}
+    for axis, size in zip(dataset.dims, dataset.shape, strict=True):
+        scales = [one for one in axis.values() if one.shape == (size,)] if axis.label else []
+        times = [one for one in scales if posixpath.basename(one.name) in TIME_ARRAYS]
+        for scale in (times or scales)[:1]:
+            key = f"{scale.name}/{axis.label}".strip("/")
+            if key not in known and scale.name != posixpath.join(dataset.parent.name, axis.label):
+                found[key] = entry_of(scale[()], source, key=key, dims=(axis.label,))
+    return found
+
+
 def _verify(location: Location, options: ReadOptions, entry: Entry) -> Entry:
     with open_hdf5(location) as handle:
         _require_filters(handle[entry.key], entry)
@@ -245,7 +262,7 @@ def _is_netcdf(dataset: Any) -> bool:
 
 
 def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return as_text(value) if isinstance(value, bytes) else str(value)
 
 
 def can_read(location: Location) -> bool:
@@ -315,9 +332,24 @@ def _covered(dataset: Any, entry: Entry, location: Location, path: str) -> int:
             if (source := handle.get(key)) is None:
                 continue
             _check_written(source, entry, file, f"{path}/")
-            if selection.shape:  # else it is the whole source
+            if sizes := _unlimited_sizes(selection, source.shape):
+                count += math.prod(sizes)
+            elif selection.shape:  # else it is the whole source
                 ends = zip(selection.get_select_bounds()[1], source.shape, strict=True)
                 count += target.get_select_npoints() * all(end < size for end, size in ends)
             else:
                 count += min(target.get_select_npoints(), source.size)
     return count
+
+
+def _unlimited_sizes(selection: Any, shape: Sequence[int]) -> list[int]:
+    """What a selection without an end takes along each axis of an array. Empty for any other."""
+    h5s = require("h5py", "hdf5", selection).h5s
+    is_slab = selection.get_select_type() == h5s.SEL_HYPERSLABS and selection.is_regular_hyperslab()
+    slab = selection.get_regular_hyperslab() if is_slab else ()
+    if not any(h5s.UNLIMITED in one for one in slab):
+        return []
+    return [
+        min(min(count, len(range(start, size, stride))) * block, max(size - start, 0))
+        for start, stride, count, block, size in zip(*slab, shape, strict=True)
+    ]

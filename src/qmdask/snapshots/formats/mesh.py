@@ -22,6 +22,7 @@ _TYPES |= {"tetra10": 24, "hexahedron20": 25, "wedge15": 26, "quad9": 28, "hexah
 class _Checksums(NamedTuple):
     cells: int
     points: int
+    in_any_order: int  # of the points
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Mesh:
     - Any other has "points" (N, 3), and "types", "offsets" and "connectivity" for its cells. With
       polyhedra it also has "face_offsets" and "face_connectivity", which give the points of each
       face, and "cell_face_offsets" and "cell_face_connectivity", which give each cell's faces.
+    - One that stands for a body of revolution also has "radial": the number of the coordinate that
+      is its radius, from 0 for x, and then 1 about an axis or 2 about a point.
 
     Attributes:
         checksums: of the cells and the points. They compare meshes even `without_arrays`.
@@ -46,7 +49,8 @@ class Mesh:
         cells = [arrays[name] for name in ("offsets", "connectivity") if name in arrays]
         cells = [np.asarray(one, np.int64) for one in cells]
         points = [arrays[name] for name in ("points", *AXES) if name in arrays]
-        return cls(arrays, _Checksums(_checksum(cells), _checksum(points)))
+        bits = sum(int(np.sum(one.view(f"u{one.itemsize}"), dtype=np.uint64)) for one in points)
+        return cls(arrays, _Checksums(_checksum(cells), _checksum(points), bits))
 
     @classmethod
     def of_cells(cls, points: Array, blocks: list[tuple[int, Array]]) -> "Mesh":
@@ -69,13 +73,10 @@ class Mesh:
     def without_arrays(self) -> "Mesh":
         return Mesh({}, self.checksums)
 
-    def lies_apart_from(self, other: "Mesh", rounding: float = 1e-5) -> bool:
-        """Whether the points differ by more than this share of their size, where both are known."""
-        for name in {"points", *AXES} & self.arrays.keys() & other.arrays.keys():
-            ours, theirs = np.asarray(self.arrays[name]), np.asarray(other.arrays[name])
-            if ours.shape != theirs.shape or abs(ours - theirs).max() > rounding * abs(ours).max():
-                return True
-        return False
+    def has_centres_of(self, other: "Mesh", place: str) -> bool:
+        """Whether each "point" or "cell" lies where the other mesh's does, but for rounding."""
+        ours, theirs = self.centres(place), other.centres(place)
+        return ours.shape == theirs.shape and abs(ours - theirs).max() <= 1e-5 * abs(ours).max()
 
     @property
     def grid_shape(self) -> tuple[int, ...] | None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading, require
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, reading, require, truncated
 from qmdask.snapshots.formats.mesh import Mesh
-from qmdask.snapshots.formats.steps import Collection, catalog_of
+from qmdask.snapshots.formats.steps import Collection, catalog_of, steps_with_all, wanted_names
 
 _HEADER_BYTES, _ENDIAN_MARK = 132, 6.54321
 _FIELDS = {"Velocity": "vel", "Pressure": "pres", "Temperature": "temp"}  # and pymech's names
@@ -21,7 +22,7 @@ class Nek5000(Collection):
 
     def __init__(self, location: Location, options: ReadOptions) -> None:
         super().__init__(location)
-        lines = (line.partition(":") for line in location.read().decode().splitlines())
+        lines = (line.partition(":") for line in as_text(location.read()).splitlines())
         keys = {key.strip().lower(): value.strip() for key, _, value in lines}
         template, first = keys["filetemplate"], int(keys["firsttimestep"])
         numbers = range(first, first + int(keys["numtimesteps"]))
@@ -29,15 +30,14 @@ class Nek5000(Collection):
         self._files = [location.beside(template % (*zeros, i)) for i in numbers]
         headers = [self._header(file) for file in self._files]
         if any(header.nb_files > 1 for header in headers):
-            raise InputError(
-                f"{location} has several files for each step. Join them with Nek5000 first."
-            )
+            raise InputError(f"{location} has several files a step. Join them with Nek5000 first.")
         meshed = [file for file, one in zip(self._files, headers, strict=True) if one.nb_vars[0]]
         if not meshed:
-            raise InputError(
-                f"No file of {location} holds the mesh. Write one with the coordinates."
-            )
-        self.times, self._mesh_file = [header.time for header in headers], meshed[0]
+            raise InputError(f"No file of {location} holds the mesh. Write one with coordinates.")
+        times, names = [one.time for one in headers], [*map(_names, headers)]
+        wanted, self._mesh_file = wanted_names(options.variables) or sorted(names[-1]), meshed[0]
+        kept = steps_with_all(times, lambda i, name: name in names[i], wanted, location)
+        self._files, self.times = [self._files[i] for i in kept], [times[i] for i in kept]
 
     def files(self, index: int) -> list[Location]:
         return [self._files[index]]
@@ -61,7 +61,7 @@ class Nek5000(Collection):
             start = stream.read(4 + 4 * count)
         needed = header.wdsz * count * header.nb_pts_elem * sum(header.nb_vars)
         if file.size() < _HEADER_BYTES + 4 + 4 * count + needed:
-            raise InputError(f"{file} is truncated. Write or copy it again.")
+            raise truncated(file)
         order = "<" if start[:4] == np.array(_ENDIAN_MARK, "<f4").tobytes() else ">"
         numbers = np.sort(np.frombuffer(start, f"{order}i4", offset=4))
         if not np.array_equal(numbers, np.arange(1, header.nb_elems + 1)):
@@ -77,6 +77,11 @@ class Nek5000(Collection):
     def _header(self, file: Location) -> Any:
         with reading(file), file.open() as stream:
             return self._pymech().read_header(stream)
+
+
+def _names(header: Any) -> set[str]:
+    _, *counts, scalars = header.nb_vars
+    return {*itertools.compress(_FIELDS, counts), *(f"S{i + 1:02}" for i in range(scalars))}
 
 
 def _gathered(step: Any, key: str) -> Array:

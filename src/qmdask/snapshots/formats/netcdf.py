@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -13,11 +14,24 @@ import scipy.io
 
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.errors import InputError, ResourceError
+from qmdask.errors import ResourceError
 from qmdask.snapshots.formats import hdf5
-from qmdask.snapshots.formats.catalog import Catalog, Entry, File, ReadOptions, check_depth, require
+from qmdask.snapshots.formats.catalog import (
+    Catalog,
+    Entry,
+    File,
+    ReadOptions,
+    check_depth,
+    require,
+    truncated,
+)
 from qmdask.snapshots.formats.internals import NETCDF_LOCK
 from qmdask.snapshots.formats.unpacking import Unpacking
+
+
+def is_named(location: Location) -> bool:
+    """Whether a name is NetCDF's, with or without a rank's number after it."""
+    return bool(re.search(r"\.(nc4?|cdf|netcdf)(\.\d{4,})?$", location.name.lower()))
 
 
 @contextmanager
@@ -85,9 +99,7 @@ def _require_whole(location: Location, model: str, entries: list[Entry]) -> None
     elif whole and location.is_local:  # SciPy lacks this format. From memory, netCDF4 notices.
         whole = _ends_are_readable(location)
     if not whole:
-        raise InputError(
-            f"{location} is truncated: it ends before its data does. Write or copy it again."
-        )
+        raise truncated(location)
 
 
 def _ends_are_readable(location: Location) -> bool:

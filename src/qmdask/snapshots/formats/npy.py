@@ -19,7 +19,6 @@ from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, extent
 from qmdask.base.location import Location
 from qmdask.base.raw_files import read_into
-from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import (
     PAGE_BYTES,
     REQUEST_BYTES,
@@ -27,6 +26,7 @@ from qmdask.snapshots.formats.catalog import (
     Entry,
     File,
     ReadOptions,
+    truncated,
 )
 from qmdask.snapshots.formats.objects import InMemory
 
@@ -35,10 +35,7 @@ _BUFFER_BYTES = 2**23  # bounds the memory of reading through short gaps
 
 @dataclass(frozen=True)
 class _Raw:
-    """A contiguous array in a file. It is read, not mapped: mapped pages stay resident.
-
-    The fingerprint of a memory map holds this class's repr, so its names can never change.
-    """
+    """A contiguous array in a file. It is read, not mapped: mapped pages stay resident."""
 
     offset: int
     shape: tuple[int, ...]
@@ -87,12 +84,9 @@ def scan_npy(location: Location, options: ReadOptions) -> Catalog:
     with _open_npy(location) as raws:
         raw, size = raws[""], raws[""].file.seek(0, os.SEEK_END)
     if raw.dtype.kind != "O" and size < raw.end:
-        raise InputError(
-            f"{location} is truncated: an array of shape {raw.shape} needs {raw.end:,} bytes, "
-            f"and the file has {size:,}. Write or copy it again."
-        )
+        raise truncated(location, f"shape {raw.shape} needs {raw.end:,} bytes, and it has {size:,}")
     rescan = functools.partial(scan_npy, options=options)
-    return _catalog(File(location, _open_npy, rescan), raws, preallocated=True)
+    return _catalog(File(location, _open_npy, rescan), raws, not options.allow_missing_chunks)
 
 
 def scan_npz(location: Location, options: ReadOptions) -> Catalog:
@@ -110,7 +104,8 @@ def scan_memmap(array: Any, options: ReadOptions) -> Catalog | None:
     if not (isinstance(array, np.memmap) and (found := _mapped(array))):
         return None
     file, raws = found[0], {"": found[1]}
-    return replace(_catalog(MappedFile(file, raws), raws, preallocated=True), is_file=False)
+    catalog = _catalog(MappedFile(file, raws), raws, not options.allow_missing_chunks)
+    return replace(catalog, is_file=False)
 
 
 def with_maps_as_files(catalog: Catalog, source: Location) -> Catalog:
@@ -160,7 +155,8 @@ class MappedFile(File):
         return self._raws
 
     def stamp(self) -> object:
-        return super().stamp(), self._raws
+        places = {key: (raw.offset, raw.dtype.str, raw.order) for key, raw in self._raws.items()}
+        return super().stamp(), places
 
 
 def _catalog(container: File, raws: Mapping[str, _Raw], preallocated: bool = False) -> Catalog:

@@ -18,11 +18,11 @@ from dask.base import tokenize
 
 from qmdask.base.location import Location
 from qmdask.base.sighting import Sighting, looks_at
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats.catalog import Catalog, Container, Entry, page
 from qmdask.snapshots.formats.internals import file_behind, is_loaded, originals, with_originals
 from qmdask.snapshots.formats.unpacking import Unpacking
-from qmdask.snapshots.formats.vocabulary import is_position, is_run, is_time
+from qmdask.snapshots.formats.vocabulary import is_clock, is_position, is_run, is_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +103,7 @@ def entry_of(array: Any, name: str = "", source: str = "", key: str = "", **fiel
     """The entry of an array in memory or of a Dask array, with any further ``fields`` of Entry."""
     if isinstance(array, da.Array):
         if np.isnan(array.shape).any():
-            raise InputError(
-                "The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first."
-            )
+            raise InputError("The Dask array's sizes are unknown. Call its compute_chunk_sizes().")
         computed, chunks = DaskArray(array, name or "the Dask array", source), array.chunksize
         return Entry(computed, key, array.shape, array.dtype, tuple(map(int, chunks)), **fields)
     if not np.ma.isMaskedArray(array):
@@ -147,9 +145,9 @@ def scan_pandas(source: pd.DataFrame | pd.Series, name: str = "") -> Catalog:
                 f"Column {column!r} of {name} holds {dtype}, not numbers. Drop it, or make it the "
                 "index with set_index."
             )
-    labelling = [column for column in frame.columns if is_time(column) or is_position(column)]
+    labelling = [column for column in frame.columns if is_clock(column) or is_position(column)]
     if 0 < len(labelling) < frame.shape[1]:
-        warn(f"Column {labelling[0]!r} of {name} is read as data. If it is a label, use set_index.")
+        doubt(f"Column {labelling[0]!r} of {name} seems to be a label. Use set_index or to_numpy.")
     plain = all(isinstance(dtype, np.dtype) for dtype in frame.dtypes)
     values = frame.to_numpy() if plain else frame.to_numpy(float, na_value=np.nan)
     values = values.astype(float) if values.dtype.kind == "O" else values

@@ -16,11 +16,12 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
+from qmdask.base.text import as_text
 from qmdask.errors import InputError, warn
 from qmdask.snapshots.formats import foam_files, vtk
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require, truncated
 from qmdask.snapshots.formats.mesh import Mesh
-from qmdask.snapshots.formats.steps import Collection, catalog_of, report_left_out, wanted_names
+from qmdask.snapshots.formats.steps import Collection, catalog_of, steps_with_all, wanted_names
 from qmdask.snapshots.formats.vocabulary import TIME_FOLDER
 from qmdask.snapshots.formats.vtk_objects import blocks, joined_meshes, mesh_of, vtk_module
 
@@ -62,8 +63,9 @@ class Case(Collection):
         wanted = wanted_names(options.variables) if self._steps else []
         self._places = {name: self._regions_of(name) for name in wanted or self._names()}
         used = sorted({region for regions in self._places.values() for region in regions})
+        self._mesh_time = float(self._steps[0][0].time) if self._steps else -np.inf
         for region in used:
-            _check_later_meshes(root, self._steps[1:], region)
+            self._keep_steps_on_one_mesh(region)
         if len(self._places) == 1 or wanted:
             self._keep_steps_with_all()
         self.times = [float(step[0].time) for step in self._steps]
@@ -104,9 +106,7 @@ class Case(Collection):
         for step in self._steps[::-1]:
             files = {one: found[0] for one in asked if (found := _copy_with(step, one, name)[1])}
             if files and not all(map(_kind, files.values())):
-                raise InputError(
-                    f"{name} of {self._root} is no field of cells. Only those are read."
-                )
+                raise InputError(f"{name} of {self._root} is no field of cells, so it is not read.")
             if files:
                 return ("",) if "" in files else tuple(files)
         regions = f" Its regions are {', '.join(self._regions[1:])}." * (len(self._regions) > 1)
@@ -114,12 +114,39 @@ class Case(Collection):
             f"{self._root} has no variable {name!r}. It has: {', '.join(self._names())}.{regions}"
         )
 
+    def _keep_steps_on_one_mesh(self, region: str) -> None:
+        """Pass over what a mesher has left: its earlier meshes, and the initial state on them."""
+
+        def has(step: Sequence[_Copy], name: str) -> bool:
+            return any(_file(one.folders(region)[0] / "polyMesh", name).exists() for one in step)
+
+        first = max((i for i, step in enumerate(self._steps) if has(step, "owner")), default=0)
+        earlier, self._steps = self._steps[:first], self._steps[first:]
+        filled = [step for step in earlier if any(_has(step, *one) for one in self._places.items())]
+        if filled and (filled[1:] or not self._steps[1:]):
+            raise InputError(
+                f"The mesh of {self._root} changes at time {self._steps[0][0].time}. Map all times "
+                "to one mesh first, with mapFields."
+            )
+        if filled:
+            warn(f"Time {filled[0][0].time} of {self._root} has an earlier mesh, and is left out.")
+        if earlier:
+            self._mesh_time = float(self._steps[0][0].time)
+        if any(has(step, "points") for step in self._steps[1:]):
+            warn(f"The mesh of {self._root} moves. Each row is taken to follow its cell.")
+
+    def _mesh_file(self, home: Location, region: str, name: str) -> Location:
+        """The file of the mesh that is in force at the first step."""
+        times = sorted((one for one in _times(home) if float(one) <= self._mesh_time), key=float)
+        folders = (_within(home / time, region) for time in ("constant", *times))
+        files = [_file(folder / "polyMesh", name) for folder in folders]
+        return next((file for file in files[::-1] if file.exists()), files[0])
+
     def _keep_steps_with_all(self) -> None:
-        for name, regions in self._places.items():
-            steps = [(step, _has(step, name, regions)) for step in self._steps]
-            lacking = [step[0].time for step, has_it in steps if not has_it]
-            report_left_out("time", lacking, self._root, name)
-            self._steps = [step for step, has_it in steps if has_it]
+        steps, places, times = self._steps, self._places, [float(x[0].time) for x in self._steps]
+        kept = steps_with_all(times, lambda i, x: _has(steps[i], x, places[x]), places, self._root)
+        self._steps = [steps[i] for i in kept]
+        for name, regions in places.items():
             others = [one for one in self._regions[1:] if one not in regions]
             if others and "/" not in name:
                 warn(
@@ -134,14 +161,13 @@ class Case(Collection):
             raise InputError(f"{missing[0]} is missing. Restore it, or leave that time out.")
         kind, count = _kind(files[0]) or "scalar", 0
         whole = np.empty((self._cells[region], foam_files.WIDTHS[kind]))
+        if homes[0].name.startswith("processors") and b"decomposedBlockData" not in _head(files[0]):
+            order = [np.arange(len(whole))]  # decomposePar -copyZero copies one file for all
         texts = (text for file in files for text in foam_files.texts_in(file))
         for count, (cells, text) in enumerate(zip(order, texts, strict=False), 1):  # noqa: B007
             whole[cells] = foam_files.cell_values(text, kind, len(cells))
         if count < len(order):
-            raise InputError(
-                f"{files[-1]} is truncated: it has {count} of {len(order)} processors. Write or "
-                "copy it again, or leave that time out."
-            )
+            raise truncated(files[-1], f"it has {count} of {len(order)} processors")
         return whole[:, SYMMETRIC_AS_IN_VTK] if kind == "symmTensor" else whole
 
     def _order(self, homes: _Homes, region: str) -> list[Array]:
@@ -149,15 +175,13 @@ class Case(Collection):
         every = np.arange(self._cells[region])
         if homes == (self._root,):
             return [every]
-        files = [_file(_within(home / "constant", region) / "polyMesh", _NUMBERS) for home in homes]
+        files = [self._mesh_file(home, region, _NUMBERS) for home in homes]
         if not all(file.exists() for file in files):
             raise InputError(f"{self._root} lacks {_NUMBERS}. Run reconstructParMesh first.")
         texts = (text for file in files for text in foam_files.texts_in(file))
         order = [foam_files.bare_list(text, "label").ravel().astype(int) for text in texts]
         if not np.array_equal(np.sort(np.concatenate(order)), every):
-            raise InputError(
-                f"The processor folders of {self._root} do not add up to its mesh. Restore them."
-            )
+            raise InputError(f"The processors of {self._root} lack some cells. Restore them.")
         return order
 
     def _mesh(self, region: str) -> Mesh:
@@ -166,7 +190,8 @@ class Case(Collection):
                 f"{self._root} has no {_within(Location('constant'), region)}/polyMesh. Run "
                 "blockMesh or reconstructParMesh."
             )
-        return self._kept(region, lambda: _read_mesh(self._root, region))
+        files = (self._mesh_file(self._root, region, name) for name in ("owner", "points"))
+        return self._kept(region, lambda: _read_mesh(self._root, *files))
 
     def _kept(self, key: Any, make: Callable[[], Any]) -> Any:
         with self.kept(dict) as kept:
@@ -177,7 +202,7 @@ def _listed_steps(root: Location) -> list[list[_Copy]]:
     """The copies of each time. Those in the folders with the most times come first."""
     groups: dict[str, list[tuple[int, Location]]] = defaultdict(list, {"": [(0, root)]})
     for name in root.names():
-        if found := re.fullmatch(r"(processor)(\d+)|(processors\d+)(?:_(\d+)-\d+)?", name):
+        if found := re.fullmatch(r"(processor)(\d+)|(processors\d*)(?:_(\d+)-\d+)?", name):
             groups[found[1] or found[3]].append((int(found[2] or found[4] or 0), root / name))
     written = []
     for group in groups.values():
@@ -203,14 +228,8 @@ def _has(step: Sequence[_Copy], name: str, regions: Sequence[str]) -> bool:
     return all(_copy_with(step, region, name)[0] for region in regions)
 
 
-def _read_mesh(root: Location, region: str) -> Mesh:
-    """The mesh at the first time. VTK sees no more of the case, or it would parse fields."""
-    times = (*sorted(_times(root), key=float)[:1], "constant")
-    folders = [_within(root / time, region) / "polyMesh" for time in times]
-    owner, points = (
-        next(file for folder in folders if (file := _file(folder, name)).exists())
-        for name in ("owner", "points")
-    )
+def _read_mesh(root: Location, owner: Location, points: Location) -> Mesh:
+    """The mesh of these two files. VTK sees no more of the case, or it would parse fields."""
     reader = vtk_module("vtkIOGeometry", root).vtkOpenFOAMReader()
     with tempfile.TemporaryDirectory() as case, vtk.complaints_raised(root):
         os.mkdir(f"{case}/constant")
@@ -223,18 +242,6 @@ def _read_mesh(root: Location, region: str) -> Mesh:
     if exact.shape != arrays["points"].shape:
         raise InputError(f"{points} does not fit the cells of {owner.parent}. Restore the mesh.")
     return Mesh.of({**arrays, "points": exact})
-
-
-def _check_later_meshes(root: Location, steps: Sequence[Sequence[_Copy]], region: str) -> None:
-    folders = [(one.time, one.folders(region)[0] / "polyMesh") for step in steps for one in step]
-    for time, folder in folders:
-        if _file(folder, "owner").exists():
-            raise InputError(
-                f"The mesh of {root} changes at time {time}. Map all times to one mesh "
-                "first, with mapFields."
-            )
-    if any(_file(folder, "points").exists() for _, folder in folders):
-        warn(f"The mesh of {root} moves. Each row is taken to follow its cell.")
 
 
 def _has_mesh(root: Location, region: str) -> bool:
@@ -259,7 +266,7 @@ def _kind(file: Location) -> str | None:
     if not os.path.isfile(file.url) or file.name.endswith((".orig", "~")):
         return None
     found = _CLASS.search(_head(file))
-    return found and found[1][:1].decode().lower() + found[1][1:].decode()
+    return found and as_text(found[1][:1].lower() + found[1][1:])
 
 
 def _units(file: Location) -> dict[str, str]:

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmdask.errors import doubt, warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry, ReadOptions
 from qmdask.snapshots.formats.objects import entry_of
-from qmdask.snapshots.formats.steps import report_left_out
 from qmdask.snapshots.formats.vocabulary import PART, is_clock
 
 _NUMBERED = re.compile(rf"(?:^|(?<=/)|[-_.])({PART})s?[-_/ ]?(\d+)(?:/|$|(?=[-_.]))", re.I)
@@ -48,8 +48,10 @@ def with_parts_joined(catalog: Catalog, options: ReadOptions) -> Catalog:
 
 
 def _report_missing(name: str, members: Iterable[int], numbers: set[int], source: str) -> None:
-    expected = range(min(numbers), max(numbers) + 1)[: 2 * len(numbers)]
-    report_left_out("part", sorted({*expected} - {*members}), source, name)
+    if absent := {*range(min(numbers), max(numbers))[: 2 * len(numbers)]} - numbers:
+        doubt(f"{source} lacks part {min(absent)}. Restore it, or list the others in variables=.")
+    if lacking := sorted(numbers - {*members}):
+        warn(f"{name!r} does not lie on part {', '.join(map(str, lacking))} of {source}.")
 
 
 def with_trajectories(catalog: Catalog) -> Catalog:

@@ -5,17 +5,19 @@ import json
 import math
 from typing import Any
 
+import numpy as np
+
 from qmdask.base.location import Location
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, truncated
 from qmdask.snapshots.formats.steps import Collection, require_disk
 from qmdask.snapshots.formats.vtk import catalog_of_parts, complaints_raised
-from qmdask.snapshots.formats.vtk_objects import blocks, to_numpy, vtk_module
+from qmdask.snapshots.formats.vtk_objects import add_array, arrays_on, blocks, to_numpy, vtk_module
 
 _GRIDS = (".xyz", ".x", ".g", ".grd")
+_HEAD_WORDS = 2**16  # which hold the sizes of 20,000 blocks
 # What a .p3d file calls each of the reader's settings, and the value that turns that on.
 _SETTINGS = {
-    "auto-detect-format": ("AutoDetectFormat", True),
     "multi-grid": ("MultiGrid", True),
     "blanking": ("IBlanking", True),
     "2D": ("TwoDimensionalGeometry", True),
@@ -60,10 +62,9 @@ def _step(
     reader = vtk_module("vtkIOParallel", solution).vtkMultiBlockPLOT3DReader()
     with grid.open() as file:
         is_text = b"\0" not in file.read(64)
-    if is_text:
-        settings = _form_of_text(grid, solution)
-    elif not settings.keys() & _SETTINGS.keys():
-        settings = {"auto-detect-format": True}
+    if is_text or settings.get("auto-detect-format") or not settings.keys() & _SETTINGS.keys():
+        settings = _form(grid, solution, is_text)
+        reader.ForceReadOn()
     reader.SetBinaryFile(not is_text)
     for key in settings.keys() & _SETTINGS.keys():
         getattr(reader, f"Set{_SETTINGS[key][0]}")(settings[key] == _SETTINGS[key][1])
@@ -75,22 +76,46 @@ def _step(
     variables = 5 - reader.GetTwoDimensionalGeometry()
     values = sum(variables * part.GetNumberOfPoints() + 4 for _, part in parts)
     if not is_text and solution.size() < values * (4 + 4 * reader.GetDoublePrecision()):
-        raise InputError(f"{solution} is truncated. Write or copy it again.")
+        raise truncated(solution)
+    for _, part in parts:
+        if (marks := arrays_on(part, "point").get("IBlank")) is not None:
+            add_array(part, "point", "vtkValidPointMask", (marks != 0).astype("i1"))
     times = (part.GetFieldData().GetArray("Properties") for _, part in parts)
     time = next((float(to_numpy(one)[3]) for one in times if one), None)
     return catalog_of_parts(name, parts, options.variables, time)
 
 
-def _form_of_text(grid: Location, solution: Location) -> dict[str, Any]:
-    """The settings under which a grid has as many numbers as it does. VTK cannot find them."""
-    words = grid.read().split()
-    sizes = [*map(int, itertools.takewhile(bytes.isdigit, words))]
-    for several, axes, blanking in itertools.product((True, False), (3, 2), (False, True)):
-        head = several + axes * (sizes[0] if several else 1)
-        starts = range(several, min(head, len(sizes)), axes)
-        counts = [math.prod(sizes[i : i + axes]) for i in starts]
-        if len(words) == head + (axes + blanking) * sum(counts):
-            if len(solution.read().split()) < head + 4 * len(counts) + (axes + 2) * sum(counts):
-                raise InputError(f"{solution} is truncated. Write or copy it again.")
-            return {"multi-grid": several, "2D": axes == 2, "blanking": blanking, "precision": 64}
-    raise InputError(f"{grid} has not as many numbers as its sizes call for. It may be truncated.")
+def _form(grid: Location, solution: Location, is_text: bool) -> dict[str, Any]:
+    """The settings under which both files are as long as they are. VTK's own guess may be wrong."""
+    if is_text:
+        words = grid.read().split()
+        heads = {"little": [*map(int, itertools.takewhile(bytes.isdigit, words))]}
+        lengths = len(words), len(solution.read().split())
+    else:  # lengths are in words of four bytes
+        with grid.open() as file:
+            start = file.read(4 * min(grid.size() // 4, _HEAD_WORDS))
+        numbers = np.frombuffer(start, "<i4")
+        heads = {"little": numbers.tolist(), "big": numbers.byteswap().tolist()}
+        lengths = grid.size() // 4, solution.size() // 4
+    fitting, binary = [], [(0, 1)] if is_text else [*itertools.product((0, 1), (1, 2))]
+    forms = itertools.product(heads, binary, (1, 0), (3, 2), (0, 1))
+    for order, (marks, real), several, axes, blanking in forms:
+        first = several * (1 + 2 * marks) + marks  # Fortran marks both ends of each record
+        count = sum(heads[order][marks : marks + 1]) if several else 1
+        sizes, head = heads[order][first : first + axes * count], first + axes * count + marks
+        if count < 1 or len(sizes) < axes * count or min(sizes) < 1:
+            continue
+        points = sum(math.prod(sizes[i : i + axes]) for i in range(0, len(sizes), axes))
+        if lengths[0] == head + 2 * marks * count + (axes * real + blanking) * points:
+            spare = lengths[1] - head - 4 * (marks + real) * count - (axes + 2) * real * points
+            form: dict[str, Any] = {"multi-grid": several, "2D": axes == 2, "blanking": blanking}
+            form |= {"precision": 64 if is_text else 32 * real, "language": "fortran" * marks}
+            fitting.append((spare, form | {"byte-order": order}))
+    found = [form for spare, form in fitting if not spare]
+    if not found and len(fitting) == 1 and fitting[0][0] > 0:  # OVERFLOW adds values of its own
+        return fitting[0][1]
+    if not found:
+        raise truncated(solution if fitting else grid, "it is not as long as its sizes call for")
+    if found[1:]:
+        raise InputError(f"{grid} can be read in several ways. Give its form in a .p3d file.")
+    return found[0]

@@ -1,7 +1,7 @@
 """The contract of all formats with steps: values on a mesh, and every step accounted for.
 
 A `Collection` lists its steps from the file's own metadata, and reads each by its index. What is
-listed and not read is named by `report_left_out`. `catalog_of` checks what comes back.
+listed and not read is named by `steps_with` or `parts_with`. `catalog_of` checks what comes back.
 """
 
 import itertools
@@ -19,8 +19,8 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions
+from qmdask.errors import InputError, doubt, warn
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, truncated
 from qmdask.snapshots.formats.mesh import AXES, Mesh
 from qmdask.snapshots.formats.objects import entry_of
 
@@ -134,14 +134,42 @@ def wanted_names(variables: Sequence[str] | None) -> list[str]:
     return [name.removeprefix("point/").removeprefix("cell/") for name in variables or ()]
 
 
-def report_left_out(kind: str, labels: Sequence[object], source: object, lacking: str) -> None:
-    """Warn of times, steps or parts that a source lists and that lack a variable."""
-    if len(labels) == 1:
-        warn(f"{kind.title()} {labels[0]} of {source} lacks {lacking!r}, and is left out.")
-    elif labels:
-        more = f" and {len(labels) - _SHOWN} more, up to {labels[-1]}," * (len(labels) > _SHOWN)
-        shown = ", ".join(map(str, labels[:_SHOWN])) + more
-        warn(f"{kind.title()}s {shown} of {source} lack {lacking!r}, and are left out.")
+def steps_with(
+    kind: str, labels: Sequence[object], has_it: Sequence[bool], source: object, name: str
+) -> list[int]:
+    """The places of the steps that have a variable. A warning names the others.
+
+    A solver may write it less often, or from a later time. Otherwise most steps must have it.
+    """
+    kept = [i for i, has in enumerate(has_it) if has]
+    strides = {*np.diff(kept[1:])} or {1}
+    is_regular = bool(kept) and len(strides) == 1 and kept[-1] + max(strides) + 1 >= len(labels)
+    if lacking := [label for label, has in zip(labels, has_it, strict=True) if not has]:
+        problem = _lacking(kind, lacking, source, name)
+        if is_regular or len(kept) >= len(lacking):
+            warn(f"{problem}, and will be left out.")
+        else:
+            doubt(f"{problem}, which is most of them. Restore them, or move them away.")
+    return kept
+
+
+def steps_with_all(
+    times: Sequence[float | None], has: Callable[[int, str], bool], names: Iterable[str], of: object
+) -> list[int]:
+    """`steps_with` for each variable. One that no step has is left for the first read to name."""
+    kept, kind = list(range(len(times))), "step" if None in times else "time"
+    for name in names:
+        if any(has_it := [has(i, name) for i in kept]):
+            labels = [i if times[i] is None else f"{times[i]:.12g}" for i in kept]
+            kept = [kept[i] for i in steps_with(kind, labels, has_it, of, name)]
+    return kept
+
+
+def _lacking(kind: str, labels: Sequence[object], source: object, name: str) -> str:
+    more = f" and {len(labels) - _SHOWN} more, up to {labels[-1]}," * (len(labels) > _SHOWN)
+    shown = ", ".join(map(str, labels[:_SHOWN]))
+    noun, verb = ("s", "") if labels[1:] else ("", "s")
+    return f"{kind.title()}{noun} {shown}{more} of {source} lack{verb} {name!r}"
 
 
 def into_steps(
@@ -174,7 +202,8 @@ def parts_with(
     kept = [i for i, own in enumerate(names) if own >= {*wanted}] or range(len(parts))
     others = [i for i in range(len(parts)) if i not in kept]
     lacking = next((one for one in wanted for i in others if one not in names[i]), "")
-    report_left_out("part", [parts[i][0] for i in others], source, lacking)
+    if labels := [parts[i][0] for i in others]:
+        warn(f"{_lacking('part', labels, source, lacking)}, and will be left out.")
     partly = set.union(*(names[i] for i in kept)) - set.intersection(*(names[i] for i in kept))
     fault = "lies on only some parts of {}. Read it apart from variables that lie on others."
     return [parts[i][1] for i in kept], {one: f"{one!r} {fault.format(source)}" for one in partly}
@@ -200,10 +229,8 @@ def catalog_of(
         for key, values in arrays.items():
             sizes = mesh.sizes(place) if mesh else {place: len(values)}
             if mesh and len(values) != mesh.count(place):
-                raise InputError(
-                    f"{name} has {len(values):,} values of {key!r} for {mesh.count(place):,} "
-                    f"{place}s. It may be truncated; write or copy it again."
-                )
+                room = f"{mesh.count(place):,} {place}s"
+                raise truncated(name, f"it has {len(values):,} values of {key!r} for {room}")
             values = values.reshape(len(values), -1)
             components = {"component": values.shape[1]} if values.shape[1] > 1 else {}
             twice = key in (*AXES, *labels) or sum(key in others for others in data.values()) > 1

@@ -4,8 +4,8 @@ import numpy as np
 
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct
+from qmdask.base.text import as_text
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct, truncated
 from qmdask.snapshots.formats.objects import entry_of
 
 _MAGIC, _HEADER_BYTES, _NAME_BYTES = 535532, 20, 33
@@ -19,12 +19,9 @@ def scan_restart(location: Location, options: ReadOptions) -> Catalog:
     _, fields, points = np.frombuffer(data, f"{order}i4", 3).tolist()
     start = _HEADER_BYTES + fields * _NAME_BYTES
     if min(fields, points) < 1 or len(data) < start + 8 * fields * points:
-        raise InputError(
-            f"{location} is truncated: it lists {fields} fields on {points:,} points. Write or "
-            "copy it again."
-        )
+        raise truncated(location, f"it lists {fields} fields on {points:,} points")
     words = np.frombuffer(data, f"S{_NAME_BYTES}", fields, _HEADER_BYTES)
-    names = [word.partition(b"\0")[0].decode(errors="replace").strip('" ') for word in words]
+    names = [as_text(word.partition(b"\0")[0]).strip('" ') for word in words]
     require_distinct(names, source)
     table = np.frombuffer(data, f"{order}f8", fields * points, start).reshape(points, fields)
     columns = zip(names, table.T, strict=True)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats.text_cells import NUMBER, Cells
-from qmdask.snapshots.formats.vocabulary import is_clock, is_time
+from qmdask.snapshots.formats.vocabulary import is_clock, is_label, is_time
 
 _UNIT = re.compile(r"[\[(].*[\])]|-|[a-zA-Z]{1,2}/[a-z].*")
 _BARE_UNIT = re.compile(r"[µumck]?(m|s|g|Pa|N|W|J|V|bar|Hz)|M?Pa|K|°?C|deg|rad|px|%|1?")
@@ -42,12 +42,28 @@ def split_header(
             )
         if _first_row_is_header(cells, labels, location):
             names, cells = cells.first, cells.below_first()
+        elif unnamed := next((one for one in cells.above[::-1] if _nearly_names(one, cells)), None):
+            doubt(
+                f"The line {' '.join(unnamed)[:60]!r} of {location} does not name each column. "
+                "Complete it, or say with header_rows= how many lines stand above the data."
+            )
+    if cells.empty and not any(map(is_label, filter(None, names))):  # a label is never missing
+        doubt(
+            f"{location}, line {cells.empty}, has only empty cells. If it is a masked point or a "
+            "missed time, write nan in its cells; otherwise remove it."
+        )
     return cells, names, units + [""] * len(names)
 
 
 def is_row_index(column: Array) -> bool:
     """Whether a column could be the rising whole numbers that pandas writes in front."""
     return bool((column == column.round()).all() and (np.diff(column) > 0).all())
+
+
+def _nearly_names(line: list[str], cells: Cells) -> bool:
+    """Whether a line above the data is a header that does not fit, and no title."""
+    is_filled = len(line) == len(cells.first) and 2 * sum(map(bool, line)) > len(line) > 2
+    return (is_filled and not line[0].endswith(":")) or any(" @ " in cell for cell in line)
 
 
 def _names_above(cells: Cells, location: Location) -> tuple[list[str], list[str]]:
@@ -57,6 +73,7 @@ def _names_above(cells: Cells, location: Location) -> tuple[list[str], list[str]
     trimmed = [line[:end] for line, end in zip(cells.above, ends, strict=True)]
     widths = range(width, len(cells.first) + 1)
     fitting = [one for one in trimmed if all(one[1:width]) and len(one) in widths]
+    fitting = [one for one in fitting if not one[0].endswith(":")]  # such as "Date: 1 May"
     if not fitting:
         return [], []
     is_units = any(map(_UNIT.fullmatch, fitting[-1])) or all(map(_BARE_UNIT.fullmatch, fitting[-1]))
@@ -86,9 +103,9 @@ def _first_row_is_header(cells: Cells, labels: Collection[int] | None, location:
     if (wide and _counts(top)) or sorted(map(int, top)) == sorted(labels):
         return True
     if _counts(top) or (wide and len(set(top)) == len(top) and not _whole_rows(cells).any()):
-        warn(
-            f"The first line of {location} is taken for values. If it numbers the columns, remove "
-            "it. A decimal point in it ends this warning."
+        doubt(
+            f"The first line of {location} may number its columns. If so, remove it. If it holds "
+            "values, write one of them with a decimal point."
         )
     return False
 
@@ -100,7 +117,10 @@ def _has_corner_and_axis(cells: Cells) -> bool:
     numbers = [float(cell) for cell in others if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", cell)]
     rising = len(numbers) == len(others) > 1 and np.all(np.diff(numbers) > 0)
     labelled = corner and not {cell.lower() for cell in corner} & {"na", "n/a", "#n/a"}
-    return bool(rising and labelled and (cells.frame[0][1:] != "").all())
+    if not (rising and labelled and (cells.frame[0][1:] != "").all()):
+        return False
+    steps = np.diff(_below_first(cells)[:, 0])  # under an empty cell, values would be in no order
+    return any(corner) or not ((steps > 0).any() and (steps < 0).any())
 
 
 def _counts(row: list[str]) -> bool:

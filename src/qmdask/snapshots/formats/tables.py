@@ -11,8 +11,8 @@ import pandas as pd
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.errors import InputError, warn
-from qmdask.snapshots.formats import tecplot, vocabulary
+from qmdask.errors import InputError, doubt
+from qmdask.snapshots.formats import comsol, tecplot, vocabulary
 from qmdask.snapshots.formats.catalog import Catalog, Entry, ReadOptions, require
 from qmdask.snapshots.formats.objects import entry_of
 from qmdask.snapshots.formats.table_header import split_header
@@ -22,7 +22,7 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".vec", ".tec", ".raw")  # of text
 
 # T1 and T2 are temperatures more often than times.
 _STEP = re.compile(
-    r"(?:.*[^a-zA-Z])?(?:t|T(?= ?=)|(?i:time|step|snap|snapshot))[ _=]*(-?\d[-+.eE\d]*) ?[a-z]*"
+    r"(?:.*[^a-zA-Z])?(?:t|T(?= ?=)|(?i:time|step|snap|snapshot))[ _=]*(-?\d[-+.eE\d]*) ?[a-zA-Z]*"
 )
 
 
@@ -32,7 +32,10 @@ def scan_table(location: Location, options: ReadOptions) -> Catalog:
     if tecplot.is_tecplot(lines):
         return tecplot.scan_tecplot(lines, location, options)
     cells, names, units = split_header(lines, location, options.header_rows)
-    catalog = _catalog(location, cells, names, units, options)
+    if names and " @ " in names[-1]:
+        catalog = comsol.catalog_of(location, cells, names)
+    else:
+        catalog = _catalog(location, cells, names, units, options)
     return replace(catalog, ends_with_newline=len(lines) not in cells.lines[-1:])
 
 
@@ -70,7 +73,7 @@ def _catalog(
         unit = units[i] or vocabulary.without_units(names[i])[1]
         entry = entry_of(columns[i], str(location), key=names[i], dims=("point",))
         entries[names[i]] = replace(entry, attrs={"units": unit} if unit else {})
-    _warn_of_further_steps(entries, location)
+    _require_one_step(entries, location)
     return Catalog(
         str(location),
         entries,
@@ -83,12 +86,12 @@ def _catalog(
     )
 
 
-def _warn_of_further_steps(entries: dict[str, Entry], location: Location) -> None:
+def _require_one_step(entries: dict[str, Entry], location: Location) -> None:
     for name in filter(vocabulary.is_clock, entries):
         times = np.asarray(entries[name])
         if 1 < len(np.unique(times)) <= len(times) // 2:
-            warn(
-                f"Column {name!r} of {location} holds several times, but all lines are read as one "
+            doubt(
+                f"Column {name!r} of {location} holds several times, so its lines are not one "
                 "snapshot. Pass pandas' pivot of it, or give each step a file of its own."
             )
 
@@ -107,6 +110,8 @@ class _Table:
         count, source = options.label_columns, str(self.location)
         clock, times = self._clock(count)
         labels = self._labels(clock) if count is None else set(range(count))
+        labels |= {i for i in self.faults if self.cells.are_remarks(i, self._name(i))}
+        labels |= {i for i in self.columns if vocabulary.is_remark(self._name(i))}
         if problems := [fault for i, fault in self.faults.items() if i not in labels]:
             raise InputError(f"{problems[0]} If the column labels the rows, pass label_columns=.")
         data = [i for i in self.columns if i not in labels]
@@ -114,7 +119,7 @@ class _Table:
             raise InputError(f"{source} has no column left for data. Lower label_columns=.")
         matrix = np.column_stack([self.columns[i] for i in data])
         if not self.names:
-            _warn_of_labels(matrix, self.location, options)
+            _require_no_labels(matrix, self.location, options)
         if len(data) == 1:
             return Catalog(source, {"": entry_of(matrix[:, 0], source)}, read_whole=True)
 
@@ -171,10 +176,9 @@ class _Table:
         names = [self._name(i) for i in data]
         times = [_time_in(name) for name in names]
         if 0 < times.count(None) < len(times) / 2 and not is_sure:
-            warn(
-                f"Column {names[times.index(None)]!r} of {self.location} is read as a snapshot, "
-                "although it is not named like the others. Say with label_columns= how many "
-                "columns in front are labels."
+            doubt(
+                f"Column {names[times.index(None)]!r} of {self.location} is not named like the "
+                "snapshots beside it. Say with label_columns= how many columns in front are labels."
             )
         has_positions = any(vocabulary.is_position(self._name(i)) for i in labels)
         if None in times or not (has_positions or all(map(_STEP.fullmatch, names))):
@@ -189,13 +193,13 @@ def _time_in(name: str) -> float | None:
     return None
 
 
-def _warn_of_labels(matrix: Array, location: Location, options: ReadOptions) -> None:
-    doubts = [("column", "label_columns", matrix.T), ("row", "header_rows", matrix)]
-    for kind, option, lines in doubts:
+def _require_no_labels(matrix: Array, location: Location, options: ReadOptions) -> None:
+    sides = [("column", "label_columns", matrix.T), ("row", "header_rows", matrix)]
+    for kind, option, lines in sides:
         if getattr(options, option) is None and _starts_with_labels(lines):
-            warn(
-                f"The first {kind} of {location} looks like a grid or times, and is read as "
-                f"data. Pass {option}=1 if it is a label, or {option}=0 if it is not."
+            doubt(
+                f"The first {kind} of {location} looks like a grid or times. Pass {option}=1 if it "
+                f"is a label, or {option}=0 if it is data."
             )
 
 

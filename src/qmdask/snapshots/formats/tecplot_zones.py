@@ -9,7 +9,7 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError
+from qmdask.snapshots.formats.catalog import truncated
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.formats.vocabulary import direction_of, positions_among
 
@@ -17,13 +17,8 @@ _SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|\[[^]]*\]|[^\s,]+)')
 _SHARED = re.compile(r"\[([^]]*)\](?:\s*=\s*(\d+))?")
 _SIZES = ("N", "NODES"), ("E", "ELEMENTS")
 # VTK's number for each kind of element, and its corners.
-_ELEMENTS = {
-    "LINESEG": (3, 2),
-    "TRIANGLE": (5, 3),
-    "QUADRILATERAL": (9, 4),
-    "TETRAHEDRON": (10, 4),
-    "BRICK": (12, 8),
-}
+_ELEMENTS = {"LINESEG": (3, 2), "TRIANGLE": (5, 3), "QUADRILATERAL": (9, 4)}
+_ELEMENTS |= {"TETRAHEDRON": (10, 4), "BRICK": (12, 8)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +57,15 @@ class Zone:
         sizes = {name: cells if name in on_cells else points for name in names}
         edges = np.cumsum([0, *(sizes[name] for name in own)])
         shares = settings.get("CONNECTIVITYSHAREZONE") or "0" * ("FECONNECT" in duplicated)
-        corners = _ELEMENTS.get(_kind(settings), (0, 0))[1] * (not shares)
-        needed = edges[-1] + (0 if shares else _connections(settings, count * corners))
-        if count and not (_kind(settings) or shares):  # the header leaves the elements' kind open
+        lists_cells = not shares and settings.get("FILETYPE") != "SOLUTION"
+        corners = _ELEMENTS.get(_kind(settings), (0, 0))[1] * lists_cells
+        needed = edges[-1] + _connections(settings, count * corners) * lists_cells
+        if count and lists_cells and not _kind(settings):  # the kind of element is left open
             sums = (edges[-1] + count * size for _, size in _ELEMENTS.values())
             needed = min(sums, key=lambda one: abs(one - len(words)))
         open_ended = settings.keys() & {"FACENEIGHBORCONNECTIONS", "NUMCONNECTEDBOUNDARYFACES"}
         if not points or len(words) < needed or (len(words) > needed and not open_ended):
-            raise InputError(
-                f"{file} has {len(words):,} values in a zone that needs {needed:,}. It may "
-                "be truncated; write or copy it again."
-            )
+            raise truncated(file, f"it has {len(words):,} values in a zone that needs {needed:,}")
 
         flat = np.array([word.lower().replace("d", "e") for word in words[: edges[-1]]], float)
         # Without DATAPACKING, files with a ZONETYPE hold blocks, and older ones a point a line.
@@ -81,7 +74,8 @@ class Zone:
         if not (packing or in_blocks):  # unless the lines end with the blocks, and within points
             ends = np.cumsum([len(_words([line])) for line in data])
             in_blocks = {*edges[1:]} <= {*ends} and len(own) not in ends
-        columns = np.split(flat, edges[1:-1]) if in_blocks else flat.reshape(points, -1).T
+        in_points = own and not in_blocks
+        columns = flat.reshape(points, -1).T if in_points else np.split(flat, edges[1:-1])
         values |= dict(zip(own, columns, strict=False))
         values |= {name: np.full(sizes[name], np.nan) for name in passive}
         elements = earlier[int(shares) - 1].cells if shares else None

@@ -1,6 +1,5 @@
 """The cells of a text table, in whatever encoding, separator and decimal mark it was saved."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,12 +13,15 @@ from qmdask.base.arrays import Array
 from qmdask.base.display import format_count
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
-from qmdask.errors import InputError, warn
+from qmdask.base.text import as_text
+from qmdask.errors import InputError, doubt
+from qmdask.snapshots.formats.vocabulary import is_remark
 
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or a fraction
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|NV\b|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!))", re.IGNORECASE)
 _STEP_HEADING = re.compile(r"\s*[#%]\s*(t|time|step)\s*[=:]?\s*[-+.]?\d", re.IGNORECASE)
+_COMSOL_NAME = re.compile(r"\S+(?: \([^@]*?\))? @ (?:\d+: )?\S+?(?:[,;] \S+?)*(?!\S)(?<![,;])|\S+")
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null")
 _SAMPLE_LINES = 200  # that are split by every separator in turn, which is slow for a whole file
 _BYTES_PER_BYTE = 10  # of memory that parsing takes, for each byte of the file
@@ -37,6 +39,7 @@ class Cells:
         first: the cells of the first line of data, as they are written.
         frame: the data, as numbers where pandas could tell and else as text.
         lines: the number of each row's line.
+        empty: the number of the first line among them that has only empty cells, if any has.
     """
 
     above: list[list[str]]
@@ -44,6 +47,7 @@ class Cells:
     frame: pd.DataFrame
     lines: list[int]
     decimal_comma: bool
+    empty: int | None = None
 
     @classmethod
     def of(cls, lines: Sequence[str], location: Location, header_rows: int | None) -> "Cells":
@@ -54,7 +58,7 @@ class Cells:
         rows = {i + 1: lines[i] for i in body[start if header_rows is None else 0 :]}
         heading = [lines[i].lstrip("#% ") for i in filled if i + 1 < next(iter(rows))]
         _require_width(rows, separator, location)
-        _warn_of_skipped(lines, rows, separator, location)
+        empty = _first_empty(lines, rows, separator, location)
         if len(lines) in rows and _ends_early(list(rows.values()), separator):
             raise InputError(
                 f"{location} stops in the middle of line {len(lines)}, so it may be truncated. If "
@@ -62,7 +66,7 @@ class Cells:
             )
         frame, decimal_comma = _frame(list(rows.values()), separator, location)
         *above, first = (_cells(line, separator) for line in [*heading, next(iter(rows.values()))])
-        return cls(above, first, frame, list(rows), decimal_comma)
+        return cls(above, first, frame, list(rows), decimal_comma, empty)
 
     def numbers(self, column: int) -> Array:
         """The numbers in a column. If it holds something else, a ValueError names the line."""
@@ -80,6 +84,12 @@ class Cells:
         text = text.mask(missing, "nan").str.replace(",", ".").str.replace("[dD]", "e", regex=True)
         return np.array(text.tolist(), np.float64)
 
+    def are_remarks(self, column: int, name: str) -> bool:
+        """Whether a named column holds words or nothing. A number with a unit is no word."""
+        texts = self.frame[column].astype(str).str.strip()
+        has_words = (texts != "").any() and not texts.str.lower().isin(_MISSING).all()
+        return is_remark(name) or bool(name and has_words and not texts.str.match(r"\W*\d").any())
+
     def below_first(self) -> "Cells":
         """These cells without the first line of data, which has turned out to hold labels."""
         return replace(self, frame=self.frame[1:], lines=self.lines[1:])
@@ -88,29 +98,16 @@ class Cells:
 def read_lines(location: Location) -> list[str]:
     advice = "Split it, or save it as .npy, HDF5 or Zarr."
     require_memory(_BYTES_PER_BYTE * location.size(), f"Parsing {location}", advice)
-    return re.split(r"\r\n|\r|\n", _decode(location.read(), location).replace("\u2212", "-"))
-
-
-def _decode(data: bytes, location: Location) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    if 0 in data:
-        raise InputError(
-            f"{location} is not text, or is damaged. Pass reader= for a binary format."
-        )
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:  # digits are the same in every code page, so only names can suffer
-        return data.decode("cp1252", errors="replace")
+    if not (text := as_text(location.read())) or "\0" in text:
+        raise InputError(f"{location} is not text, or is damaged. For binary files pass reader=.")
+    return re.split(r"\r\n|\r|\n", text.replace("\u2212", "-"))
 
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip()
+        if " @ " in line:
+            return _COMSOL_NAME.findall(line)
     [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
     cells = [cell.strip() for cell in cells]
     if separator == " " and any(cell[:1] in ("[", "(") for cell in cells[1:]):  # "u [m/s] v [m/s]"
@@ -136,8 +133,18 @@ def _dialect(lines: list[str], location: Location) -> tuple[str, int]:
         width = sizes[numeric[len(numeric) // 2]]
         header = next((i for i, size in enumerate(sizes) if i not in numeric and size == width), -1)
         titled = header < numeric[-1] and all(sizes[i] != width for i in numeric if i < header)
-        return separator, next(i for i in numeric if i > header or not titled)
+        start = next(i for i in numeric if i > header or not titled)
+        while start > header + 1 > 0 and _lacks_numbers(rows[start - 1], rows[start]):
+            start -= 1
+        return separator, start
     raise InputError(f"{location} has no lines of numbers. Check that it is a complete table.")
+
+
+def _lacks_numbers(cells: list[str], below: list[str]) -> bool:
+    """Whether a line without numbers is data like that below it, with its numbers missing."""
+    pairs = zip(cells, below, strict=False)
+    places = (own for own, other in pairs if NUMBER.fullmatch(other) or other.lower() in _MISSING)
+    return len(cells) == len(below) and all(own.lower() in _MISSING for own in places)
 
 
 def _separators(lines: list[str]) -> list[str]:
@@ -167,25 +174,24 @@ def _require_width(rows: dict[int, str], separator: str, location: Location) -> 
             )
 
 
-def _warn_of_skipped(
+def _first_empty(
     lines: Sequence[str], rows: dict[int, str], separator: str, location: Location
-) -> None:
-    """Warn of a skipped line that may be a masked point, or the heading of a further step."""
-    first = next(iter(rows))
+) -> int | None:
+    """The first skipped line that may be a masked point. A further step's heading is refused."""
+    first, last, empty = min(rows), max(rows), None
     width = len(_cells(rows[first], separator))
-    skipped = [(i, line) for i, line in enumerate(lines, start=1) if line and i not in rows]
+    skipped = ((i, line) for i, line in enumerate(lines[:last], 1) if line and i not in rows)
     for number, line in skipped:
         if number > first and _STEP_HEADING.match(line):
-            return warn(
-                f"{location}, line {number}, seems to begin a further step, but all lines are read "
-                "as one table. Give each step a file of its own, or part them in a reader=."
+            doubt(
+                f"{location}, line {number}, seems to begin a further step. Give each step a file "
+                "of its own, or part them in a reader=."
             )
+            break
         is_empty = not line.strip(f' "{separator}') and line.strip(" ")
         if is_empty and number >= first - 1 and len(_cells(line, separator)) == width:
-            return warn(
-                f"{location}, line {number}, has only empty cells, and is passed over. If it is a "
-                "masked point or a missed time, write nan in its cells; otherwise remove it."
-            )
+            empty = empty or number
+    return empty
 
 
 def _ends_early(rows: list[str], separator: str) -> bool:

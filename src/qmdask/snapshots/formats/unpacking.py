@@ -13,19 +13,13 @@ import numpy as np
 import xarray as xr
 
 from qmdask.base.arrays import Array
-from qmdask.errors import InputError, warn
+from qmdask.base.text import as_text
+from qmdask.errors import InputError, doubt, warn
 
 # What NetCDF puts where nothing was written. Bytes have no such value, as all of theirs are in use.
-_NETCDF_FILLS = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
+_NETCDF_FILLS: dict[str, float] = dict.fromkeys(["f4", "f8"], 9.969209968386869e36)
+_NETCDF_FILLS |= {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63}
+_NETCDF_FILLS |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 _MISSING = re.compile(r"[_f]?(fill|missing)[_ ]?value", re.IGNORECASE)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # These describe how a file stores a variable, so they are untrue of the unpacked values.
@@ -44,7 +38,7 @@ class Unpacking:
     Attributes:
         packing: the attributes that xarray unpacks by.
         unpacked_by: the scale and offset that xarray has applied already.
-        doubtful: the valid range may be left over from other values, and only warns.
+        doubtful: the valid range may be left over from other values, so it masks none.
     """
 
     packing: tuple[tuple[str, Any], ...] = ()
@@ -88,10 +82,6 @@ class Unpacking:
         own = cls.of({**encoding, **attrs}, stored, netcdf="compressors" not in encoding)
         return replace(own, packing=(), unpacked_by=scaling if scaling != (1, 0) else None)
 
-    def __repr__(self) -> str:
-        """Stored fingerprints hold this text, so its words can never change."""
-        return f"Decoder({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
-
     def dtype(self, stored: np.dtype[Any]) -> np.dtype[Any]:
         """The smallest floating type, in native byte order, that holds the unpacked values."""
         single = np.result_type(stored, np.float32) in (np.float32, np.complex64)
@@ -131,9 +121,9 @@ class Unpacking:
                 stored = stored.view(stored.dtype.str.replace("i", "u"))
             outside = (stored.real < self.valid[0]) | (stored.real > self.valid[1])
         if self.doubtful and (outside & ~absent).any():
-            warn(
-                f"An xarray variable has values outside its valid range {self.valid}. They are "
-                "kept, as the range may be outdated. Mask them with `where`, or drop the attribute."
+            doubt(
+                f"An xarray variable has values outside its valid range {self.valid}, which may be "
+                "outdated. Mask them with `where`, or drop the attribute."
             )
         return absent if self.doubtful else absent | outside
 
@@ -166,7 +156,7 @@ def descriptive(attrs: Mapping[Any, Any], longest: int = 1) -> dict[str, Any]:
         if isinstance(value, np.generic | np.ndarray) and value.size == 1:
             value = value.item()
         if isinstance(value, bytes):
-            value = value.decode(errors="replace")
+            value = as_text(value)
         plain = isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
         if isinstance(value, list | np.ndarray) and 1 < len(numbers := _numbers(value)) <= longest:
             value, plain = numbers, all(map(math.isfinite, numbers))

@@ -35,6 +35,10 @@ _SPACE = re.compile(
     r"|lon|lat|lev|layer|cell|point|node|vert|face|edge|elem|grid|mesh|dof|comp|channel|dim|var|spa"
     r"|station|probe|sensor|south|west|bottom|index|value|constant|phony)[a-z]*)([^a-z].*)?"
 )
+_QUANTITY = re.compile(
+    r"[uvwpt]|[uv][xyz]|rho|vel(ocity)?|pres(sure)?|temp(erature)?|density|omega|vort(icity)?"
+)
+_UNIT_WORDS = {"met(er|re)s?": "m", "sec(ond)?s?": "s", "kelvins?": "K", "pascals?": "Pa"}
 _LENGTH = re.compile(r"r|rad(ius|ial)?|(depth|height|alt)[a-z_]*|theta|phi")
 _UNITS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))|(\S+) ((?:[µumck]?m|pixels?|px)(?:/[a-zµ]+)?)")
 
@@ -48,7 +52,10 @@ def without_units(name: object) -> tuple[str, str | None]:
 
 def plain_units(units: object) -> str:
     """One spelling of units, the same for "m/s", "m s-1" and "m s**-1"."""
-    text = re.sub(r"/ *([A-Za-z]+)[*^]*(\d*)", lambda m: f"{m[1]}-{m[2] or 1}", str(units))
+    text = str(units)
+    for word, symbol in _UNIT_WORDS.items():
+        text = re.sub(rf"(?i)\b{word}(?![a-z])", symbol, text)
+    text = re.sub(r"/ *([A-Za-z]+)[*^]*(\d*)", lambda m: f"{m[1]}-{m[2] or 1}", text)
     return re.sub(r"[\s*^.]", "", text)
 
 
@@ -69,6 +76,14 @@ def is_index(name: str) -> bool:
 def is_label(name: str) -> bool:
     """Whether a column of this name, or of none, labels a table's rows."""
     return not name or is_position(name) or is_clock(name) or is_index(name)
+
+
+def is_quantity(name: str) -> bool:
+    return bool(_QUANTITY.fullmatch(name.lower()))
+
+
+def is_remark(name: str) -> bool:
+    return bool(re.fullmatch(r"(note|remark|comment|description)s?", name.lower()))
 
 
 def is_run(name: object) -> bool:

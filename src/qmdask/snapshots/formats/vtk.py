@@ -14,34 +14,19 @@ from xml.etree import ElementTree
 
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
+from qmdask.base.text import as_text
 from qmdask.errors import InputError
-from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct
-from qmdask.snapshots.formats.steps import (
-    Collection,
-    catalog_of,
-    into_steps,
-    parts_with,
-    wanted_names,
-)
-from qmdask.snapshots.formats.vtk_objects import (
-    blocks,
-    contents_of,
-    joined,
-    names_in,
-    to_numpy,
-    vtk_module,
-)
+from qmdask.snapshots.formats import steps, vtk_objects
+from qmdask.snapshots.formats.catalog import Catalog, ReadOptions, require_distinct, truncated
+from qmdask.snapshots.formats.steps import Collection, wanted_names
+from qmdask.snapshots.formats.vtk_objects import blocks, contents_of, joined, to_numpy, vtk_module
 
-_XML = {
-    "vtu": "UnstructuredGrid",
-    "vtp": "PolyData",
-    "vts": "StructuredGrid",
-    "vtr": "RectilinearGrid",
-    "vti": "ImageData",
-}
+_XML = {"vtu": "UnstructuredGrid", "vtp": "PolyData"}
+_XML |= {"vts": "StructuredGrid", "vtr": "RectilinearGrid", "vti": "ImageData"}
 _READERS = {f".{kind}": name for kind, name in _XML.items()}
 _READERS |= {f".p{kind}": f"P{name}" for kind, name in _XML.items()} | {".vtm": "MultiBlockData"}
 SUFFIXES = (".vtk", *_READERS)
+_OF_THE_MESH = "connectivity", "offsets", "types"  # legacy FEniCS lists these among the cell data
 
 _LOCK = threading.RLock()
 
@@ -62,8 +47,9 @@ def catalog_of_parts(
     time: float | None = None,
 ) -> Catalog:
     """The catalog of one step, from its named data sets."""
-    parts, faults = parts_with([*found], names_in, name, variables)
-    return catalog_of(name, *contents_of(joined(parts)), time, parts=len(parts), faults=faults)
+    parts, faults = steps.parts_with([*found], vtk_objects.names_in, name, variables)
+    mesh, data = contents_of(joined(parts))
+    return steps.catalog_of(name, mesh, data, time, parts=len(parts), faults=faults)
 
 
 def _load(location: Location, options: ReadOptions) -> Any:
@@ -77,28 +63,27 @@ def _load(location: Location, options: ReadOptions) -> Any:
         name = f"vtkXML{_READERS[location.suffix]}Reader"
         reader = getattr(vtk_module("vtkIOXML", location), name)()
     else:
-        raise InputError(
-            f"{location} is none of {', '.join(SUFFIXES)}. Open such files by a pattern."
-        )
+        raise InputError(f"{location} is no file of VTK's. Open such files by a pattern.")
     with _on_disk(location) as path, complaints_raised(location):
         _require_end(Location(path), location)
         if options.with_mesh and location.suffix in _READERS:  # as only for a series' first step
             _require_distinct_names(Location(path), location, wanted_names(variables))
         reader.SetFileName(path)
-        if variables and location.suffix in _READERS:
+        if location.suffix.startswith(".p") or (variables and location.suffix in _READERS):
             reader.UpdateInformation()
             _select(reader, variables)
         reader.Update()
     return reader.GetOutputDataObject(0)
 
 
-def _select(reader: Any, variables: Sequence[str]) -> None:
+def _select(reader: Any, variables: Sequence[str] | None) -> None:
     wanted = wanted_names(variables)
     tables = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
-    if all(any(table.ArrayExists(name) for table in tables) for name in wanted):
-        for table in tables:
-            for name in map(table.GetArrayName, range(table.GetNumberOfArrays())):
-                table.SetArraySetting(name, name in wanted or name.startswith("vtk"))
+    has_all = wanted and all(any(table.ArrayExists(name) for table in tables) for name in wanted)
+    for table in tables:
+        for name in map(table.GetArrayName, range(table.GetNumberOfArrays())):
+            is_read = name in wanted if has_all else name not in _OF_THE_MESH
+            table.SetArraySetting(name, is_read or name.startswith("vtk"))
 
 
 def _require_end(file: Location, name: Location) -> None:
@@ -110,7 +95,7 @@ def _require_end(file: Location, name: Location) -> None:
         else:
             whole = b"</VTKFile>" in tail.read()
     if not whole:
-        raise InputError(f"Cannot read {name}: it is truncated. Write or copy it again.")
+        raise truncated(name)
     for piece in _pieces(file):
         _require_end(file.beside(piece), name.beside(piece))
 
@@ -118,7 +103,7 @@ def _require_end(file: Location, name: Location) -> None:
 def _require_distinct_names(file: Location, name: Location, wanted: Sequence[str]) -> None:
     """Refuse two arrays of one name. VTK would give one of them in silence."""
     for _, table in re.findall(rb"(?s)<(Point|Cell)Data\b(.*?)</\1Data>", file.read()):
-        found = re.findall(r'<DataArray[^>]* Name="(.*?)"', table.decode(errors="replace"))
+        found = map(as_text, re.findall(rb'<DataArray[^>]* Name="(.*?)"', table))
         require_distinct((one for one in found if one in wanted or not wanted), name)
 
 
@@ -191,9 +176,9 @@ class FileList(Collection):
         pieces = [*dict.fromkeys((None if t is None else float(t), i, x) for t, i, x in rows)]
         are_parts = location.suffix == ".pvd" and self._repeats_are_parts(pieces)
         labelled = ((t, name if are_parts else part, (part, name)) for t, part, name in pieces)
-        steps = into_steps(labelled)
-        self.times = [time for time, _ in steps]
-        ordered = (sorted(own, key=lambda one: one[0]) for _, own in steps)
+        found = steps.into_steps(labelled)
+        self.times = [time for time, _ in found]
+        ordered = (sorted(own, key=lambda one: one[0]) for _, own in found)
         self._parts = [[location.beside(name) for _, name in own] for own in ordered]
 
     def files(self, index: int) -> list[Location]:

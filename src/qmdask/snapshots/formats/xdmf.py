@@ -22,7 +22,7 @@ from qmdask.snapshots.formats.steps import (
     catalog_of,
     into_steps,
     parts_with,
-    report_left_out,
+    steps_with_all,
     wanted_names,
 )
 from qmdask.snapshots.formats.vtk_objects import joined_meshes
@@ -50,15 +50,10 @@ class Xdmf(Collection):
     def __init__(self, location: Location, options: ReadOptions) -> None:
         super().__init__(location)
         with self.kept(lambda: self._parsed(options)) as (document, steps, _):
-            self._chosen = list(range(len(steps)))
-            for name in wanted_names(options.variables):
-                lacking = [i for i in self._chosen if name not in _names(steps[i].grids)]
-                if len(lacking) < len(self._chosen):  # or else reading says what there is
-                    labels = [i if steps[i].time is None else f"{steps[i].time:g}" for i in lacking]
-                    kind = "step" if steps[0].time is None else "time"
-                    report_left_out(kind, labels, location, name)
-                    self._chosen = sorted({*self._chosen} - {*lacking})
-            self.times = [steps[i].time for i in self._chosen]
+            times, names = [one.time for one in steps], [_names(one.grids) for one in steps]
+            wanted = wanted_names(options.variables)
+            self._chosen = steps_with_all(times, lambda i, key: key in names[i], wanted, location)
+            self.times = [times[i] for i in self._chosen]
             grids = (steps[i].grids for i in self._chosen)
             self._paths = [sorted(set().union(*map(document.files, one))) for one in grids]
 
@@ -80,7 +75,7 @@ class Xdmf(Collection):
                 elif key in (wanted if wanted and names >= {*wanted} else names):
                     place, values = xdmf_grids.values_of(document, attribute, part.mesh, options)
                     data[place][key].append(values)
-        joined = {place: _concatenated(own) for place, own in data.items()}
+        joined = {at: {k: np.concatenate(x) for k, x in own.items()} for at, own in data.items()}
         mesh = joined_meshes([part.mesh for part in parts])
         return catalog_of(name, mesh, joined, parts=len(parts), faults=faults)
 
@@ -89,10 +84,6 @@ class Xdmf(Collection):
         document = Document.of(self.location)
         domains = [_steps(document, one, options) for one in document.root.iterfind("Domain")]
         return document, _side_by_side(domains, options), {}
-
-
-def _concatenated(parts: dict[str, list[Array]]) -> dict[str, Array]:
-    return {name: np.concatenate(own) for name, own in parts.items()}
 
 
 def _steps(document: Document, grid: Element, options: ReadOptions) -> list[_Step]:

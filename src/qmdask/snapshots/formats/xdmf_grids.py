@@ -71,6 +71,7 @@ def mesh_of(document: Document, grid: Element, options: ReadOptions) -> Mesh:
     number, size = _BY_NAME[kind]
     size = size or int(topology.get("NodesPerElement", 0)) or math.prod(corners.shape[1:])
     corners = corners.reshape(-1, size) - int(topology.get("BaseOffset", 0))
+    corners = corners[:, [*map(int, topology.get("Order", "").split())] or slice(None)]
     return Mesh.of_cells(points, [(_LINE if (number, size) == (_POLYLINE, 2) else number, corners)])
 
 

@@ -12,13 +12,15 @@ import numpy as np
 
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats import hdf5
-from qmdask.snapshots.formats.catalog import ReadOptions
+from qmdask.snapshots.formats.catalog import ReadOptions, truncated
 
-_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u", "short": "i"}
+_TYPES = {"float": "f", "double": "f", "uint": "u", "uchar": "u"}
+_TYPES |= dict.fromkeys(["int", "short", "char"], "i")
 _STEP = re.compile(r"(/+)([\w*]+)((?:\[[^]]*\])*)")
-_OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+_OPERATORS: dict[type, Any] = {ast.BitOr: np.append}  # stands for ";", which joins end to end
+_OPERATORS |= {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
 _FUNCTIONS = {"sqrt", "abs", "exp", "log", "sin", "cos", "tan"}
 _MOST_LINKS = 32  # in a chain. More can only be a loop.
 
@@ -42,6 +44,8 @@ class Document:
         root = ElementTree.fromstring(re.sub(rb"(</?)\w+:", rb"\1", data))
         document = cls(location, root)
         for item in root.iter("DataItem"):
+            if setting(item, "Format") in ("hdf5", "h5"):
+                item.set("Format", "HDF")
             if setting(item, "Format") in ("hdf", "binary") and not item.get("Reference"):
                 item.set("from", location.url)
         found: dict[tuple[str, str], list[Element]] = {}
@@ -87,7 +91,7 @@ class Document:
         if kind == "function":
             arrays = [self.values(one, options).ravel() for one in inner]
             text = re.sub(r"\$(\d+)", r"_\1", item.get("Function") or item.text or "")
-            tree = ast.parse(text.replace(";", ",").strip(), mode="eval").body
+            tree = ast.parse(text.replace(";", "|").strip(), mode="eval").body
             found = np.asarray(self._evaluated(tree, arrays))
             return found.reshape(shape if np.prod(shape) == found.size else -1)[box]
         if setting(item, "Format") == "hdf":
@@ -96,9 +100,9 @@ class Document:
 
     def _plain(self, item: Element, shape: list[int]) -> Array:
         kind = setting(item, "NumberType", "DataType") or "float"
-        size = 1 if "char" in kind else int(item.get("Precision", 4))
+        size = 1 if "char" in kind else int(item.get("Precision", 8 if kind == "double" else 4))
         if "from" not in item.attrib:  # every digit of a text counts, whatever its Precision says
-            found = np.array((item.text or "").split(), float if kind == "float" else int)
+            found = np.array((item.text or "").split(), float if _TYPES.get(kind) == "f" else int)
             name = self.location
         else:
             order = {"big": ">", "little": "<"}.get(setting(item, "Endian"), "=")
@@ -107,23 +111,20 @@ class Document:
                 self.refuse(f"needs {name}, which is missing or compressed")
             is_bare = not item.attrib.keys() & {"Precision", "Seek"}
             if is_bare and name.size() >= 2 * np.prod(shape) * size:
-                warn(
-                    f"{name} is read as numbers of {size} bytes, and is at least twice as long as "
-                    f"those need. Give its DataItem in {self.location} a Precision."
+                doubt(
+                    f"{name} is at least twice as long as numbers of {size} bytes, the default, "
+                    f"need. Give its DataItem in {self.location} a Precision."
                 )
             found = np.fromfile(name.url, dtype, np.prod(shape), offset=int(item.get("Seek", 0)))
         if shape and found.size != np.prod(shape):
-            raise InputError(
-                f"{name} has {found.size:,} of the {np.prod(shape):,} values that {self.location} "
-                "lists for an array. It may be truncated; write or copy it again."
-            )
+            raise truncated(name, f"it has {found.size:,} of an array's {np.prod(shape):,} values")
         return found.astype(found.dtype.newbyteorder("="), copy=False).reshape(shape or -1)
 
     def _source(self, item: Element) -> tuple[Location, str]:
         """The file that an item names, and the dataset in it."""
         text, home = (item.text or "").strip(), replace(self.location, url=item.attrib["from"])
         path, _, key = text.rpartition(":") if setting(item, "Format") == "hdf" else (text, "", "")
-        return home.beside(path.strip()), key
+        return home.beside(re.sub("^(FILE|CORE):", "", path.strip())), key
 
     def _evaluated(self, node: ast.expr, arrays: list[Array]) -> Any:
         """The value of a Function's formula. Python only parses it, and never runs it."""

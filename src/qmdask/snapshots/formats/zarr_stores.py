@@ -21,7 +21,7 @@ from qmdask.base.boxes import Box, extent
 from qmdask.base.display import without_credentials
 from qmdask.base.location import Location
 from qmdask.base.raw_files import read_into
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats import internals
 from qmdask.snapshots.formats.catalog import Catalog, Container, Entry, ReadOptions, check_depth
 from qmdask.snapshots.formats.objects import InMemory
@@ -154,13 +154,13 @@ def scan_open(source: Any, options: ReadOptions) -> Catalog | None:
     return replace(catalog, is_file=False)
 
 
-def warn_of_gaps(lazy: Any) -> None:
-    """Warn of gaps behind a Dask or xarray object. They are no error, as it may not touch them."""
+def require_no_gaps(lazy: Any) -> None:
+    """Refuse gaps behind a Dask or xarray object. They are only doubtful, as it may avoid them."""
     for array in internals.zarr_arrays_behind(lazy):
         try:
             _entry(array, "", without_credentials(_url(array)), ReadOptions()).verified()
         except InputError as gap:
-            warn(str(gap))
+            doubt(str(gap))
 
 
 def _scan(node: Any, name: str, options: ReadOptions, root: Location | None = None) -> Catalog:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats.catalog import Catalog, Entry
 from qmdask.snapshots.formats.vocabulary import is_clock, is_space, is_time
 from qmdask.snapshots.labels.layout import Layout, plain_dims, show_shape
@@ -35,7 +35,7 @@ def time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> tu
     elif (time := named_time(catalog, entry)) is None:
         time = _unnamed_time(catalog, entry, request)
     elif request.batch_axis is None:
-        _warn_of_second_clock(entry, time)
+        _require_one_clock(entry, time)
     batch: int | None
     if request.batch_axis is not None:
         batch = _axis(entry, request.batch_axis, "batch_axis=")
@@ -47,13 +47,13 @@ def time_axes(catalog: Catalog, name: str, entry: Entry, request: Request) -> tu
     return tuple(axis for axis in (batch, time) if axis is not None)
 
 
-def _warn_of_second_clock(entry: Entry, time: int) -> None:
-    """Warn if a second axis is named like time, as a forecast's starts and steps both are."""
+def _require_one_clock(entry: Entry, time: int) -> None:
+    """Refuse a second axis that is named like time, as a forecast's starts and steps both are."""
     dims = entry.dims or ()
     for axis, dim in enumerate(dims):
         if axis != time and entry.shape[axis] > 1 and is_clock(dim) and dims[time] != "time":
-            warn(
-                f"{dims[time]!r} of {entry} is read as time, and {dim!r} as an axis in space. Name "
+            doubt(
+                f"{dims[time]!r} of {entry} seems to be time, but so does {dim!r}. Name "
                 "the right one in time_axis=, and the other in batch_axis= if it counts runs."
             )
 
@@ -138,17 +138,17 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
     if entry.dims and request.in_series:
         dated = any(not one.shape and is_time(leaf(key)) for key, one in catalog.entries.items())
         axes = zip(entry.dims, shape, strict=True)
-        doubts = [dim for dim, size in axes if size > 1 and not is_space(dim)]
-        if doubts and not dated:
-            warn(
-                f"Each source is read as one snapshot, with {doubts[0]!r} as an axis in space. "
-                f"Pass time_axis={STEP_PER_FILE!r} to confirm that, or time_axis={doubts[0]!r}."
+        unknown = [dim for dim, size in axes if size > 1 and not is_space(dim)]
+        if unknown and not dated:
+            doubt(
+                f"Each source seems to be one snapshot, with {unknown[0]!r} as an axis in space. "
+                f"Pass time_axis={STEP_PER_FILE!r} to confirm that, or time_axis={unknown[0]!r}."
             )
         return None
     if (axis := time_by_vectors(catalog, entry)) is not None:
         if axis == 1 < len(shape) - 1 and shape[0] > 1 and request.batch_axis is None:
-            warn(
-                f"Axis 1 of {entry} is read as time, and axis 0 as one in space. Pass batch_axis=0 "
+            doubt(
+                f"Axis 1 of {entry} seems to be time, and axis 0 one in space. Pass batch_axis=0 "
                 "if that counts trajectories, or time_axis=1 to confirm."
             )
         return axis
@@ -157,11 +157,11 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
         if is_tall and not _hints_at_rows(catalog, entry):
             return 1
         if shape[0] >= shape[1] or not catalog.is_file:
-            doubt = "has vectors beside it that fit its transpose"
-            warn(
-                f"{entry.container} {doubt if is_tall else 'is no taller than wide'}, and is read "
-                f"as {shape[1]} snapshots of {shape[0]} values. Pass time_axis=1 to confirm that, "
-                "or time_axis=0 if its rows are the snapshots."
+            sign = "has vectors beside it that fit its transpose"
+            doubt(
+                f"{entry.container} {sign if is_tall else 'is no taller than wide'}. Give "
+                f"open_snapshots time_axis=1 if it holds {shape[1]} snapshots of {shape[0]} "
+                "values, or time_axis=0 if its rows are the snapshots."
             )
             return 1
     raise InputError(
@@ -186,8 +186,8 @@ def _axes_like(catalog: Catalog, name: str, entry: Entry, like: Layout) -> tuple
         return ()
     if shape == (like.size, like.size) and len(target.shape) == 1 and target.time_position == 0:
         if not catalog.is_file:  # it may come from decode, whose columns are snapshots
-            warn(
-                "The array is square, and its columns are taken for the snapshots, although the "
+            doubt(
+                "The array is square. Its columns would be taken for the snapshots, although the "
                 "training data had them as rows. Open it with time_axis=0 or time_axis=1."
             )
         return (0,) if catalog.is_file else (1,)

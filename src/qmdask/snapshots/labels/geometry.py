@@ -3,8 +3,10 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from qmdask.base.arrays import Array
 from qmdask.errors import InputError
@@ -48,7 +50,13 @@ def with_mesh(layout: Layout, mesh: Mesh) -> Layout:
     return replace(stacked, mesh=mesh, parts=layout.parts)
 
 
-def mesh_coordinates(layout: Layout) -> dict[str, tuple[tuple[str, ...], Array]]:
+def fields_of(layout: Layout, matrix: Any) -> xr.Dataset:
+    """`Layout.to_dataset`, with the positions on any mesh."""
+    fields, positions = layout.to_dataset(matrix), _mesh_coordinates(layout)
+    return fields.assign_coords({key: one for key, one in positions.items() if key not in fields})
+
+
+def _mesh_coordinates(layout: Layout) -> dict[str, tuple[tuple[str, ...], Array]]:
     """The positions of the mesh's points or cells, for the fields that have no coordinates."""
     found: dict[str, tuple[tuple[str, ...], Array]] = {}
     for field in layout.fields if layout.mesh else ():

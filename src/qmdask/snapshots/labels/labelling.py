@@ -4,6 +4,7 @@ import math
 import posixpath
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
 
@@ -16,7 +17,7 @@ from qmdask.base.timeline import DAYS, Timeline
 from qmdask.errors import InputError
 from qmdask.snapshots.formats.catalog import Catalog, Entry, require_distinct
 from qmdask.snapshots.formats.unpacking import descriptive
-from qmdask.snapshots.formats.vocabulary import TIME_ARRAYS
+from qmdask.snapshots.formats.vocabulary import TIME_ARRAYS, plain_units
 from qmdask.snapshots.labels.axes import leaf, time_axes
 from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of
 from qmdask.snapshots.labels.point_labels import PointLabels
@@ -140,7 +141,10 @@ def _timeline(catalog: Catalog, field: Entry, axes: tuple[int, ...]) -> Timeline
         if entry.dims and dims and entry.dims[0] == dims[-1]:
             times = times.T
         times = np.broadcast_to(times.reshape(-1, steps), (math.prod(batch), steps)).ravel()
-    return replace(Timeline.of(steps, math.prod(batch), times), calendar=calendar)
+    timeline = replace(Timeline.of(steps, math.prod(batch), times), calendar=calendar)
+    if entry is None or calendar or timeline.numeric_times is None:
+        return timeline
+    return replace(timeline, units=plain_units(entry.attrs.get("units", "")))
 
 
 def _time_entry(catalog: Catalog, field: Entry, dims: list[str], steps: int) -> Entry | None:
@@ -173,11 +177,9 @@ def _read_times(entry: Entry) -> tuple[Array | None, str | None]:
         attrs = {key: str(entry.attrs[key]) for key in ("units", "calendar") if key in entry.attrs}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it falls back on cftime
-            try:
+            with suppress(ValueError, OverflowError, ImportError):  # months stay numbers
                 coded = xr.Dataset({"t": ("step", values.ravel(), attrs)})
                 values = xr.decode_cf(coded).t.values.reshape(values.shape)
-            except (ValueError, OverflowError, ImportError):
-                return None, None
     if calendar := getattr(values.flat[0], "calendar", None):
         import cftime
 

@@ -16,7 +16,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from qmdask.base.arrays import Array
 from qmdask.base.record import Record
-from qmdask.errors import InputError
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats.mesh import Mesh
 from qmdask.snapshots.labels.point_labels import PointLabels
 
@@ -162,10 +162,19 @@ class Layout:
         return f"variable {found.name!r}, point {point}"
 
     def check_coordinates(self, others: Sequence[PointLabels], what: str) -> None:
+        """Refuse other points. They may move with their mesh, or by little beside its extent."""
         ours = {one.name: one for one in self.coordinates}
-        for other in others:
-            if other.name in ours and ours[other.name] is not other:
-                ours[other.name].check(other, what)
+        pairs = [(ours[one.name], one) for one in others if ours.get(one.name, one) is not one]
+        if not (shift := sum(first.moved(other, what) for first, other in pairs)):
+            return
+        numeric = (first.array for first, _ in pairs if first.array.dtype.kind in "iuf")
+        if self.mesh or 4 * shift < sum(map(np.nanvar, numeric)):
+            # It names no file, so that a long series shows it once.
+            return warn("The points move between the snapshots. Each row follows its point.")
+        doubt(
+            f"The points of {what} lie far from those of the first snapshots, like another part or "
+            "another mesh. Join the parts, or interpolate to one mesh."
+        )
 
     def flatten(self, value: Any, *, what: str) -> Array:
         """One number for each row, (n,), from a vector, one field for all, or a field each."""

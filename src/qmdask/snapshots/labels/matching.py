@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats.vocabulary import plain_units
+from qmdask.snapshots.labels import geometry
 from qmdask.snapshots.labels.layout import UNNAMED, Field, Layout, label_of, show_shape
 
 # Fields to stack, each with the transposition of its axes.
 Picks: TypeAlias = Sequence[tuple[Field, tuple[int, ...]]]
+_RESAMPLE = "Resample it to that mesh, as ParaView's Resample With Dataset does."
 
 
 def match(own: Layout, layout: Layout, what: str) -> Picks | None:
@@ -37,14 +39,14 @@ def match(own: Layout, layout: Layout, what: str) -> Picks | None:
         picks.append((source, target.axes_in(source.dims, source.shape, subject)))
         units = [one.attrs.get("units") for one in (source, target)]
         if all(units) and plain_units(units[0]) != plain_units(units[1]):
-            warn(
-                f"Variable {target.name!r} is in {units[0]} here, and in {units[1]} in the first "
-                "snapshots. The values are used as they are. Convert them, or mend the attribute."
+            doubt(
+                f"{subject} is in {units[0]}, and in {units[1]} in the first snapshots. Convert "
+                "the values, or mend the attribute."
             )
     for name, (listed, ordered) in own.position_digests.items():
         first = layout.position_digests.get(name, (listed, ordered))
         if first[0] != listed and first[1] == ordered:
-            warn(
+            doubt(
                 f"{name!r} of {what} has the first step's values in another order. If it "
                 "labels the points, sort by it in a function given as reader=."
             )
@@ -57,19 +59,19 @@ def check_mesh(own: Layout, layout: Layout, what: str, same_cells: bool) -> None
         return
     ours, theirs = own.mesh.checksums, layout.mesh.checksums
     if ours.cells != theirs.cells and same_cells:
-        raise InputError(
-            f"The mesh of {what} differs from that of the first step. Resample all steps to one "
-            "mesh, as ParaView's Resample With Dataset does."
-        )
-    if ours.cells != theirs.cells:
-        warn("The cells of these snapshots are not those of the model's mesh. Check their order.")
-    elif ours.points == theirs.points or own.coordinates:  # those are compared anyway
+        raise InputError(f"The mesh of {what} differs from that of the first step. {_RESAMPLE}")
+    if ours.cells == theirs.cells and (ours.points == theirs.points or own.coordinates):
+        return  # coordinates are compared anyway
+    places = (geometry.placement(layout, field).place for field in layout.fields)
+    if layout.mesh.arrays and all(own.mesh.has_centres_of(layout.mesh, one) for one in {*places}):
         return
+    if ours.cells != theirs.cells:
+        doubt(f"The points or cells of {what} are not those of the model's mesh. {_RESAMPLE}")
+    elif ours.in_any_order == theirs.in_any_order:
+        doubt(f"The mesh of {what} has the first one's points in another order. {_RESAMPLE}")
     elif same_cells:
-        # A stream that was begun by version 0.2 may have its points in single precision.
-        if not layout.mesh.arrays or own.mesh.lies_apart_from(layout.mesh, rounding=1e-7):
-            warn("The mesh moves between the steps. Each row is taken to follow its cell.")
-    elif own.mesh.lies_apart_from(layout.mesh):
+        warn("The mesh moves between the steps. Each row is taken to follow its cell.")
+    else:
         warn(
             "The mesh of these snapshots has its points elsewhere than the model's. Each row is "
             "taken to follow its cell. If the meshes are different ones, interpolate."
@@ -100,9 +102,7 @@ def named_rows(own: Layout, ranges: Mapping[Any, Any], what: str) -> tuple[Layou
     fields.sort(key=lambda one: one.rows.start)
     for above, below in itertools.pairwise(fields):
         if above.rows.stop > below.rows.start:
-            raise InputError(
-                f"The rows of {above.name!r} and {below.name!r} in variables= overlap."
-            )
+            raise InputError(f"In variables=, {above.name!r} and {below.name!r} overlap.")
     return Layout.stacking(fields, own.time), [(one, (0,)) for one in fields]
 
 

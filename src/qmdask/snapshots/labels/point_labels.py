@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qmdask.base.arrays import Array
-from qmdask.errors import InputError, warn
+from qmdask.base.text import as_text
+from qmdask.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +27,18 @@ class PointLabels:
         values = np.asarray(self.values)
         if values.dtype.kind in "iufMmU":
             return values
-        words = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in values.flat)
+        words = (as_text(x) if isinstance(x, bytes) else x for x in values.flat)
         return np.reshape([*map(str, words)], values.shape)
 
-    def check(self, other: "PointLabels", what: str) -> None:
-        """Refuse another grid, or the same points in another order. A mesh may move."""
+    def moved(self, other: "PointLabels", what: str) -> float:
+        """The points' mean squared shift. Another grid is refused, as is another order of them."""
         if sorted(self.dims) != sorted(other.dims):
-            return
+            return 0.0
         ours = self.array
         theirs = other.array.transpose([other.dims.index(d) for d in self.dims])
         undecoded = (ours.dtype.kind in "Mm") != (theirs.dtype.kind in "Mm")  # dates as numbers
         if ours.shape != theirs.shape or undecoded or _close(ours, theirs):
-            return
+            return 0.0
         if _close(np.sort(ours, axis=None), np.sort(theirs, axis=None)):
             how = "in another order" + ", reversed" * _close(ours, np.flip(theirs))
             raise InputError(
@@ -50,12 +51,9 @@ class PointLabels:
                 f"Coordinate {self.name!r} of {what} differs: entry {i} is {theirs[i]}, not "
                 f"{ours[i]}. Interpolate to the same grid, or drop the coordinate if it is one."
             )
-        # It names no file, so that a long series shows it once.
-        warn(
-            "The points' positions differ between these snapshots and the first ones. Each "
-            "row is taken to follow its moving point. If the meshes are different ones, "
-            "interpolate to one of them."
-        )
+        if not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+            return np.inf
+        return float(np.nanmean(np.subtract(ours, theirs, dtype=float) ** 2))
 
 
 def _close(ours: Array, theirs: Array, whole: Array | None = None) -> bool:

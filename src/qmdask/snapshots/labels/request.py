@@ -9,7 +9,7 @@ STEP_PER_FILE = "files"  # the value of time_axis= which says that no axis is ti
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said about a source, and what is known besides. Fingerprints hold this repr."""
+    """What the user said about a source, and what is known besides."""
 
     names: tuple[str, ...] | None = None
     time_axis: int | str | None = None

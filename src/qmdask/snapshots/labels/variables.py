@@ -9,9 +9,9 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt
 from qmdask.snapshots.formats.catalog import Catalog, Entry
-from qmdask.snapshots.formats.steps import report_left_out
+from qmdask.snapshots.formats.steps import steps_with
 from qmdask.snapshots.formats.vocabulary import is_clock, is_run, is_time, without_units
 from qmdask.snapshots.labels.axes import leaf, named_time
 from qmdask.snapshots.labels.layout import UNNAMED, label_of, show_shape
@@ -55,10 +55,10 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
         if by_name or all(_keys_named(catalog, name) for name in names):
             return {name: _find(catalog, name) for name in names}
     keys = [key for key in keys if key not in catalog.faults] or keys
-    if (fault := _doubt(catalog, request, keys)) and not (catalog.as_matrix and keys):
+    if (fault := _rival(catalog, request, keys)) and not (catalog.as_matrix and keys):
         if len(keys) != 1:  # what cannot be read may be what is meant
             raise InputError(f"{fault} Or choose with variables=. {_listing(catalog)}")
-        warn(f"{fault} {keys[0]!r} is read instead; confirm that with variables=.")
+        doubt(f"{fault} If {keys[0]!r} is meant instead, confirm that with variables=.")
     if len(keys) == 1 or (keys and catalog.all_fields_meant):
         return {key: catalog.entries[key] for key in keys}
     other = ", or with time_axis=1 that its columns are snapshots" if catalog.as_matrix else ""
@@ -67,7 +67,7 @@ def choose(catalog: Catalog, request: Request) -> dict[str, Entry]:
     )
 
 
-def _doubt(catalog: Catalog, request: Request, keys: list[str]) -> str | None:
+def _rival(catalog: Catalog, request: Request, keys: list[str]) -> str | None:
     """Why something other than these entries may be the data, if there is a reason."""
     readable = _plausible(catalog, request)
     for key, fault in catalog.faults.items():
@@ -107,11 +107,18 @@ def _keys_named(catalog: Catalog, name: str) -> list[str]:
     shadowed = [key for key in (f"point/{name}", f"cell/{name}") if key in catalog.entries]
     if name.strip("/") in catalog.entries and not shadowed:  # as x is by a field named x
         return [name.strip("/")]
-    return [
+    named = [
         key
         for key in catalog.entries
         if key.endswith(f"/{name}") or key == label_of(name) or without_units(key)[0] == name
     ]
+    steps = [key for key in catalog.entries if stem_of(key) == name.rstrip("_*")]
+    return named or (steps if len(steps) == 1 else [])
+
+
+def stem_of(key: str) -> str | None:
+    """The u in u_0007, where a number follows a name."""
+    return found[1] if (found := re.fullmatch(r"(.*[A-Za-z])(?:[-_ ]\d+|\d{3,})", key)) else None
 
 
 def _find(catalog: Catalog, name: str) -> Entry:
@@ -136,9 +143,7 @@ def _listing(catalog: Catalog, most: int = 40) -> str:
         return f"It is one array without a name, of shape {catalog.entries[''].shape}."
     entries = sorted(catalog.entries.items(), key=lambda item: -math.prod(item[1].shape))
     apart = [key for key, _ in entries if key in catalog.coordinates or leaf(key).lower() in GRID]
-    fields = [
-        f"{key} {show_shape(one.dims, one.shape)}" for key, one in entries if key not in apart
-    ]
+    fields = [f"{key} {show_shape(x.dims, x.shape)}" for key, x in entries if key not in apart]
     more = f", and {len(fields) - most} more" if len(fields) > most else ""
     listing = f"It has: {', '.join(fields[:most])}{more}." if fields else "It has no fields."
     return listing if fields or not apart else f"It has only positions: {', '.join(apart[:most])}."
@@ -175,12 +180,13 @@ def split_steps(catalog: Catalog, request: Request) -> dict[Decimal, Catalog] | 
     counter = re.sub(r"[^A-Za-z]+$", "", chosen[first].rpartition("*")[0])
     member, steps = numbers[min(numbers)], {}
     are_runs = is_run(leaf(counter)) or _has_own_times(catalog, member, chosen[first])
-    lacking = _groups_beside(catalog, chosen[first], numbers.values())
-    report_left_out("group", lacking, catalog.name, first)
-    if request.in_series and not (are_runs or is_time(leaf(counter))) and _is_one_time(catalog):
-        warn(
-            f"Each file has one time, yet its arrays {chosen[first]} are read as steps. If they "
-            "are parts of a mesh, list them in variables=, or join them in a reader=."
+    groups = _groups_beside(catalog, chosen[first], numbers.values())
+    steps_with("group", [*groups], [*groups.values()], catalog.name, first)
+    are_counted = are_runs or is_time(leaf(counter)) or "*" in first
+    if request.in_series and not are_counted and _is_one_time(catalog):
+        doubt(
+            f"Each file has one time, so its arrays {chosen[first]} may be parts of a mesh. List "
+            "those in variables=. If they are steps, give that pattern there."
         )
     for number in sorted(numbers):
         entries = {name: catalog.entries[families[one][number]] for name, one in chosen.items()}
@@ -205,15 +211,16 @@ def _clocks_within(catalog: Catalog, member: str, pattern: str) -> dict[str, Ent
     return {leaf(key): catalog.entries[key] for key in near if is_clock(leaf(key))}
 
 
-def _groups_beside(catalog: Catalog, pattern: str, members: Iterable[str]) -> list[str]:
-    """The groups that are numbered like those of a family's members, and hold none of them."""
+def _groups_beside(catalog: Catalog, pattern: str, members: Iterable[str]) -> dict[str, bool]:
+    """The groups that are numbered like those of a family's members, and whether each holds one."""
     stem, _, rest = pattern.partition("*")
     group = re.compile(re.escape(stem) + _NUMBER + re.escape(rest.partition("/")[0]) + "(?=/)")
     listed, taken = (
         dict.fromkeys(found[0] for found in map(group.match, keys) if found)
         for keys in (catalog.entries, members)
     )
-    return [name for name in listed if name not in taken] if "/" in rest else []
+    ordered = sorted(listed, key=lambda name: (len(name), name)) if "/" in rest else []
+    return {name: name in taken for name in ordered}
 
 
 def _has_own_times(catalog: Catalog, member: str, pattern: str) -> bool:
@@ -275,7 +282,5 @@ def _family(families: dict[str, dict[Decimal, str]], name: str, catalog: Catalog
     glob = name.strip("/").replace("*", "[*]")
     found = [one for one in families if name == _name(one) or fnmatch.fnmatchcase(one, glob)]
     if len(found) > 1:
-        raise InputError(
-            f"{catalog.name} has {name!r} in {', '.join(found)}. Give one in variables=."
-        )
+        raise InputError(f"{catalog.name} has {name!r} in {', '.join(found)}. Choose one pattern.")
     return found[0] if found else ""

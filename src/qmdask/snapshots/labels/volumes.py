@@ -43,9 +43,8 @@ def uneven_volumes(layout: Layout) -> Array | None:
     """
     out, measured = None, functools.cache(_measure)
     for field in layout.fields:
-        if (
-            weights := _if_uneven(layout, field, measured)
-        ) is not None and 0 < weights.sum() < np.inf:
+        weights = _if_uneven(layout, field, measured)
+        if weights is not None and 0 < weights.sum() < np.inf:
             out = np.ones(layout.size) if out is None else out
             np.divide(weights, weights.mean(), out=out[field.rows])
     return out
@@ -93,6 +92,8 @@ def _lines(layout: Layout, field: Field, every: bool) -> dict[str, Array]:
         names = dim, *(one.name for one in layout.coordinates if one.dims == (dim,))
         if line is not None and (every or any(map(is_length, names))):
             lines[dim] = line
+    if {"r", "z"} <= lines.keys():  # a ring's area
+        lines["r"] = np.pi * lines["r"] * np.abs(lines["r"])
     return lines
 
 
@@ -121,8 +122,15 @@ def _latitude_factor(layout: Layout, field: Field) -> Array | float:
 
 def _measure(mesh: Mesh, place: str) -> tuple[Array, bool]:
     """The size of each "cell" or around each "point", and whether all cells are of one size."""
+    radius, power = mesh.arrays.get("radial", (0, 0))
     if "points" not in mesh.arrays:
-        widths = [np.abs(np.diff(mesh.arrays[axis])) for axis in mesh.sizes("point")]
+        lines = {axis: mesh.arrays[axis] for axis in mesh.sizes("point")}
+        if power == 1:
+            lines["x"] = np.pi * lines["x"] ** 2
+        elif power == 2:  # y is then the angle from the pole
+            lines["x"] = 4 / 3 * np.pi * lines["x"] ** 3
+            lines |= {"y": np.cos(lines["y"]) / 2} if "y" in lines else {}
+        widths = [np.abs(np.diff(line)) for line in lines.values()]
         each = widths if place == "cell" else map(_around, widths)
         sizes = functools.reduce(np.multiply.outer, each, np.ones(())).ravel()
         return sizes, all(map(_is_even, widths))
@@ -130,6 +138,8 @@ def _measure(mesh: Mesh, place: str) -> tuple[Array, bool]:
         return _around_points(mesh.arrays["points"]), False
     cells = cell_sizes.cells_of(mesh)
     sizes = cell_sizes.sizes_of(cells)
+    if power:
+        sizes = sizes * 2 * np.pi * np.abs(mesh.centres("cell")[:, radius])
     is_even = not sizes.any() or _is_even(sizes[sizes > 0])
     if place == "cell":
         return sizes, is_even

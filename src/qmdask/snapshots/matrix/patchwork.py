@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,6 +13,7 @@ from qmdask.base import buffers
 from qmdask.base.arrays import Array
 from qmdask.base.boxes import Box, boxes, extent
 from qmdask.base.raw_files import for_data_of
+from qmdask.errors import tolerant
 from qmdask.snapshots.formats.catalog import PAGE_BYTES, Container, Entry, reading
 from qmdask.snapshots.formats.stretches import Stretch, cut, read_columns
 from qmdask.snapshots.formats.unpacking import Unpacking
@@ -78,6 +79,11 @@ class ArrayRows:
         in_a_page = self.entry.contiguous and rows * self.entry.stored_dtype.itemsize <= PAGE_BYTES
         return 1 if in_a_page else min(rows, len(self.rows))
 
+    def view(self) -> tuple[object, ...]:
+        """JSON values that say which values of its container these are."""
+        entry, rows = self.entry, (self.rows.start, self.rows.stop)
+        return entry.key, entry.shape, astuple(entry.unpacking), self.space, self.time, rows
+
     def stretches(self, column: int) -> list[Stretch]:
         """Where the rows of a column lie, if they follow one another in a file. Otherwise none."""
         axes = [axis for axis in (*self.time, *self.space) if self.entry.shape[axis] > 1]
@@ -128,11 +134,16 @@ Stack: TypeAlias = tuple[ArrayRows, ...]  # consecutive snapshots: parts that st
 
 @dataclass(frozen=True, eq=False)
 class Patchwork:
-    """A lazy matrix: the chosen ``columns`` of stacks of arrays, which stand side by side."""
+    """A lazy matrix: the chosen ``columns`` of stacks of arrays, which stand side by side.
+
+    Attributes:
+        strict: whether a `doubt` that only reading brings up is an error.
+    """
 
     stacks: tuple[Stack, ...]
     columns: range | Array
     dtype: np.dtype[Any]
+    strict: bool = True
 
     @classmethod
     def of(cls, parts: Sequence[ArrayRows]) -> "Patchwork":
@@ -194,9 +205,8 @@ class Patchwork:
             return []
         found: list[list[Stretch]] = [[] for _ in self.columns]
         for stack, columns, places in self._by_stack(np.asarray(self.columns)):
-            for part, (column, place) in itertools.product(
-                stack, zip(columns, places, strict=True)
-            ):
+            pairs = zip(columns, places, strict=True)
+            for part, (column, place) in itertools.product(stack, pairs):
                 if not (stretches := part.stretches(int(column))):
                     return []
                 found[place] += stretches
@@ -234,20 +244,20 @@ class Patchwork:
 
     def read(self, rows: slice, columns: slice) -> Array:
         shape = rows.stop - rows.start, len(self.columns[columns])
-        with for_data_of(math.prod(self.shape) * self.dtype.itemsize):
+        with for_data_of(math.prod(self.shape) * self.dtype.itemsize), tolerant(not self.strict):
             if self.stretches:
                 tile = buffers.empty(shape, self.dtype, order="F")
                 if read_columns(self.stretches[columns], rows, tile):
                     return tile
             return fill_tile(fetch(self.reads(rows, columns)), shape, self.dtype)
 
-    def is_zero(self, rows: slice, column: int) -> bool:
-        """Whether these rows of a column are all zero. A few samples, read first, mostly say no."""
-        points = range(rows.start, rows.stop)
-        samples = [slice(top, top + 1) for top in points[:: 1 + len(points) // 8]]
-        height = max(self.chunk_rows, len(points) // 64, 1024)
-        pieces = samples + [slice(top, min(top + height, rows.stop)) for top in points[::height]]
-        return not any(self.read(piece, slice(column, column + 1)).any() for piece in pieces)
+    def squares(self, column: int) -> Iterator[float]:
+        """The squared norms of a column's pieces. A few samples come first, as a quick test."""
+        n = self.shape[0]
+        samples = [slice(top, top + 1) for top in range(0, n, 1 + n // 8)]
+        height = max(self.chunk_rows, n // 64, 1024)
+        for piece in samples + [slice(top, min(top + height, n)) for top in range(0, n, height)]:
+            yield float(np.nansum(np.abs(self.read(piece, slice(column, column + 1))) ** 2.0))
 
     def _by_stack(self, columns: Array) -> Iterator[tuple[Stack, Array, Array]]:
         """Each stack in use, its own numbers for the columns, and their places in ``columns``."""

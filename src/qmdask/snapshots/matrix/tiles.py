@@ -17,6 +17,7 @@ from qmdask.base.boxes import Box, cuts, extent
 from qmdask.base.engine import current_client, share, task
 from qmdask.base.remote import where_seen
 from qmdask.base.sighting import Sighting, looks_at
+from qmdask.errors import as_tolerant_as_here, tolerant
 from qmdask.snapshots.formats.catalog import Container, examined
 from qmdask.snapshots.formats.objects import DaskArray, InMemory
 from qmdask.snapshots.formats.unpacking import Unpacking
@@ -120,7 +121,8 @@ def _gathering(
             stored.append(read)
     shape = rows.stop - rows.start, len(matrix.columns[columns])
     gather = functools.partial(_gather, sighting, stored, plans, shape, matrix.dtype)
-    return Tile(gather, inputs, brought=True)
+    with tolerant(not matrix.strict):
+        return Tile(as_tolerant_as_here(gather), inputs, brought=True)
 
 
 def _gather(

@@ -15,6 +15,7 @@ from qmdask.base.timeline import DAYS, Timeline, checked_times
 from qmdask.core.model.export.raw import RawMatrix
 from qmdask.errors import InputError
 from qmdask.snapshots import Layout, Snapshots
+from qmdask.snapshots.labels.geometry import fields_of
 from qmdask.snapshots.staging import temporary_place
 from qmdask.storage.outputs import private_folder
 
@@ -73,7 +74,7 @@ class Fields:
     def dataset(self) -> xr.Dataset:
         variables, time = dict[str, Any](), self.layout.time
         for ending, matrix in self.matrices().items():
-            fields = self.layout.to_dataset(matrix if self.count else matrix[:, 0])
+            fields = fields_of(self.layout, matrix if self.count else matrix[:, 0])
             variables |= {f"{name}{ending}": one for name, one in fields.data_vars.items()}
         out = xr.Dataset(variables)
         if self.times is None:
