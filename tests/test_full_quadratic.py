@@ -185,7 +185,7 @@ def test_sensors_gain_the_constant(tmp_path, noise):
 
 
 def test_projected_equations_follow_a_travelling_wave(tmp_path):
-    x, t = np.linspace(0, 2 * np.pi, 128, endpoint=False)[:, None], np.linspace(0, 3, 150)
+    x, t = np.linspace(0, 2 * np.pi, 128, endpoint=False)[:, None], np.linspace(0, 3, 120)
     speeds = 1j * np.fft.fftfreq(128, 1 / 128)[:, None]
     transport = -np.fft.ifft(speeds * np.fft.fft(np.eye(128), axis=0), axis=0).real
     data = np.exp(np.sin(x - t))

@@ -235,8 +235,8 @@ def test_the_commands(hosts, capsys):
 def test_a_workers_warning_is_given_at_the_users_line(hosts):
     for name in ("a.npy", "b.npy"):
         np.save(hosts.theirs / name, S)
-    with pytest.warns(qm.QmdaskWarning, match="is read as 20 snapshots") as caught:
-        qm.open_snapshots([f"{hosts.far}/a.npy", f"{hosts.far}/b.npy"])
+    with pytest.warns(qm.QmdaskWarning, match="seems to hold 20 snapshots") as caught:
+        qm.open_snapshots([f"{hosts.far}/a.npy", f"{hosts.far}/b.npy"], strict=False)
     assert [one.filename for one in caught] == [__file__]
 
 

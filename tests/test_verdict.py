@@ -13,7 +13,7 @@ from qmdask.cli import main
 from tests.core.solve.problems import wave
 from tests.literal import algorithm_1, pulse, relative
 
-DATA = wave(k=240, width=0.08)
+DATA = wave(n=250, k=240, width=0.08)
 HELD = np.arange(2, 239, 5)  # enough for one fold
 REST = np.delete(DATA, HELD, axis=1)
 
@@ -29,7 +29,7 @@ def timed(values, times):
     return xr.DataArray(values, {"time": times}, ("x", "time"))
 
 
-@pytest.mark.parametrize("validation", [None, pulse(n=200)[:, 10:50] / 1.1])
+@pytest.mark.parametrize("validation", [None, pulse(n=250)[:, 10:50] / 1.1])
 def test_it_counts_the_pod_modes_that_are_as_accurate(validation, tmp_path, capsys):
     model = qm.fit(DATA, r=5, validation=validation, store=tmp_path)
     pod = pod_errors(REST, DATA[:, HELD]) if validation is None else pod_errors(DATA, validation)
@@ -154,6 +154,6 @@ def test_points_between_a_few_snapshots_are_not_called_far_outside(features, see
 
 
 def test_the_settings_name_the_inner_product():
-    data = qm.open_snapshots(xr.DataArray(DATA, {"x": np.arange(200.0) ** 2}, ("x", "time")))
-    for given, shown in (("volume", "volume"), (np.ones(200), True), (None, False)):
+    data = qm.open_snapshots(xr.DataArray(DATA, {"x": np.arange(250.0) ** 2}, ("x", "time")))
+    for given, shown in (("volume", "volume"), (np.ones(250), True), (None, False)):
         assert qm.fit(data, r=2, inner_product=given).settings["inner_product"] == shown

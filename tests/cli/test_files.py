@@ -46,9 +46,9 @@ def test_labels_are_never_values(read, text):
 
 
 @pytest.mark.parametrize("text", ["0\n2.5\n", "0,1,2\n0.5,1,0\n", "101,102,104,105\n" + LINES])
-def test_a_line_that_may_be_either_is_kept_with_a_warning(read, text):
-    with pytest.warns(qm.QmdaskWarning, match="first line .* is taken for values"):
-        assert len(read(text)) == text.count("\n")
+def test_a_line_that_may_be_either_is_refused(read, text):
+    with pytest.raises(qm.InputError, match=r"first line .* may number its columns"):
+        read(text)
 
 
 def test_a_start_at_rest_and_a_first_gap_are_values(read):

@@ -94,7 +94,7 @@ def test_lost_chunks_behind_a_dask_array(tmp_path):
 @pytest.mark.parametrize("written", [1, 8, 11])
 def test_unwritten_steps_are_left_out(tmp_path, written):
     np.save(tmp_path / "s.npy", padded := np.where(written > TIMES, MATRIX, 0))
-    with pytest.warns(QmdaskWarning, match=f"zero from snapshot {written} on"):
+    with pytest.warns(QmdaskWarning, match=f"missing from snapshot {written} on"):
         assert_array_equal(values(open_snapshots(tmp_path / "s.npy")), MATRIX[:, :written])
     assert open_snapshots(tmp_path / "s.npy", allow_missing_chunks=True).shape == (70, 12)
     with pytest.raises(InputError, match=f"wholly zero .* from number {written}"):

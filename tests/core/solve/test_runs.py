@@ -75,7 +75,7 @@ KEPT = np.r_[:50, 90:120]
     [
         np.split(ONE, 4, axis=1),
         [ONE[:, :70], ONE[:, 20:]],
-        [timed(ONE[:, part], np.arange(120)[part]) for part in (np.s_[:70], np.s_[20:])],
+        [timed(ONE[:, part], np.arange(120)[part]) for part in (np.s_[:70], np.s_[50:])],
         np.delete(ONE, range(50, 55), axis=1),
         timed(ONE[:, KEPT], KEPT),
         SPIKE,

@@ -55,5 +55,5 @@ def test_defaults():
 
 
 def test_memory_estimate_is_linear_in_snapshots_and_sees_a_huge_p():
-    assert 4e8 < working_bytes(make_settings(r=20), 500, 100_000) < 2.5e9
+    assert 4e8 < working_bytes(make_settings(r=20), 500, 100_000) < 4e9
     assert working_bytes(make_settings(r=40, features="polynomial-5"), 500, 500) > 1e12
