@@ -84,3 +84,10 @@ def test_numbers_beside_a_time_are_names(read):
 def test_a_doubtful_table_names_its_line(read, text, message):
     with pytest.raises(qm.InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("cell", ["about 70", "#DIV/0!", "\uff17\uff10"])
+def test_a_spoilt_first_value_is_not_taken_for_the_name_of_its_column(read, cell):
+    with pytest.raises(qm.InputError, match="may be a value"):
+        read(f"Re\n{cell}\n100\n140\n")
+    assert read("A study\nRe\n70\n100\n")["Re"].tolist() == [70, 100]

@@ -79,7 +79,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("", "is empty"),
         (CLEAN.replace("0.1", "#DIV/0!"), "line 3: '#DIV/0!'"),
         ("VARIABLES=u p\nZONE I=3\n1 2\n3 4\n", "4 values in a zone that needs 6"),
-        (b"\x01\x02\x03\x00\x04", "not text"),
+        (b"\x01\x02\x03\x00\x04", "no text"),
     ],
 )
 def test_doubtful_tables_name_the_cause(tmp_path, content, message):
@@ -325,3 +325,8 @@ def test_a_name_in_another_encoding(tmp_path, name, encoding, rows):
     lines = "".join(f"{i},{i / 7}\n" for i in range(rows))
     (tmp_path / "s.csv").write_bytes(f"x,{name}\n{lines}".encode(encoding))
     assert open_snapshots(tmp_path / "s.csv").layout.given_names == (name,)
+
+
+def test_a_header_in_capitals_serves_for_names_in_small_letters(tmp_path):
+    (file := tmp_path / "s.csv").write_text("X,U,V\n0,1,4\n1,2,5\n2,3,6\n")
+    assert values(open_snapshots(file, variables=["v", "u"])).ravel().tolist() == [4, 5, 6, 1, 2, 3]

@@ -324,9 +324,9 @@ def truncated(file: object, sign: str = "it ends before its data does") -> Input
     return InputError(f"{file} is truncated or damaged: {sign}. Write or copy it again.")
 
 
-def require_distinct(names: Iterable[str], source: object) -> None:
+def require_distinct(names: Iterable[str], source: object, kind: str = "variables") -> None:
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise InputError(f"{source} has several variables named {max(repeated)!r}. Rename them.")
+        raise InputError(f"{source} has several {kind} named {max(repeated)!r}. Rename them.")
 
 
 def check_depth(path: str, source: object) -> None:

@@ -1,7 +1,6 @@
 """Which line of a text table names its columns: for snapshots, and for the commands' tables."""
 
 import re
-from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import takewhile
 
@@ -11,11 +10,13 @@ import pandas as pd
 from qmdask.base.arrays import Array
 from qmdask.base.location import Location
 from qmdask.errors import InputError, doubt
+from qmdask.snapshots.formats.catalog import require_distinct
 from qmdask.snapshots.formats.text_cells import NUMBER, Cells
 from qmdask.snapshots.formats.vocabulary import is_clock, is_label, is_time
 
 _UNIT = re.compile(r"[\[(].*[\])]|-|[a-zA-Z]{1,2}/[a-z].*")
 _BARE_UNIT = re.compile(r"[µumck]?(m|s|g|Pa|N|W|J|V|bar|Hz)|M?Pa|K|°?C|deg|rad|px|%|1?")
+_SPOILT_VALUE = re.compile(r"(^|\s)\W?\d\S*$|[!?]$")  # such as "about 70" or "#DIV/0!"
 _WIDE = 4  # columns; fewer could well be a position such as 0,1,2
 
 
@@ -79,8 +80,9 @@ def _names_above(cells: Cells, location: Location) -> tuple[list[str], list[str]
     is_units = any(map(_UNIT.fullmatch, fitting[-1])) or all(map(_BARE_UNIT.fullmatch, fitting[-1]))
     has_units = is_units and len(fitting) > 1
     names = fitting[-2 if has_units else -1]
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise InputError(f"{location} has several columns named {max(repeated)!r}. Rename them.")
+    if len(names) == 1 < len(fitting) and _SPOILT_VALUE.search(names[0]):
+        doubt(f"{names[0]!r} in {location} may be a value. Mend it, or remove the lines above it.")
+    require_distinct(names, location, "columns")
     return names, [cell.strip("[]()") for cell in fitting[-1]] if has_units else []
 
 

@@ -99,7 +99,7 @@ def read_lines(location: Location) -> list[str]:
     advice = "Split it, or save it as .npy, HDF5 or Zarr."
     require_memory(_BYTES_PER_BYTE * location.size(), f"Parsing {location}", advice)
     if not (text := as_text(location.read())) or "\0" in text:
-        raise InputError(f"{location} is not text, or is damaged. For binary files pass reader=.")
+        raise InputError(f"{location} is empty, damaged or no text. For binary files pass reader=.")
     return re.split(r"\r\n|\r|\n", text.replace("\u2212", "-"))
 
 

@@ -112,6 +112,9 @@ def _keys_named(catalog: Catalog, name: str) -> list[str]:
         for key in catalog.entries
         if key.endswith(f"/{name}") or key == label_of(name) or without_units(key)[0] == name
     ]
+    if catalog.as_matrix and not named:  # a spreadsheet may have changed the case of a header
+        words = {key: without_units(key)[0].lower() for key in catalog.entries if not is_clock(key)}
+        named = [key for key, word in words.items() if word == name.lower()]
     steps = [key for key in catalog.entries if stem_of(key) == name.rstrip("_*")]
     return named or (steps if len(steps) == 1 else [])
 
