@@ -1,6 +1,7 @@
-"""Seeded synthetic families of runs that differ in one parameter."""
+"""Seeded synthetic families of runs that differ in one parameter, or in two."""
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 NAMES = ("width", "speed", "height", "front", "diffusion", "collision", "packet", "noisy")
 
@@ -53,3 +54,45 @@ def _runs_of(name, rng):
         "noisy": lambda mu: wider(mu) + 1e-3 * rng.standard_normal((len(x), len(t))),
     }[name]
     return run, spread
+
+
+def scattered(seed, points=20):
+    """A design of 8 to 16 runs with two random parameters, further points in their range, and an r.
+
+    Returns the function from two parameters in [0, 1] to their run, and those three.
+    """
+    rng = np.random.default_rng([seed, len(NAMES) + 1])
+    x, t = np.linspace(0, 1, 200)[:, None], np.linspace(0, 1, rng.integers(30, 61))
+    width, (first, second) = rng.uniform(0.05, 0.12), rng.uniform(0.3, 1, 2)
+
+    def bump(centre, size):
+        return np.exp(-(((x - centre) / size) ** 2))
+
+    def reaction(a, b):
+        def rate(_, u):
+            padded = np.r_[1, u, u[-1]]
+            return (0.004 + 0.008 * a) * np.diff(padded, 2) * 199**2 + (12 + 20 * b) * u**2 * (
+                1 - u
+            )
+
+        start = 0.5 - 0.5 * np.tanh((x[:, 0] - 0.15) / 0.04)
+        return solve_ivp(rate, (0, 1), start, "LSODA", t, rtol=1e-8, atol=1e-10, lband=1, uband=1).y
+
+    def diffusion(a, b):
+        size = np.sqrt(width**2 + 0.02 * (0.2 + a) * t)
+        return bump(0.2 + (0.4 + 0.2 * b) * t, size) * width / size
+
+    kinds = [
+        lambda a, b: np.tanh((x - 0.2 - (0.4 + 0.2 * a) * t) / (width * (1 + b) / 2)),
+        lambda a, b: bump(0.2 + (0.35 + 0.3 * a) * t, width * (1 + b)),
+        lambda a, b: np.exp((1 + b) * np.sin(2 * np.pi * (x - (1 + 0.3 * a) * t))),
+        lambda a, b: bump(0.2 + 0.6 * t, width * (1 + a)) + bump(0.8 - (0.3 + 0.2 * b) * t, 0.1),
+        lambda a, b: (
+            (1 + b) * bump(0.2 + (0.4 + 0.2 * a) * t, width) + rng.normal(0, 1e-3, (200, len(t)))
+        ),
+        reaction,
+        diffusion,
+    ]
+    kind, design = kinds[seed % len(kinds)], rng.random((rng.integers(8, 17), 2))
+    new, r = rng.random((points, 2)), int(rng.integers(6, 16))
+    return lambda mu: kind(first * mu[0], second * mu[1]), design, new, r

@@ -30,7 +30,7 @@ def learnt(label, train, start, times, truth, r, centred=False):
         reduced, origin = qm.rom.learn(model, train), model.mean[:, None].compute() * centred
         z = reduced.predict(model.encode(start), times)[:, 1:]
         errors = (error(model, one, truth, origin) for one in (model.encode(truth), z))
-        step, held = reduced._regression.terms.form, reduced._known.errors[0, int(centred)]
+        step, held = reduced._regression.terms.form, reduced._errors.held_out[centred]
         print_row(label, r, method, step, *(f"{one:.2e}" for one in (held, *errors)))
 
 

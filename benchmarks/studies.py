@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 import opinf
 from pydmd import DMDc
-from scipy import linalg
+from scipy import linalg, stats
 
 import qmdask as qm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks.accuracy import print_header
-from benchmarks.families import study
+from benchmarks.families import scattered, study
 from benchmarks.public_files import script_arguments
 from benchmarks.selection import print_row
 
@@ -168,6 +168,45 @@ def honesty(seeds):
     )
 
 
+def expected_and_true(seed):
+    """(2, 3, points): for each method the expected errors, the true ones, and which warned."""
+    run, design, points, r = scattered(seed)
+    runs, found = [*map(run, design)], []
+    model = qm.fit(runs, r=r)
+    between = qm.rom.interpolate(model, runs, design)
+    step = qm.rom.learn(model, runs, parameters=design)
+    for point, reduced in product(points, (between, step)):
+        truth, expected = run(point), reduced.expected_error(point)
+        start, times = model.encode(truth[:, 0]), range(truth.shape[1])
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                z = (
+                    step.predict(start, times, parameters=point)
+                    if reduced is step
+                    else between.predict(point)
+                )
+            except qm.QmdaskError:
+                found.append((expected, np.inf, True))
+                continue
+        found.append((expected, model.relative_error(truth, z=z), bool(said)))
+    return np.reshape(found, (-1, 2, 3)).transpose(1, 2, 0)
+
+
+def expectations(seeds):
+    """How `expected_error` compares with the true error, on designs with two parameters."""
+    print_header(
+        f"{len(seeds)} designs", "true ≤ 3 × expected", "median rank correlation",
+        "median expected ÷ true", "worst true ÷ expected without a warning", "points that warn",
+    )  # fmt: skip
+    found = np.transpose([*map(expected_and_true, seeds)], (1, 2, 0, 3))
+    for name, (expected, true, warned) in zip(("interpolate", "learn"), found, strict=True):
+        ranks = [stats.spearmanr(*pair)[0] for pair in zip(expected, true, strict=True)]
+        ratios = true / expected
+        figures = np.median(ranks), np.median(1 / ratios), ratios[warned == 0].max(initial=0)
+        shares = f"{np.mean(ratios <= 3):.1%}", f"{warned.mean():.0%}"
+        print_row(name, shares[0], *(f"{one:.2f}" for one in figures), shares[1])
+
+
 def main():
     args = script_arguments(__doc__)
     warnings.simplefilter("ignore")
@@ -188,6 +227,7 @@ def main():
     new_parameter("Burgers", runs, mus, halves.reshape(len(halves), -1), 12.5, r=20 if full else 8)
     new_input((2, 4, 6, 8))
     honesty(range(25 if full else 4))
+    expectations(range(1000, 1025 if full else 1002))
 
 
 if __name__ == "__main__":

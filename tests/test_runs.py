@@ -90,3 +90,39 @@ def test_the_command_line_skips_the_start_of_each_run(folder, monkeypatch):
     assert table["snapshot"].tolist() == [*range(16, 24), *range(28, 36)]
     assert table["run"].tolist() == [1] * 8 + [2] * 8
     np.testing.assert_allclose(table["centered_error"], 1)
+
+
+def staggered(windows):
+    """Runs of other heights, each between its own two times."""
+    times = [np.arange(*window, dtype=float) for window in windows]
+    values = (np.exp((1 + i / 2) * np.sin(6 * X - 0.2 * t)) for i, t in enumerate(times))
+    return [xr.DataArray(s, {"time": t}, ("x", "time")) for s, t in zip(values, times, strict=True)]
+
+
+@pytest.mark.filterwarnings("error::qmdask.QmdaskWarning")
+@pytest.mark.parametrize(
+    "runs",
+    [
+        staggered([(10, 40), (32, 40), (24, 40), (34, 40), (12, 40)]),
+        staggered([(10, 40), (32, 48), (20, 36), (30, 50)]),
+        np.split(np.hstack(staggered([(0, 45)])), 3, axis=1),
+    ],
+    ids=["other starts", "other ends too", "untimed pieces"],
+)
+def test_a_list_decides_the_runs_everywhere(runs):
+    model, count = qm.fit(runs, r=3, method="pod"), len(runs)
+    lengths = [one.shape[1] for one in runs]
+    assert model.history["run_starts"].tolist() == np.cumsum([0, *lengths[:-1]]).tolist()
+    assert f"{count} runs" in repr(qm.open_snapshots(runs))
+    for one in (model, qm.rom.learn(model, runs, step="linear")):
+        assert f"{sum(lengths)} snapshots in {count} runs" in repr(one)
+    assert model.errors(runs)["run"].max() == count - 1
+
+
+def test_runs_that_only_their_values_show_are_found_once(tmp_path):
+    data = np.hstack(RUNS)
+    assert "run" not in repr(qm.open_snapshots(data))
+    qm.decompose(data).save(tmp_path)
+    spectrum = qm.Spectrum.load(tmp_path, data=data)
+    assert ["runs", "3"] in [line.split() for line in repr(spectrum).splitlines()]
+    assert "36 snapshots in 3 runs" in repr(qm.fit(spectrum, r=3))

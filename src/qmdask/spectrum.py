@@ -190,7 +190,7 @@ class Spectrum(Tabular):
         return "Spectrum", {
             "source": provenance.source,
             "shape": f"{layout.size:,} × {provenance.snapshots:,}",
-            **({"runs": len(timeline.runs())} if timeline else {}),
+            **({"runs": len(timeline.run_starts)} if timeline else {}),
             "validation snapshots": provenance.validation_snapshots,
             "svd": provenance.svd,
             "rank": len(self._modes.singular_values),

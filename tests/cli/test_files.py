@@ -60,9 +60,9 @@ def test_a_start_at_rest_and_a_first_gap_are_values(read):
 def test_a_loggers_dates(read):
     text = "time,a\n2026-01-31 12:00:00,1\n2026-01-31T13:00:00.5+01:00,2\n"
     expected = np.array(["2026-01-31T12:00:00", "2026-01-31T12:00:00.5"], "datetime64[ns]")
-    np.testing.assert_array_equal(read(text, dates=True)["time"], expected)
+    np.testing.assert_array_equal(read(text, in_time=True)["time"], expected)
     with pytest.raises(qm.InputError, match="'noon' among its dates"):
-        read(text + "noon,3\n", dates=True)
+        read(text + "noon,3\n", in_time=True)
 
 
 def test_numbers_beside_a_time_are_names(read):

@@ -293,3 +293,12 @@ def test_volumes_count_once_beside_a_mass_matrix(form):
     s = model.decode(z, lazy=False)
     energy = (s * (mass @ s)).sum(axis=0)
     np.testing.assert_allclose(energy, energy[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "LSODA"])
+def test_very_stiff_equations_leave_a_state_of_rest(method):
+    model = qm.fit(np.outer(BUMP, TIMES), r=1, method="pod", center=False)
+    forcing = 1e9 * BUMP, np.sin
+    reduced = qm.rom.galerkin(model, operator=-1e9 * sparse.eye_array(N), forcing=forcing)
+    z = reduced.predict([0], [0, 1, 2], method=method)
+    assert error(model, z, np.outer(BUMP, np.sin([0, 1, 2]))) < 1e-6

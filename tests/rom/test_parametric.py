@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import qmdask as qm
 from qmdask.kernel.features import Kernel
-from qmdask.kernel.regression import Regressions, TermKinds
+from qmdask.kernel.regression import Form, RegressionPath
 from tests.rom.systems import KINDS, X, error, fit, predict
 
 TABLE = pd.DataFrame(
@@ -42,12 +42,10 @@ def test_every_kind_of_model(kind, tmp_path):
     np.testing.assert_array_equal(qm.rom.load(tmp_path).predict(NEW), z)
 
 
-@pytest.mark.parametrize(
-    "form", [TermKinds(1), TermKinds(0, Kernel("gaussian", 0.3, "none", False))]
-)
+@pytest.mark.parametrize("form", [Form(1), Form(0, Kernel("gaussian", 0.3, "none", False))])
 def test_leaving_one_out_against_fitting_without_it(form):
     x, y = np.random.default_rng(0).standard_normal((2, 3, 25))
-    path = Regressions(form, x, y)
+    path = RegressionPath(form.terms(x), x, y)
     h = path.terms.values(x)
     gram = h.T @ h
     if form.kernel:

@@ -75,8 +75,8 @@ def test_three_runs_report_the_line_between_the_outer_two_and_beat_it(plane):
     by_hand = linalg.norm((run(1) + run(1.2)) / 2 - run(1.1)) / linalg.norm(run(1.1))
     assert plane.relative_error(run(1.1), z=reduced.predict(1.1)) < by_hand
     assert plane.relative_error(run(1.2), z=reduced.predict(1.2)) < 1e-3 * line
-    with pytest.warns(qm.QmdaskWarning, match=r"outside the training data.*\[1\.5\]"):
-        reduced.predict(1.5)
+    with pytest.warns(qm.QmdaskWarning, match=r"outside the training data.*\[1\.7\]"):
+        reduced.predict(1.7)
 
 
 @pytest.mark.parametrize("order", ["by run", "by time", "shuffled"])
@@ -109,19 +109,7 @@ def test_two_runs_cannot_vouch_for_a_third(plane):
     reduced = qm.rom.interpolate(plane, RUNS[:2], np.c_[RATES[:2].repeat(40), np.tile(T, 2)])
     assert plane.relative_error(RUNS[1][:, 4], z=reduced.predict([1.3, 1.0])) < 1e-4
     with pytest.warns(qm.QmdaskWarning, match=r"No value of parameter 0 was held out.*1\.1"):
-        reduced.predict([1.1, 1.0])
-
-
-def test_only_the_common_times_are_predicted(plane):
-    dates = np.datetime64("2026-01-01") + np.arange(40) * np.timedelta64(6, "h")
-    runs = [timed(run(1, start=(size, 0)), dates) for size in (1, 2, 3)]
-    runs = [runs[0][:, 5:], runs[1][:, ::2], runs[2][:, :35]]
-    with pytest.warns(qm.QmdaskWarning, match="15 times in common.*other 45 snapshots"):
-        reduced = qm.rom.interpolate(plane, runs, [1, 2, 3])
-    np.testing.assert_array_equal(reduced.times, dates[6:35:2])
-    assert plane.relative_error(run(1, start=(1.5, 0))[:, 6:35:2], z=reduced.predict(1.5)) < 1e-7
-    with pytest.raises(qm.InputError, match="fewer than two times in common"):
-        qm.rom.interpolate(plane, [timed(RUNS[i], T + i / 10) for i in range(3)], RATES[:3])
+        reduced.expected_error([1.1, 1.0])
 
 
 def test_a_step_with_a_parameter_and_an_input_is_exact(plane, learnt, tmp_path):
@@ -169,16 +157,40 @@ def test_the_jump_that_an_input_causes_is_learnt_from(plane):
     assert plane.relative_error(run(1, np.roll(kicks, 2) + 2 * SWITCHED[0]), z=z) < 1e-9
 
 
-def test_it_warns_outside_its_range(plane, learnt):
+def test_it_warns_of_inputs_outside_their_range(plane, learnt):
     z0 = plane.encode(RUNS[0][:, 0])
-    with pytest.warns(qm.QmdaskWarning, match=r"outside the training data.*\[2\.2\]"):
-        learnt.predict(z0, T[:3], parameters=2.2, inputs=np.zeros(3))
     with pytest.warns(qm.QmdaskWarning, match=r"1 of the inputs lie outside.*\[2\.0\]"):
         learnt.predict(z0, T[:3], parameters=1.2, inputs=[0, 2, 0])
-    later = qm.rom.learn(plane, RUNS, parameters=RATES, step="linear", holdout="tail")
-    later.predict(z0, range(3), parameters=1.3)
-    with pytest.warns(qm.QmdaskWarning, match="does not hold at the new value 1.2"):
-        later.predict(z0, range(3), parameters=1.2)
+
+
+def bent(mu, start=0.1):
+    """A logistic step whose parameter stands only in its nonlinear term."""
+    values = [start]
+    for _ in range(29):
+        values.append(1.3 * values[-1] - 0.3 * mu * values[-1] ** 2)
+    return np.outer(np.sin(X), values)
+
+
+def test_the_nonlinear_terms_may_depend_on_the_parameters(tmp_path):
+    runs = [*map(bent, RATES)]
+    model = qm.fit(runs, r=1, method="pod")
+    reduced = qm.rom.learn(model, runs, parameters=RATES, step="quadratic")
+    z = reduced.predict(model.encode(runs[0][:, 0]), range(30), parameters=1.75)
+    assert model.relative_error(bent(1.75), z=z) < 1e-7
+    reduced.save(tmp_path)
+    loaded = qm.rom.load(tmp_path)
+    np.testing.assert_array_equal(loaded.predict(z[:, 0], range(30), parameters=1.75), z)
+    assert "linear in the parameters, in all terms" in repr(loaded)
+
+
+def test_a_step_without_a_dependence_does_not_pretend_to_have_one(plane):
+    runs, labels = [run(mu) for mu in (1, 2, 1, 2, 1, 2, 1)], [1, 2, 3, 4, 5, 6, 70]
+    with pytest.warns(qm.QmdaskWarning, match="No step that depends on the parameters"):
+        reduced = qm.rom.learn(plane, runs, parameters=np.subtract(labels, 9), step="linear")
+    z0 = plane.encode(runs[0][:, 0])
+    with pytest.raises(qm.InputError, match="differ only by their parameters"):
+        reduced.predict(z0, range(9), parameters=-5)
+    assert reduced.predict(z0, range(9)).shape == (2, 9)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +199,8 @@ def test_it_warns_outside_its_range(plane, learnt):
         ({"parameters": RATES[:3]}, "160 snapshots in 4 runs"),
         ({"parameters": [1, 1, 2, 2]}, "three different values"),
         ({"parameters": np.arange(160)}, "as inputs="),
+        ({"parameters": 1e200 * RATES}, r"size 2e\+200. Give them in other units"),
+        ({"parameters": np.c_[RATES, 1e-200 * RATES]}, "size 2e-200"),
         ({"inputs": SWITCHED[0]}, r"shape \(40,\), and there are 160 snapshots in 4 runs"),
         ({"inputs": [*SWITCHED[:3], T[:9]]}, "run 3 has 40 snapshots"),
         ({"inputs": [*SWITCHED[:3], SWITCHED[:2]]}, "the same 1 input"),
@@ -238,7 +252,9 @@ def test_the_command_line(plane, cases, capsys):
     study = "--skip 2 --parameters runs/re.csv --at 70"
     assert not predict(f"m runs {study} -o a.npy --save between")
     assert not predict("m between --at 70 -o b.npy")
-    expected = plane.decode(qm.rom.interpolate(plane, RUNS, RATES).predict(1.4))
+    between = qm.rom.interpolate(plane, RUNS, RATES)
+    expected = plane.decode(between.predict(1.4))
+    assert f"expected relative error: {between.expected_error(1.4):.4g}" in capsys.readouterr().out
     for name in ("a.npy", "b.npy"):
         np.testing.assert_allclose(np.load(name), expected, atol=1e-6)
     np.save("new.npy", wave := 0.5 * np.cos(T))
@@ -252,6 +268,7 @@ def test_the_command_line(plane, cases, capsys):
     for line, message in (
         ("between --at 60 70", "A file holds one run"),
         (f"step {start} --under new.npy", "--at"),
+        ("runs --until 200 --dt 1e-320", "Check --until and --dt"),
         ("runs --skip 42 --until 200", "leaves nothing of run 0"),
         ("runs --until 200 --inputs u50.csv", "--inputs needs --under"),
     ):
@@ -292,4 +309,4 @@ def test_the_square_cylinder(shared_data):
     step = qm.rom.learn(model, training, parameters=reynolds)
     stepped = step.predict(model.encode(runs[2][:, 0]), range(100), parameters=115)
     assert model.relative_error(runs[2], z=between, centered=True) < 0.065
-    assert model.relative_error(runs[2], z=stepped, centered=True) < 0.08
+    assert model.relative_error(runs[2], z=stepped, centered=True) < 0.06

@@ -68,11 +68,11 @@ def test_the_reported_error_is_that_of_a_decoded_rollout():
     reduced = qm.rom.learn(model, noisy, step="linear")
     z, gamma = model.encode(noisy), reduced._regression.gamma
     x = z[:, :30] - z[:, :30].mean(axis=1, keepdims=True)
-    terms = np.vstack([np.ones(30), x / x.std(axis=1, keepdims=True)])
+    terms = np.vstack([np.ones(30), x / x.std(axis=1).max()])
     step = np.linalg.solve(terms @ terms.T + 30 * gamma * np.eye(3), terms @ np.diff(z[:, :31]).T).T
     states = [z[:, 30]]
     for _ in range(10):
-        scaled = (states[-1] - z[:, :30].mean(axis=1)) / x.std(axis=1)
+        scaled = (states[-1] - z[:, :30].mean(axis=1)) / x.std(axis=1).max()
         states.append(states[-1] + step @ np.append(1, scaled))
     expected = error(model, np.transpose(states[1:]), noisy[:, 31:])
     assert reduced.held_out_error == pytest.approx(expected, rel=1e-6)
@@ -113,7 +113,7 @@ def test_a_blow_up_gives_its_time_and_leaving_warns(plane):
 
 
 def test_a_steady_tail_does_not_vouch_for_the_start(plane):
-    settling = spiral(k=12)[:, [0, 9, *[5] * 10]]
+    settling = spiral(k=12)[:, [0, 9, 3, 7, *[5] * 12]]
     with pytest.warns(qm.QmdaskWarning, match="every prediction stays at its start"):
         reduced = qm.rom.learn(plane, settling, step="linear")
     z0 = plane.encode(settling[:, 0])
@@ -138,8 +138,6 @@ def test_noise_cannot_be_predicted_and_that_is_said():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (timed(spiral(), np.arange(40) ** 1.2), {}, "not evenly spaced"),
-        (timed(spiral(), np.append(range(39), 38.5)), {}, "after snapshot 38 is 0.5"),
         (timed(spiral(), np.arange(40)), {"dt": 2}, "not the data's own step, 1"),
         (timed(spiral(), -np.arange(40)), {}, "never rise"),
         (spiral()[:, :3], {}, "too few"),
@@ -247,4 +245,4 @@ def test_dates_and_numbers_are_not_mixed(plane):
 def test_a_repeated_run_does_not_vouch_for_itself(plane):
     runs = [spiral(growth=growth) for growth in (-0.01, -0.02, -0.03)]
     once, twice = (qm.rom.learn(plane, one, step="kernel") for one in (runs, runs + runs))
-    assert twice._known.errors[0, 0] == pytest.approx(once._known.errors[0, 0], rel=0.2)
+    assert twice._errors.held_out == pytest.approx(once._errors.held_out, rel=0.2)

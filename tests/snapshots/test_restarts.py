@@ -50,9 +50,12 @@ def test_a_restart_that_was_appended(tmp_path, name):
 
 
 @pytest.mark.parametrize("second", [range(7, 10), range(3, 15)])
-def test_an_overlap_that_may_be_another_run(second):
+def test_an_overlap_that_may_be_another_run_is_one_only_in_a_list(tmp_path, second):
+    for i, piece in enumerate(both := pieces(range(10), second)):
+        piece.to_netcdf(tmp_path / f"u{i}.nc")
     with pytest.raises(InputError, match=f"from 9 to {second[0]} .* a restart, or another run"):
-        open_snapshots(pieces(range(10), second))
+        open_snapshots(tmp_path)
+    assert f"2 runs, {10 + len(second)} steps" in repr(open_snapshots(both))
 
 
 @pytest.mark.parametrize(

@@ -145,8 +145,21 @@ def test_reduced_models_of_parameter_studies_give_the_numbers_that_they_gave(tmp
     np.testing.assert_array_equal(between.times, np.arange(12) / 4)
     for step in ("linear", "quadratic", "kernel"):
         given = {"parameters": {"mu": 1.4}, "inputs": [0.1, -0.2, 0.3, 0]}
-        found = qm.rom.load(tmp_path / step).predict(expected["z0"], np.arange(4) / 4, **given)
+        reduced = qm.rom.load(tmp_path / step)
+        found = reduced.predict(expected["z0"], np.arange(4) / 4, **given)
         np.testing.assert_allclose(found, expected[step], atol=1e-6)
+        assert reduced.expected_error(1.4) < 3 * reduced.held_out_error
+    assert between.expected_error(1.4) < between.held_out_error < between.expected_error(9)
+
+
+def test_steps_that_vary_throughout_and_expected_errors_give_the_numbers_that_they_gave(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-4-studies.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")
+    for name in ("interpolate", "quadratic", "kernel"):
+        reduced = qm.rom.load(tmp_path / name)
+        start = () if name == "interpolate" else (expected["z0"], np.arange(8))
+        np.testing.assert_allclose(reduced.predict(*start, parameters=1.4), expected[name], 1e-6)
+        assert reduced.expected_error(1.4) == pytest.approx(expected[f"{name}_error"], 1e-3)
 
 
 def test_a_chosen_norm_and_the_guard_give_the_numbers_that_they_gave(tmp_path):

@@ -1,7 +1,8 @@
-"""What a source says of the order of its snapshots."""
+"""The order of some snapshots, and their runs. What a run is, is defined here alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Timeline:
 
     Attributes:
         pieces: (k,) numbers the files, objects or trajectories that the snapshots came in.
-        batched: (k,) whether the piece lies along a batch axis, and so is a run of its own.
+        batched: (k,) whether the piece is a run of its own, as one along a batch axis is.
         times: (k,) numbers, datetime64 or timedelta64. None unless every snapshot has one.
         calendar: if there is one, the times are `DAYS` in this calendar, which NumPy lacks.
         numbers: (k,) the step of each snapshot in its source, such as the number in a file's name.
@@ -77,9 +78,10 @@ class Timeline:
         labels = self.pieces[columns], self.batched[columns]
         return Timeline(*labels, times, self.calendar, self.steps[columns], self.units)
 
-    def as_one_run(self) -> "Timeline":
-        """This timeline as a run of its own, whatever it is joined to."""
-        return replace(self, pieces=np.zeros(len(self), int), batched=np.ones(len(self), bool))
+    def in_runs(self, starts: Sequence[int] | Array = ()) -> "Timeline":
+        """This timeline as runs that begin at 0 and at these columns, whatever joins it."""
+        pieces = np.isin(np.arange(len(self)), starts).cumsum() - (0 in starts)
+        return replace(self, pieces=pieces, batched=np.ones(len(self), bool))
 
     def elapsed(self) -> Array | None:
         return None if self.times is None else elapsed(self.times)
@@ -92,24 +94,38 @@ class Timeline:
 
         return cftime.num2date(self.times, DAYS, self.calendar)
 
+    @cached_property
     def run_starts(self) -> Array:
-        """Where a batch axis moves on, or time falls back by half of its way or more."""
-        starts = self.changes_batch()
-        if (t := self.elapsed()) is not None:
-            steps = np.diff(t)
-            if np.sum(steps > 0) >= 2 * np.sum(steps < 0):  # or the snapshots are in no order
-                starts |= (steps < 0) & (t[1:] <= t[:-1] / 2)
-        return 1 + np.flatnonzero(starts)
+        """The first column of each run.
 
+        A run begins where a batch axis moves on, or where time falls back by half of its way. So
+        does a source of several snapshots, unless its times go on from those of the one before.
+        """
+        is_new = self.changes_batch()
+        if (t := self.elapsed()) is None:
+            is_new |= self.changes_file()
+        elif np.sum((waits := np.diff(t)) > 0) >= 2 * np.sum(
+            waits < 0
+        ):  # else they are in no order
+            is_new |= (waits < 0) & (self.changes_file() | (t[1:] <= t[:-1] / 2))
+        return np.flatnonzero(np.append(True, is_new))
+
+    @property
     def runs(self) -> list[Array]:
-        """The columns of each run. Without times, every file of several snapshots is one too."""
-        files = 1 + np.flatnonzero(self.changes_file() & (self.times is None))
-        return np.split(np.arange(len(self)), np.union1d(self.run_starts(), files))
+        """The columns of each run."""
+        return np.split(np.arange(len(self)), self.run_starts[1:])
 
+    @property
     def run_numbers(self) -> Array:
         """(k,) the run of each snapshot, from 0."""
-        lengths = [len(run) for run in self.runs()]
-        return np.repeat(np.arange(len(lengths)), lengths)
+        return np.searchsorted(self.run_starts, np.arange(len(self)), side="right") - 1
+
+    @property
+    def marks_runs(self) -> bool:
+        """Whether the labels tell the runs. Otherwise several may stand side by side unmarked."""
+        only_count = (t := self.numeric_times) is not None and np.array_equal(t, self.steps)
+        is_timed = self.times is not None and not only_count
+        return bool(is_timed or len(self.run_starts) > 1 or self.batched.any())
 
     def changes_batch(self) -> Array:
         """(k − 1,) whether a step leaves one trajectory of a batch axis, or enters one."""

@@ -78,20 +78,15 @@ def pick(data: snapshots.Snapshots, steps: slice | None, skip: int | None) -> sn
 
 def picked(data: snapshots.Snapshots, steps: slice | None, skip: int | None) -> Array:
     """The columns that --skip leaves of each run, and of those the ones that --steps picks."""
-    skip, runs = check("--skip", skip or 0, Natural), data.timeline.runs()
+    skip, runs = check("--skip", skip or 0, Natural), data.timeline.runs
     if short := [i for i, run in enumerate(runs) if len(run) <= skip]:
         raise InputError(
-            f"--skip {skip} leaves nothing of {run_name(data, runs[short[0]][0])}, which has "
+            f"--skip {skip} leaves nothing of {data.name_of_run(runs[short[0]][0])}, which has "
             f"{format_count(len(runs[short[0]]), 'snapshot')}. Skip fewer, or leave that run out."
         )
     columns = np.concatenate([run[skip:] for run in runs])
     require_some(len(columns), steps or slice(None), data.description)
     return columns[steps or slice(None)]
-
-
-def run_name(data: snapshots.Snapshots, column: int) -> str:
-    """The run of a snapshot, by its number and its source."""
-    return f"run {data.timeline.run_numbers()[column]} ({data.name_of(column)})"
 
 
 def require_some(k: int, steps: slice, source: str) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from qmdask.base.arrays import Array
 from qmdask.base.display import printable
 from qmdask.base.location import Location, StorageOptions
-from qmdask.errors import InputError, warn
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats.catalog import reading
 from qmdask.snapshots.formats.table_header import is_row_index, split_header
 from qmdask.snapshots.formats.text_cells import read_lines
@@ -48,26 +48,28 @@ def read_table(
     storage_options: StorageOptions,
     text: Collection[str] = (),
     numbers: Collection[int] = (),
-    dates: bool = False,
+    in_time: bool = False,
 ) -> Array | pd.DataFrame:
     """The array of a .npy file, or the numbers of a CSV file: a table if its columns have names.
 
     Args:
         text: the names of columns that need not hold numbers.
         numbers: a line of just these names the columns.
-        dates: whether a column of times may hold ISO dates.
+        in_time: whether the lines follow one another in time, which may be given as ISO dates.
     """
     location = Location.of(path, storage_options)
     if location.suffix == ".npy":
         return read_array(path, storage_options)
     with reading(location):
-        cells, names, _ = split_header(read_lines(location), location, labels=numbers)
+        cells, names, _ = split_header(lines := read_lines(location), location, labels=numbers)
+    if in_time and len(cells.first) == 1:
+        _require_no_blank(lines[: cells.lines[-1]], location)
     names, columns = names and names + [""] * (len(cells.first) - len(names)), {}
     for i, column in cells.frame.items():
         name = names[i] if names else str(i + 1)
         if name.lower() in text:
             columns[i] = column.astype(str).str.strip().to_numpy()
-        elif dates and (is_time(name) or is_clock(name)) and _DATE.match(str(column.iloc[0])):
+        elif in_time and (is_time(name) or is_clock(name)) and _DATE.match(str(column.iloc[0])):
             columns[i] = _dates(column, location)
         elif names and cells.are_remarks(i, name):
             warn(f"Column {name!r} of {location} is taken for remarks, and is not read.")
@@ -81,6 +83,17 @@ def read_table(
     if not names[0] and 0 in columns and is_row_index(columns[0]):
         del columns[0]
     return pd.DataFrame(columns).set_axis([names[i] for i in columns], axis=1)
+
+
+def _require_no_blank(lines: list[str], location: Location) -> None:
+    """In a single column, an empty cell is a blank line. Skipping it would shift all below."""
+    filled = [i for i, line in enumerate(lines) if line.strip() and line.lstrip()[0] not in "#%"]
+    blank = [i for i in range(filled[0], len(lines)) if not lines[i].strip()]
+    if blank and len(blank) < len(filled) - 1:  # or every other line is blank
+        doubt(
+            f"Line {blank[0] + 1} of {location} is blank, and may stand for a missing value. Fill "
+            "it in or remove it, or add a column of times."
+        )
 
 
 def _dates(column: pd.Series, location: Location) -> Array:

@@ -97,12 +97,12 @@ def _predict(parser: ArgumentParser) -> None:
     add("--start", nargs="+", metavar="INPUT", help="snapshots to start from; by default INPUT")
     text = "which of them, where INPUT counts after --skip and --steps. By default the last, or "
     add("--start-step", type=int, metavar="N", help=text + "with --at the nearest run's first")
-    add("--dt", type=float, help="the time between the files' snapshots, if they have none")
+    add("--dt", type=float, help="the time between untimed snapshots, or the step to resample to")
     add("--step", choices=("auto", "linear", "quadratic", "kernel"), help="the step's form (auto)")
     add("--holdout", choices=("auto", "runs", "tail"), help="what judges the step (auto)")
-    text = "a .npy or .csv file with a line for each snapshot, or one such file for each run"
+    text = "a .npy or .csv file with times or a line for each snapshot; or one for each run"
     add("--inputs", nargs="+", metavar="FILE", help=text)
-    add("--under", metavar="FILE", help="the inputs to predict under: a line for each step")
+    add("--under", metavar="FILE", help="the inputs to predict under, in such a file")
 
 
 def _sensors(parser: ArgumentParser) -> None:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qmdask import rom
 from qmdask.base.arrays import Array
 from qmdask.base.checks import Positive, check
-from qmdask.base.display import format_count, format_time, printable
+from qmdask.base.display import format_count, format_time, format_values, printable
 from qmdask.base.location import Location
 from qmdask.base.memory import require_memory
 from qmdask.cli.arguments import (
@@ -18,7 +19,6 @@ from qmdask.cli.arguments import (
     output_options,
     pick,
     picked,
-    run_name,
     scratch_of,
 )
 from qmdask.cli.files import read_table
@@ -28,10 +28,10 @@ from qmdask.errors import InputError, warn
 from qmdask.manifold import QuadraticManifold, parts_of
 from qmdask.rom.base import known_snapshots
 from qmdask.rom.clock import clock_of, counted
-from qmdask.rom.inputs import Inputs
 from qmdask.rom.parameters import open_study
 from qmdask.rom.parametric import Interpolation
-from qmdask.rom.time_step import LearntStep
+from qmdask.rom.signals import Signals
+from qmdask.rom.time_step import LearntStep, settings_of
 from qmdask.snapshots import Snapshots
 from qmdask.storage.draft import Draft
 from qmdask.storage.groups import kind_at
@@ -60,14 +60,13 @@ class _Start:
         if timeline.times is not None:
             return float(clock_of(timeline, spacing)[self.number])
         waits = np.maximum(np.rint(np.diff(counted(timeline))), 1)
-        waits[np.diff(timeline.run_numbers()) != 0] = 1
+        waits[np.diff(timeline.run_numbers) != 0] = 1
         return float(waits[: self.number].sum() * spacing)
 
     def __str__(self) -> str:
-        runs = self.snapshots.timeline.runs()
-        first = max(run[0] for run in runs if run[0] <= self.number)
-        name = run_name(self.snapshots, self.number) if runs[1:] else self.snapshots.description
-        return f"snapshot {self.number - first} of {name}"
+        data, starts = self.snapshots, self.snapshots.timeline.run_starts
+        name = data.name_of_run(self.number) if len(starts) > 1 else data.description
+        return f"snapshot {self.number - starts[starts <= self.number][-1]} of {name}"
 
 
 def predict(args: Namespace) -> None:
@@ -78,7 +77,7 @@ def predict(args: Namespace) -> None:
     source, model = Location.of(args.input[0], args.storage_options), model_of(args)
     saved = len(args.input) == 1 and kind_at(source) == "rom"
     _check_flags(args, saved)
-    points, under = args.at and _points(args), args.under and _table(args.under, args)
+    points, under = args.at and _points(args), args.under and _table(args.under, args, True)
     whole = None if saved else open_for(model, args.input, args)
     start = None if args.until is None else _start(model, whole, points, args)
     if whole and start:  # before the pass that learns the step
@@ -105,14 +104,18 @@ def predict(args: Namespace) -> None:
             f"{source} was made by {reduced.method}. One from learn needs --until, and one from "
             "interpolate --at alone. One from galerkin runs in Python."
         )
+    if points is not None:
+        expected = format_values(np.atleast_1d(reduced.expected_error(points)))
+        print(f"expected relative error: {expected}")
     model.write_fields(z, output, times=times, **output_options(args))
     span = "" if times is None else ", from t = {} to {},".format(*map(format_time, times[[0, -1]]))
     print(f"wrote {format_count(z.shape[1], 'snapshot')}{span} to {output}")
 
 
 def _check_flags(args: Namespace, saved: bool) -> None:
-    unused = dict.fromkeys(_IN_TIME * (args.until is None), "without --until")
-    unused |= dict.fromkeys(_TO_LEARN * saved, "with a reduced model")
+    unused = dict.fromkeys(_IN_TIME, "without --until") if args.until is None else {}
+    if saved:
+        unused |= dict.fromkeys(_TO_LEARN, "with a reduced model")
     for name, reason in unused.items():
         if getattr(args, name) is not None:
             raise InputError(f"--{name.replace('_', '-')} has no use {reason}. Leave it out.")
@@ -133,9 +136,12 @@ def _made(model: QuadraticManifold, whole: Snapshots, args: Namespace) -> Any:
     dt = args.dt if whole.times is not None else stride * (args.dt or 1)
     given = {name: getattr(args, name) for name in ("step", "holdout") if getattr(args, name)}
     if args.inputs:
-        tables = [_table(path, args) for path in args.inputs]
-        inputs = Inputs.of_runs(tables if tables[1:] else tables[0], whole.timeline.runs())
-        given["inputs"] = inputs.table(columns)
+        tables = [_table(path, args, True) for path in args.inputs]
+        given["inputs"] = tables if tables[1:] else tables[0]
+        if data is not whole:  # the files have lines for the snapshots that are left out too
+            every = Signals.of_runs(given["inputs"], whole.timeline, args.dt or 1)
+            values = every.values[:, columns]
+            given["inputs"] = pd.DataFrame(values.T, columns=every.names) if every.names else values
     return rom.learn(model, data, dt, parameters=parameters, scratch=scratch_of(args), **given)
 
 
@@ -145,8 +151,8 @@ def _parameters(whole: Snapshots, args: Namespace) -> Any:
     return table.take(columns, axis=0) if len(table) == whole.shape[1] else table
 
 
-def _table(path: str, args: Namespace) -> Any:
-    return read_table(path, args.storage_options)
+def _table(path: str, args: Namespace, in_time: bool = False) -> Any:
+    return read_table(path, args.storage_options, in_time=in_time)
 
 
 def _require_one(points: Any) -> None:
@@ -189,14 +195,14 @@ def _distances(model: QuadraticManifold, whole: Snapshots, point: Any, args: Nam
     _, given = open_study(data, _parameters(whole, args), layout)
     offsets = given.varying(given.values - given.points(point)[0])
     distances = np.linalg.norm(offsets / offsets.std(axis=1, keepdims=True), axis=0)
-    return distances if len(distances) == data.shape[1] else distances[data.timeline.run_numbers()]
+    return distances if len(distances) == data.shape[1] else distances[data.timeline.run_numbers]
 
 
 def _warn_unless_shared(z0: Array, reduced: LearntStep) -> None:
     """Warn of a start that is taken from another run, unless every run begins with it."""
     known = known_snapshots(reduced)
-    firsts = known.z[:, [run[0] for run in known.runs]]
-    if np.abs(firsts - z0).max() > SAME * known.z.std(axis=1).max():
+    is_first = np.abs(known.z[:, :1] - z0).max() <= SAME * known.z.std(axis=1).max()
+    if not (is_first and settings_of(reduced).shared_start):
         warn(
             "That snapshot is of a run with other parameters, and the runs do not all begin with "
             "it. The reported errors are of runs from their own starts, so this prediction may be "
@@ -214,6 +220,6 @@ def _require_later(first: float, until: float, dt: float) -> None:
 
 def _times(first: float, until: float, dt: float) -> Array:
     _require_later(first, until, dt)
-    count = int((until - first) / dt + 1.01)
-    require_memory(64 * count, f"A prediction of {count:,} steps", "Check --until.")
-    return first + dt * np.arange(count)
+    count = (until - first) / dt + 1.01
+    require_memory(64 * count, f"A prediction of {count:.6g} steps", "Check --until and --dt.")
+    return first + dt * np.arange(int(count))

@@ -38,7 +38,7 @@ def evaluate(args: Namespace) -> None:
     if output:
         table, numbers = errors.by_snapshot(), picked(data, args.steps, args.skip)
         table["snapshot"] = numbers[table["snapshot"]]
-        if (runs := data.timeline.run_numbers()).any():
+        if (runs := data.timeline.run_numbers).any():
             table["run"] = runs[table["snapshot"]]
         write_table(table, output)
     if args.json:

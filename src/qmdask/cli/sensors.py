@@ -64,7 +64,9 @@ def reconstruct(args: Namespace) -> None:
 def _readings(args: Namespace, model: Sensors) -> tuple[Array, Array | None]:
     if are_probes(source := Location.of(args.readings, args.storage_options)):
         return read_probes(source, parts_of(model).info.layout, model.rows)
-    table = read_table(args.readings, args.storage_options, numbers=model.rows.tolist(), dates=True)
+    table = read_table(
+        args.readings, args.storage_options, numbers=model.rows.tolist(), in_time=True
+    )
     return from_lines(table, model.rows)
 
 

@@ -34,13 +34,13 @@ def _gaussian(squared: Array) -> tuple[Array, Array]:
     return value, -value / 2
 
 
-def _matern(squared: Array) -> tuple[Array, Array]:
+def matern(squared: Array) -> tuple[Array, Array]:
     t = np.minimum(np.sqrt(5 * squared), 500)
     decay = np.exp(-t)
     return (1 + t + t**2 / 3) * decay, -5 / 6 * (1 + t) * decay
 
 
-_FUNCTIONS: dict[str, _Profile] = {"matern": _matern, "gaussian": _gaussian}
+_FUNCTIONS: dict[str, _Profile] = {"matern": matern, "gaussian": _gaussian}
 
 
 @dataclass(frozen=True)

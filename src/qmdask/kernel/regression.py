@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Protocol, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -22,26 +22,8 @@ _WIDTHS = [2.0**power for power in range(3, -5, -1)]  # in median distances, smo
 _MOST_SAMPLES = 2000  # that the search looks at
 
 
-class AnyTerms(Protocol):
-    """The terms of a regression."""
-
-    @property
-    def form(self) -> object:
-        """What kind of terms these are, to show to a user."""
-
-    def values(self, x: Array) -> Array:
-        """(d, k) inputs to (p, k) terms."""
-
-    def to_record(self) -> Record: ...
-
-
-class Form(Protocol):
-    def terms(self, x: Array) -> AnyTerms:
-        """The terms of this form, centred and scaled for (d, k) samples."""
-
-
 @dataclass(frozen=True)
-class TermKinds:
+class Form:
     """Which terms a regression has. None of them has units.
 
     Attributes:
@@ -66,7 +48,7 @@ class TermKinds:
 class Terms:
     """The terms of a regression on samples with this (d,) mean and spread."""
 
-    form: TermKinds
+    form: Form
     shift: Array
     spread: Array
     kernel: KernelMap | None
@@ -90,12 +72,13 @@ class Terms:
     def to_record(self) -> Record:
         arrays = Record.of(shift=self.shift, spread=self.spread).arrays
         kernel = self.kernel.to_record().arrays if self.kernel else {}
-        return Record({"form": asdict(self.form)}, {**arrays, **kernel}).prefixed("map_")
+        form = asdict(Form(self.form.degree, self.form.kernel))
+        return Record({"form": form}, {**arrays, **kernel}).prefixed("map_")
 
     @classmethod
     def from_record(cls, record: Record) -> "Terms":
         meta, own = record.attributes["form"], Record({}, record.under("map_"))
-        form = TermKinds(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
+        form = Form(meta["degree"], meta["kernel"] and Kernel(**meta["kernel"]))
         kernel = KernelMap.from_record(own, form.kernel) if form.kernel else None
         return cls(form, own["shift"], own["spread"], kernel)
 
@@ -104,7 +87,7 @@ class Terms:
 class Regression:
     """The map x ↦ coefficients·terms(x)."""
 
-    terms: AnyTerms
+    terms: Terms
     coefficients: Array
     gamma: float
 
@@ -122,15 +105,15 @@ class Regression:
         return self.terms.to_record() | own
 
     @classmethod
-    def from_record(cls, record: Record, terms: AnyTerms) -> "Regression":
+    def from_record(cls, record: Record, terms: Terms) -> "Regression":
         return cls(terms, record["map_coefficients"], float(record["map_gamma"][0]))
 
 
-class Regressions:
-    """The regressions of y (r, k) on x (d, k) at every γ, which counts for each sample."""
+class RegressionPath:
+    """The regressions of y (r, k) on the terms of x (d, k) at every γ, which counts per sample."""
 
-    def __init__(self, form: Form, x: Array, y: Array) -> None:
-        self.terms, self._y = form.terms(x), y
+    def __init__(self, terms: Terms, x: Array, y: Array) -> None:
+        self.terms, self._y = terms, y
         self._path = RidgePath.of(self.terms.values(x), y)
 
     def at(self, gamma: float) -> Regression:
@@ -147,10 +130,10 @@ class Regressions:
         return self._y - residual / freedom
 
 
-def interpolating_forms(scaling: Scaling) -> list[TermKinds]:
+def interpolating_forms(scaling: Scaling) -> list[Form]:
     """The linear form, and then that with each kernel, smoothest first."""
     kernels = [Kernel(f, width, scaling, False) for f in get_args(Function) for width in _WIDTHS]
-    return [TermKinds(1), *(TermKinds(1, kernel) for kernel in kernels)]
+    return [Form(1), *(Form(1, kernel) for kernel in kernels)]
 
 
 def best_interpolation(
@@ -165,12 +148,12 @@ def best_interpolation(
     errors = np.sqrt(runner.map(price, forms))
     form = plainest(errors.min(axis=1))
     gamma = float(GAMMAS[plainest(errors[form], best=errors.min())])
-    path = Regressions(forms[form], x, z)
+    path = RegressionPath(forms[form].terms(x), x, z)
     return path.at(gamma), path.left_out(gamma)
 
 
 def _left_out_errors(
-    x: Array, z: Array, distances: Distances, columns: Array, form: TermKinds
+    x: Array, z: Array, distances: Distances, columns: Array, form: Form
 ) -> list[float]:
-    path = Regressions(form, x[:, columns], z[:, columns])
+    path = RegressionPath(form.terms(x[:, columns]), x[:, columns], z[:, columns])
     return [distances.squared(path.left_out(gamma), columns) for gamma in GAMMAS]

@@ -248,13 +248,9 @@ def correlation(source: QuadraticManifold | Array, *, ax: Axes | None = None) ->
 
 def _run_starts(source: QuadraticManifold | Array, z: Array, times: Any) -> Array:
     """The first column of each run, as the model found them or as the times show."""
-    if not (isinstance(source, QuadraticManifold) and "run_starts" in source.history):
-        given = None if times is None else np.asarray(times)
-        return np.append(0, Timeline.of(z.shape[1], 1, given).run_starts())
-    # The history passes over duplicates, such as an initial state that all runs share.
-    starts = source.history["run_starts"]
-    is_initial = np.isclose(z[:, starts - 1], z[:, :1], atol=1e-9 * np.abs(z).max()).all(axis=0)
-    return starts - (is_initial & (starts > 1))
+    if isinstance(source, QuadraticManifold) and "run_starts" in source.history:
+        return source.history["run_starts"]
+    return Timeline.of(z.shape[1], 1, None if times is None else np.asarray(times)).run_starts
 
 
 def _recorded(model: QuadraticManifold, name: str, fix: str = "Fit it again.") -> Array:

@@ -9,9 +9,11 @@ from qmdask.errors import PredictionError
 from qmdask.manifold import QuadraticManifold
 from qmdask.rom.base import stored_part
 from qmdask.rom.equations import Galerkin, galerkin
+from qmdask.rom.learning import learn
 from qmdask.rom.parametric import Interpolation, interpolate
-from qmdask.rom.time_step import LearntStep, learn
+from qmdask.rom.time_step import LearntStep
 from qmdask.storage.groups import current_group, read_record
+from qmdask.storage.upgrades import upgraded_reduced_model
 
 __all__ = ["PredictionError", "galerkin", "interpolate", "learn", "load"]
 
@@ -44,6 +46,7 @@ def load(
         InputError: a function is missing or not needed, or ``model`` is another model.
     """
     record, _ = read_record(current_group(Location.of(path, storage_options), "rom"))
+    record = upgraded_reduced_model(record)
     functions = {name: one for name, one in (("rhs", rhs), ("forcing", forcing)) if one}
     kind = _KINDS[record.attributes["method"]]
     return kind.from_record(stored_part(record, model), record, functions)

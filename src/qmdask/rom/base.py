@@ -1,9 +1,9 @@
 """What the three kinds of reduced model share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from qmdask.core.model.info import ModelInfo
 from qmdask.core.solve.named_maps import AbsentMap
 from qmdask.core.solve.scoring import USELESS
 from qmdask.errors import InputError, warn
-from qmdask.kernel.regression import Regression
 from qmdask.manifold import QuadraticManifold, checked_coordinates, parts_of
 from qmdask.version import __version__
 
@@ -52,6 +51,41 @@ def stored_part(record: Record, model: QuadraticManifold | None) -> ModelInfo:
     return info if model is None else small_part(model)
 
 
+class Error(NamedTuple):
+    """An error of decoded snapshots, relative to those and to their fluctuations."""
+
+    relative: float
+    centred: float
+
+    def __str__(self) -> str:
+        return f"{self.relative:.3e} ({self.centred:.2g} of the fluctuations)"
+
+
+class Errors(NamedTuple):
+    """The errors that a reduced model reports.
+
+    Attributes:
+        held_out: of predictions of snapshots that had no part in them.
+        alone: of the model on those snapshots, with their own coordinates.
+        replayed: of rollouts of the training runs, if there are any.
+    """
+
+    held_out: Error
+    alone: Error
+    replayed: Error | None = None
+
+    @classmethod
+    def of(cls, pairs: Iterable[Array]) -> "Errors":
+        return cls(*(Error(*pair.tolist()) for pair in pairs))
+
+    def warn_if_useless(self, advice: str) -> None:
+        if not (error := self.held_out.centred) < USELESS:
+            warn(
+                f"Predictions of held-out snapshots have an error of {error:.2g} of the "
+                f"fluctuations, which is hardly better than the mean. {advice} {LESS_SENSITIVE}"
+            )
+
+
 @dataclass(frozen=True)
 class KnownSnapshots:
     """The snapshots that a reduced model knows, and how it predicted some that were held out.
@@ -60,30 +94,16 @@ class KnownSnapshots:
         z: (r or fewer, k) their coordinates.
         places: (k,) their times, or (d, k) their parameters.
         held_z: (r, m) predictions of the snapshots ``held_columns``.
-        errors: (rows, 2) relative to the snapshots and to their fluctuations.
     """
 
     z: Array
     places: Array
     held_z: Array
     held_columns: Array
-    errors: Array
 
-    def error(self, row: int) -> str:
-        return "{:.3e} ({:.2g} of the fluctuations)".format(*self.errors[row])
-
-    @property
-    def runs(self) -> list[Array]:
-        """The columns of each run, where the places are times."""
-        starts = 1 + np.flatnonzero(np.diff(self.places) <= 0)
-        return np.split(np.arange(len(self.places)), starts)
-
-    def warn_if_useless(self, advice: str) -> None:
-        if not (error := self.errors[0, 1]) < USELESS:
-            warn(
-                f"Predictions of held-out snapshots have an error of {error:.2g} of the "
-                f"fluctuations, which is hardly better than the mean. {advice} {LESS_SENSITIVE}"
-            )
+    @classmethod
+    def from_record(cls, record: Record) -> "KnownSnapshots":
+        return cls(*(record[f"seen_{one.name}"] for one in fields(cls)))
 
 
 @dataclass(eq=False, repr=False)
@@ -127,8 +147,7 @@ class ReducedModel(Tabular, ABC):
             raise InputError(f"Code is never stored. Pass its function again, as {wanted}=.")
         if extra := functions.keys() - {wanted}:
             raise InputError(f"This reduced model has no function {min(extra)}=. Leave it out.")
-        known = KnownSnapshots(**record.under("seen_"))
-        return cls(info, known, *cls._own_fields(record, functions))
+        return cls(info, KnownSnapshots.from_record(record), *cls._own_fields(record, functions))
 
     @staticmethod
     @abstractmethod
@@ -147,8 +166,8 @@ class ReducedModel(Tabular, ABC):
             )
         return z0.ravel()
 
-    def _require_room(self, states: int, advice: str) -> None:
-        require_memory(64 * states * self.r, f"A prediction of {states:,} states", advice)
+    def _require_room(self, states: float, advice: str) -> None:
+        require_memory(64.0 * states * self.r, f"A prediction of {states:,.6g} states", advice)
 
     def _model_summary(self) -> str:
         info = self._info
@@ -197,6 +216,7 @@ def outside_box(points: Array, seen: Array, margin: float) -> Array:
 
 def rising_times(times: Any, kinds: str = "iuf") -> Array:
     times = as_array(times, "times")
+    require_memory(16 * times.size, f"A prediction at {times.size:,} times", "Ask for fewer.")
     if times.ndim != 1 or not times.size or times.dtype.kind not in kinds:
         raise InputError(
             f"times must be a list of numbers that begins with the time of z0. It is "
@@ -214,16 +234,15 @@ def _identity(info: ModelInfo) -> str:
 
 
 @dataclass(eq=False, repr=False)
-class RegressionModel(ReducedModel):
-    """A regression on snapshots. Its known errors are the held-out one, then the model's own."""
+class JudgedModel(ReducedModel):
+    """A reduced model that was judged on held-out snapshots."""
 
-    _regression: Regression
-    _settings: dict[str, Any]
+    _errors: Errors
 
     @property
     def held_out_error(self) -> float:
         """The relative error of decoded predictions of snapshots that were held out."""
-        return float(self._known.errors[0, 0])
+        return self._errors.held_out.relative
 
     def _record(self) -> Record:
-        return Record({"settings": self._settings}) | self._regression.to_record()
+        return Record.of(seen_errors=np.array([one for one in self._errors if one]))

@@ -89,7 +89,7 @@ def galerkin(
     z, times, none = info.history.training_z, info.history.training_times, np.zeros((0, 0))
     z = none if z is None else z
     times = np.arange(z.shape[1]) if times is None else times
-    return Galerkin(info, KnownSnapshots(z, times, none, np.arange(0), none), projected, functions)
+    return Galerkin(info, KnownSnapshots(z, times, none, np.arange(0)), projected, functions)
 
 
 @dataclass(eq=False, repr=False)
@@ -185,6 +185,7 @@ class Galerkin(ReducedModel):
 
     def _record(self) -> Record:
         arrays = Record.of(**vars(self._projected)).prefixed("tangent_")
+        arrays |= Record.of(seen_errors=np.zeros((0, 0)))  # format 2 has them for every kind
         return Record({"function": next(iter(self._functions), None)}) | arrays
 
     @staticmethod

@@ -10,16 +10,15 @@ import pandas as pd
 
 from qmdask.base.arrays import Array
 from qmdask.base.display import format_runs, format_values
-from qmdask.base.memory import as_array
+from qmdask.base.memory import as_array, require_memory
 from qmdask.core.solve.holdout import every_fifth
 from qmdask.errors import InputError, warn
-from qmdask.rom.base import outside_box
 from qmdask.snapshots import Layout, Snapshots, open_like
 from qmdask.snapshots.finding import is_list
 from qmdask.snapshots.series import numbers_in
 
 _SAME = 0.01  # of both their size and the usual spacing: values that are closer are one setting
-_MARGIN = 0.02  # of a parameter's range, by which a point may lie outside it without a warning
+_LARGEST = 1e100  # of a parameter or an input, and the reciprocal of the smallest: both are squared
 _MOST_LISTED = 8  # values that a repr shows one by one
 
 
@@ -49,19 +48,23 @@ class Parameters:
         """The rows of (d, m) points whose parameters are not constant here."""
         return points[np.ptp(self.values, axis=1) > 0]
 
-    def folds(self) -> list[list[Array]]:
-        """For each parameter in turn, sets of columns that hold all of some of its values.
+    @property
+    def trials(self) -> list[Array]:
+        """For each parameter in turn, (m,) numbers for the columns that are held out together.
 
-        A new point has a new value of every parameter, so none of its kind may stay in. The two
-        extreme values do stay, since they would test extrapolation.
+        A new point has a new value of every parameter, so none of its kind may stay in.
         """
         count = self.settings.max() + 1
         shared = [row for row in self.levels if 3 <= row.max() + 1 < count]
         # Parameters whose values never come again in another setting all give the same sets.
         own = [row for row in self.levels if row.max() + 1 == count][:1]
+        return (shared + own) or [self.settings]
+
+    def folds(self) -> list[list[Array]]:
+        """The columns of each trial's folds. The extreme values stay in: they would extrapolate."""
         return [
             [np.flatnonzero(np.isin(row, held)) for held in every_fifth(np.arange(row.max() + 1))]
-            for row in (shared + own) or [self.settings]
+            for row in self.trials
         ]
 
     def points(self, given: Any) -> tuple[Array, bool]:
@@ -71,10 +74,7 @@ class Parameters:
             is_one = all(np.ndim(one) == 0 for one in given.values())
             given = pd.Series(given) if is_one else _table(given)
         if names and isinstance(given, pd.DataFrame | pd.Series):
-            given = given.rename(str, axis=given.ndim - 1)
-            if absent := [name for name in names if name not in given]:
-                raise InputError(f"The parameter {absent[0]!r} is missing. Give all of {names}.")
-            given = given[names]
+            given = named_columns(given, names, "parameter")
         x = real_numbers(given, "parameters")
         if not x.size or x.ndim > 2 or (x.shape[-1:] != (d,) and (d > 1 or x.ndim == 2)):
             raise InputError(
@@ -82,26 +82,16 @@ class Parameters:
             )
         return x.reshape(-1, d).T, x.ndim == (d > 1)
 
-    def warn_of(self, points: Array, novel: Array | bool = False, judged: bool = True) -> None:
-        """Warn of (d, m) points for which the reported error does not hold.
-
-        Args:
-            novel: which of them give coordinates unlike those in training.
-            judged: whether values of the parameters were held out to find that error.
-        """
-        if (far := outside_box(points, self.values, _MARGIN) | novel).any():
-            return warn(
-                f"{far.sum():,} of {len(far):,} predictions lie outside the training data, such as "
-                f"that at {points[:, np.argmax(far)].tolist()}. They may be inaccurate. Add "
-                "snapshots near them."
-            )
-        for i in np.flatnonzero((self.counts == 2) | ((self.counts > 2) & (not judged))).tolist():
+    def warn_if_unjudged(self, points: Array) -> None:
+        """Warn of (d, m) points at a new value of a parameter of which none could be held out."""
+        for i in np.flatnonzero(self.counts < 3).tolist():
             seen = np.unique(self.values[i])
-            if (new := np.abs(points[i, :, None] - seen).min(axis=1) > _SAME * np.ptp(seen)).any():
-                fix = "Add a run with a third value." if judged else "Learn with holdout='runs'."
+            slack = _SAME * (np.ptp(seen) or abs(seen[0]))
+            if (new := np.abs(points[i, :, None] - seen).min(axis=1) > slack).any():
                 return warn(
-                    f"No value of {self._label(i)} was held out, so the reported error does not "
-                    f"hold at the new value {points[i, np.argmax(new)]:.6g}. {fix}"
+                    f"No value of {self._label(i)} was held out, so the expected error does not "
+                    f"hold at the new value {points[i, np.argmax(new)]:.6g}. Add runs, so that it "
+                    "has three values."
                 )
 
     def summary(self) -> dict[str, str]:
@@ -123,7 +113,7 @@ def open_study(data: Any, parameters: Any, layout: Layout) -> tuple[Snapshots, P
     x = real_numbers(parameters, "parameters")
     x = x[:, None] if x.ndim == 1 else x
     snapshots = open_runs(data, layout, len(x) if x.ndim else 0, unless=x.shape)
-    k, runs = snapshots.shape[1], snapshots.timeline.runs()
+    k, runs = snapshots.shape[1], snapshots.timeline.runs
     count = k if k in x.shape else len(runs)
     if x.ndim != 2 or count not in x.shape:
         raise InputError(
@@ -133,12 +123,14 @@ def open_study(data: Any, parameters: Any, layout: Layout) -> tuple[Snapshots, P
         )
     names = list(map(str, parameters.columns)) if isinstance(parameters, pd.DataFrame) else None
     found = Parameters(x.T if len(x) == count else x, names)
+    for row in found.values:  # each has units of its own
+        real_numbers(row, "parameters")
     if found.settings.max() < 2:
         raise InputError(
             "The parameters need three different values or more, so that one can be held out."
         )
     if count <= len(runs) or count == k == len(snapshots.matrix.stacks):
-        firsts = range(k) if count == k else [run[0] for run in runs]
+        firsts = range(k) if count == k else snapshots.timeline.run_starts
         _check_order([snapshots.name_of(column) for column in firsts], found.values)
     return snapshots, found
 
@@ -160,13 +152,27 @@ def open_runs(data: Any, layout: Layout, count: int, unless: Sequence[int] = ())
 
 def real_numbers(given: Any, what: str) -> Array:
     values = as_array(given, f"the {what}")
+    require_memory(24 * values.size, f"Checking {values.size:,} {what}", "Give fewer at a time.")
     try:
         values = values.astype(float) if values.dtype.kind in "biufO" else np.array(np.nan)
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if not np.isfinite(values).all():
         raise InputError(f"The {what} must be finite real numbers. Check them for gaps and text.")
+    if (size := np.abs(values).max(initial=0)) > _LARGEST or 0 < size < 1 / _LARGEST:
+        raise InputError(f"The {what} are of the size {size:.0e}. Give them in other units.")
     return values
+
+
+def named_columns(table: Any, names: Sequence[str], kind: str) -> Any:
+    """The columns of a pandas table, or the entries of a row, whose names may be in any case."""
+    table = table.rename(str, axis=table.ndim - 1)
+    labels = {name.lower(): name for name in table.keys()}  # noqa: SIM118 (a row gives values)
+    found = [name if name in table else labels.get(name.lower()) for name in names]
+    if None in found or len(set(found)) < len(found):
+        absent = next(name for name in names if name not in table)
+        raise InputError(f"The {kind} {absent!r} is missing. Give all of {list(names)}.")
+    return table[found]
 
 
 def _table(columns: Mapping[Any, Any]) -> pd.DataFrame:

@@ -13,13 +13,13 @@ from qmdask.base.arrays import Array, evenly, squares
 from qmdask.core.solve.holdout import plainest, tail_length
 from qmdask.core.solve.problem import Distances, Runner
 from qmdask.kernel.features import Kernel
-from qmdask.kernel.regression import GAMMAS, AnyTerms, Regression, Regressions, TermKinds
-from qmdask.rom.driven import StepForm
+from qmdask.kernel.regression import GAMMAS, Regression, RegressionPath, Terms
+from qmdask.rom.step_terms import StepForm, form_of
 
 BLOWN_UP = 1000.0  # times the size of the training coordinates
 
 _ASTRAY = 2.0  # times the fluctuations; a rollout that is only out of phase stays below this
-_LEEWAY = 2.0  # training rollouts count from this many times the held-out error, or overfits win
+_REPLAYED = 0.5  # what training rollouts count beside held-out ones. With more, overfits win.
 _WIDTHS = (1.0, 0.5, 0.25, 0.125)  # of a kernel, in median distances and smoothest first
 # What the search looks at: pairs of snapshots, rollouts of a fold, their steps, and those decoded.
 _MOST_PAIRS, _MOST_ROLLOUTS, _MOST_STEPS, _MOST_DECODED = 4000, 8, 2000, 200
@@ -52,6 +52,10 @@ class Rollouts:
     z: Array
     columns: Array
 
+    @classmethod
+    def joining(cls, parts: Sequence["Rollouts"]) -> "Rollouts":
+        return cls(np.hstack([x.z for x in parts]), np.hstack([x.columns for x in parts]))
+
 
 @dataclass(frozen=True)
 class StepSearch:
@@ -72,22 +76,30 @@ class StepSearch:
 
     def path(
         self, form: StepForm, stretches: Sequence[Array], most: int | None = None
-    ) -> Regressions:
+    ) -> RegressionPath:
         first = np.concatenate([stretch[:-1] for stretch in stretches])
         first = first[evenly(len(first), most or len(first))[0]]
         x = np.vstack([self.z[:, first], self.drive[:, first]])
-        return Regressions(form, x, self.z[:, first + 1] - self.z[:, first])
+        return RegressionPath(form.terms(x), x, self.z[:, first + 1] - self.z[:, first])
 
-    def rollouts(self, steps: Sequence[Regression], stretches: Sequence[Array]) -> list[Rollouts]:
+    def rollouts(
+        self, steps: Sequence[Regression], stretches: Sequence[Array], most: int = _MOST_ROLLOUTS
+    ) -> list[Rollouts]:
         """The rollouts of several steps that share their terms, from the start of each stretch."""
-        coefficients, states, columns = np.array([step.coefficients for step in steps]), [], []
-        for i in evenly(len(stretches), _MOST_ROLLOUTS)[0]:
-            stretch = stretches[i][: 1 + _MOST_STEPS]
-            start, drive = self.z[:, stretch[0]], self.drive[:, stretch[:-1]]
-            kept = 1 + evenly(len(stretch) - 1, _MOST_DECODED)[0]
-            states.append(roll(steps[0].terms, coefficients, start, drive, self.limit)[..., kept])
-            columns.append(stretch[kept])
-        return [Rollouts(z, np.concatenate(columns)) for z in np.concatenate(states, axis=2)]
+        stretches = [stretches[i][: 1 + _MOST_STEPS] for i in evenly(len(stretches), most)[0]]
+        longest = max(map(len, stretches))
+        columns = np.array([np.pad(one, (0, longest - len(one)), "edge") for one in stretches])
+        coefficients = np.array([step.coefficients for step in steps])
+        starts, drive = self.z[:, columns[:, 0]], self.drive[:, columns[:, :-1]]
+        states = roll(steps[0].terms, coefficients, starts, drive, self.limit)
+        times = [1 + evenly(len(one) - 1, _MOST_DECODED)[0] for one in stretches]
+        kept = np.arange(len(times)).repeat([*map(len, times)]), np.concatenate(times)
+        return [Rollouts(z[:, *kept], columns[kept]) for z in states]
+
+    def refitted(self, step: Regression, split: RolloutSplit) -> Rollouts:
+        """The held-out rollouts of a step of the same form and γ."""
+        path = self.path(form_of(step), split.fitted, _MOST_PAIRS)
+        return self.rollouts([path.at(step.gamma)], split.held)[0]
 
     def held_out(self, case: tuple[StepForm, RolloutSplit]) -> list[tuple[float, Rollouts]]:
         """For each γ, the squared error on a split and the rollouts that have it."""
@@ -122,10 +134,7 @@ class _Trials:
         return min(forms, key=lambda form: self.errors(form).min())
 
     def rollouts(self, form: StepForm, gamma: int) -> Rollouts:
-        held = [split[gamma][1] for split in self.found[form]]
-        return Rollouts(
-            np.hstack([one.z for one in held]), np.hstack([one.columns for one in held])
-        )
+        return Rollouts.joining([split[gamma][1] for split in self.found[form]])
 
 
 def best_step(
@@ -135,15 +144,15 @@ def best_step(
     variants: Sequence[StepForm],
     runner: Runner,
 ) -> tuple[Regression, Rollouts, Rollouts]:
-    """The step fitted to all stretches, its form's held-out rollouts, and its own on those.
+    """Choose and fit a time step. Returns it, its held-out rollouts and its training rollouts.
 
     Args:
         variants: the linear step with each dependence on the parameters, plainest first.
     """
     trials = _tried(search, kind, variants, runner)
     forms, replayed = list(trials.found), {}
-    errors = np.array([trials.errors(form) for form in forms])
-    while (i := plainest(np.sqrt(errors.min(axis=1)))) not in replayed:
+    errors = np.sqrt([trials.errors(form) for form in forms])
+    while (i := plainest(errors.min(axis=1))) not in replayed:
         path = search.path(forms[i], stretches)
         steps = [path.at(float(gamma)) for gamma in GAMMAS]
         replayed[i] = list(zip(steps, search.rollouts(steps, stretches), strict=True))
@@ -153,45 +162,50 @@ def best_step(
                 errors[i, j] = np.inf  # γ = ∞ stands still, and is always left
             elif forms[i].parameters:  # the outermost runs are never held out, and count too
                 each = search.distances.squared(own.z, own.columns) / len(own.columns)
-                errors[i, j] = max(errors[i, j], each * count / _LEEWAY**2)
+                errors[i, j] += _REPLAYED * np.sqrt(each * count)
     step, own = replayed[i][j := int(np.argmin(errors[i]))]
     return step, trials.rollouts(forms[i], j), own
 
 
 def _tried(search: StepSearch, kind: str, variants: Sequence[StepForm], runner: Runner) -> _Trials:
     """Try the polynomials, then kernels with the best of their dependences, then vary the best."""
-    degrees = {"linear": [1], "quadratic": [2], "kernel": [], "auto": [1, 2]}[kind]
-    if kind == "auto" and len(search.z) ** 2 >= _MOST_PAIRS:
-        degrees = [1]
-    trials = _Trials(search, runner)
-    trials.add([replace(one, state=TermKinds(d)) for d in degrees for one in variants], stage=1)
+    trials, r = _Trials(search, runner), len(search.z)
+    forms = [*variants] if kind in ("linear", "auto") else []
+    if kind == "quadratic" or (kind == "auto" and r**2 < _MOST_PAIRS):
+        forms += [replace(one, degree=2) for one in variants]
+        if kind == "quadratic" or r**2 * (1 + 2 * variants[0].parameters) < _MOST_PAIRS:
+            forms += [replace(one, degree=2, throughout=True) for one in variants if one.varies]
+    trials.add(forms, stage=1)
     if kind in ("kernel", "auto"):
-        scouts = [form for form in trials.found if form.dependence != "none"]
+        scouts = [form for form in trials.found if not form.ignores_parameters]
         lead = trials.best(scouts) if scouts else variants[0]
+        lead = replace(lead, degree=1, throughout=lead.varies)
         kernels = [Kernel("matern", width, "none", False) for width in _WIDTHS]
-        trials.add(forms := [replace(lead, state=TermKinds(1, one)) for one in kernels], stage=2)
+        trials.add(forms := [replace(lead, kernel=one) for one in kernels], stage=2)
         best = trials.best(forms)
         kernel = kernels[forms.index(best)]
-        states = TermKinds(1, replace(kernel, scaling="std")), TermKinds(0, kernel)
-        others = [replace(one, state=best.state) for one in variants]
-        others = [*(replace(best, state=state) for state in states), *others]
+        others = [replace(best, kernel=replace(kernel, scaling="std")), replace(best, degree=0)]
+        others += [replace(best, throughout=False)]
+        others += [replace(one, kernel=kernel, throughout=one.varies) for one in variants]
         trials.add([form for form in others if form != best], stage=3)
     return trials
 
 
-def roll(terms: AnyTerms, coefficients: Array, start: Array, drive: Array, limit: float) -> Array:
-    """(g, r, count + 1) the states of g steps (g, r, p). Once one passes the limit it is NaN.
+def roll(terms: Terms, coefficients: Array, starts: Array, drive: Array, limit: float) -> Array:
+    """(g, r, s, count + 1) the states of g steps (g, r, p). Once one passes the limit it is NaN.
 
     Args:
-        drive: (e, count) the inputs and parameters of each step in time.
+        starts: (r, s) where s rollouts begin.
+        drive: (e, s, count) their inputs and parameters at each step in time.
     """
-    r = len(start)
-    states = np.full((drive.shape[1] + 1, len(coefficients), r + len(drive)), np.nan)
-    states[0, :, :r], states[:-1, :, r:] = start, drive.T[:, None]
-    for x, following in zip(states, states[1:, :, :r], strict=False):
-        following[:] = x[:, :r] + (coefficients @ terms.values(x.T).T[..., None])[..., 0]
-        blown = ~(squares(following) <= limit**2)
-        following[blown] = np.nan
+    (g, r, p), (e, s, count) = coefficients.shape, drive.shape
+    states = np.full((count + 1, r + e, g, s), np.nan)
+    states[0, :r], states[:-1, r:] = starts[:, None], drive.transpose(2, 0, 1)[:, :, None]
+    for x, following in zip(states, states[1:, :r], strict=False):
+        values = terms.values(x.reshape(r + e, -1)).reshape(p, g, s)
+        following[:] = x[:r] + (coefficients @ values.swapaxes(0, 1)).swapaxes(0, 1)
+        blown = ~(np.einsum("igs,igs->gs", following, following) <= limit**2)
+        following[:, blown] = np.nan
         if blown.all():
             break
-    return states[..., :r].transpose(1, 2, 0)
+    return states[:, :r].transpose(2, 1, 3, 0)

@@ -5,6 +5,7 @@ The decoder is B·c(z), with B = [V, W, mean] and c = [z; h(z); 1]. With D the m
 only products with Qᵀ√D. D is the identity if M holds the weights already.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -118,20 +119,30 @@ def integrated(
             if method == "auto" and step % _STIFF_STEPS == 0 and _is_stiff(rate, solver):
                 # It starts again, since LSODA misses the stiffness once a transient has died.
                 return integrated(rate, start, times, "LSODA", limit, **bounds)
-            _advance(solver, limit)
+            now, state = solver.t, solver.y.copy()
+            if not _advanced(solver, limit):
+                if not isinstance(solver, integrate.LSODA):
+                    raise _stalled(now, "its integrator finds no next step")
+                # At rest it cannot tell that the equations are stiff, and its first steps fail.
+                solver = integrate.BDF(guarded, now, state, times[-1], **bounds)
+                continue
             if (due := np.searchsorted(times, solver.t, side="right")) > done:
                 out[:, done:due], done = solver.dense_output()(times[done:due]), int(due)
             if done == len(times):
                 return out
         allowed = _WATCHED_STEPS * bounds["max_step"]
         if solver.t - mark < min(_LEAST_SHARE * (times[-1] - times[0]), allowed / 2):
-            raise PredictionError.at(
-                solver.t,
-                f"The prediction stalls at t = {solver.t:.6g}, with steps of "
-                f"{solver.step_size:.1e}. If the equations are stiff, pass method='LSODA'. "
-                "Otherwise raise rtol=, or fit the model with a larger gamma=.",
-            )
+            raise _stalled(solver.t, f"its steps are {solver.step_size or 0:.1e} long")
     return out
+
+
+def _stalled(time: float, sign: str) -> PredictionError:
+    return PredictionError.at(
+        time,
+        f"The prediction stalls at t = {time:.6g}: {sign}. Check that the equations are finite and "
+        "smooth there. If they are stiff, pass method='LSODA'. Otherwise raise rtol=, or fit the "
+        "model with a larger gamma=.",
+    )
 
 
 def _is_stiff(rate: _Rate, solver: Any) -> bool:
@@ -144,21 +155,26 @@ def _is_stiff(rate: _Rate, solver: Any) -> bool:
     return bool(decay * solver.step_size > 3)
 
 
-def _advance(solver: Any, limit: float) -> None:
+def _advanced(solver: Any, limit: float) -> bool:
+    """Take a step, and tell whether there was one. Passing the limit is a blow-up."""
     before = solver.t
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")
             solver.step()
     except InputError:
         raise
     except ValueError:  # an implicit method met NaN
-        solver.status = "failed"
-    if solver.status == "failed" or not np.linalg.norm(solver.y) <= limit:
+        return False
+    if solver.status == "failed" or solver.t == before or not np.isfinite(solver.y).all():
+        return False
+    if np.linalg.norm(solver.y) > limit:
         raise PredictionError.at(
             before,
             f"The prediction blows up at t = {before:.6g}. Check the equations and the start. If "
             "they are right, fit the model with a larger gamma=, or to snapshots like these.",
         )
+    return True
 
 
 def _least_squares(matrix: Array, target: Array) -> Array:

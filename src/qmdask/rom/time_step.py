@@ -1,6 +1,7 @@
-"""A reduced model from snapshots alone."""
+"""A time step in a model's coordinates, as `learn` gives it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,141 +10,86 @@ from scipy.interpolate import CubicSpline
 
 from qmdask.base.arrays import Array, squares
 from qmdask.base.blas import one_blas_thread
-from qmdask.base.checks import Positive, checked
 from qmdask.base.display import format_count, format_runs, format_values
-from qmdask.base.location import PathLike
-from qmdask.base.progress import timed
 from qmdask.base.record import Record
-from qmdask.core.job.solving import small_runner
-from qmdask.core.model.evaluation import evaluating
-from qmdask.core.solve.problem import Coordinates
-from qmdask.core.solve.scoring import USELESS
 from qmdask.errors import InputError, PredictionError, warn
 from qmdask.kernel.regression import Regression
-from qmdask.manifold import QuadraticManifold, parts_of
-from qmdask.rom.base import (
-    LESS_SENSITIVE,
-    Functions,
-    KnownSnapshots,
-    RegressionModel,
-    rising_times,
-    small_part,
-)
-from qmdask.rom.clock import EVEN, clock_of, even_step, whole_steps
-from qmdask.rom.driven import is_linear, stored_terms
-from qmdask.rom.inputs import Inputs
+from qmdask.rom.base import Errors, Functions, JudgedModel, rising_times
+from qmdask.rom.clock import EVEN, whole_steps
+from qmdask.rom.error_map import ErrorMap
 from qmdask.rom.parameters import Parameters
-from qmdask.rom.stepping import BLOWN_UP, StepSearch, best_step, roll
-from qmdask.rom.training_runs import TrainingRuns
+from qmdask.rom.signals import Log, Signals
+from qmdask.rom.step_terms import StepTerms, form_of
+from qmdask.rom.stepping import BLOWN_UP, roll
 
 _COARSE = 0.5  # a step of this share of the coordinates' size is too long to interpolate in
 
+# What is known of the unit of time: the data had "dates" or "numbers", or else only a dt was given.
+Clock = Literal["dates", "numbers", "seconds", "steps"]
 
-@checked
-def learn(
-    model: QuadraticManifold,
-    data: Any,
-    dt: Positive | None = None,
-    *,
-    parameters: Any = None,
-    inputs: Any = None,
-    step: Literal["auto", "linear", "quadratic", "kernel"] = "auto",
-    holdout: Literal["auto", "runs", "tail"] = "auto",
-    scratch: PathLike | None = None,
-    progress: bool | None = None,
-) -> "LearntStep":
-    """Learn a time step in the model's coordinates, in one pass over the data.
 
-    The step's form and ridge parameter are those whose rollouts decode best on held-out snapshots.
+@dataclass(frozen=True)
+class StepSettings:
+    """How a step was learnt.
 
-    Args:
-        data: one run or several, evenly spaced in time: whatever `open_snapshots` takes.
-        dt: the time between snapshots. By default the data's own, in seconds for dates, or else 1.
-        parameters: (m,) or (m, d) numbers, or a pandas table, with a row for each run. The step
-            then depends on them, and is judged on runs at values that it has not seen.
-        inputs: (k,) or (q, k) signals, of which ``inputs[i]`` acts from snapshot i to the next. For
-            several runs, a list with those of each.
-        step: "linear", "quadratic", "kernel", or "auto" for the best of them.
-        holdout: whole "runs", or the "tail" of each. "auto" takes runs if there are three or more.
-        scratch: a place for the row-blocked copy of time-chunked data.
-
-    Returns:
-        A reduced model, whose ``predict`` steps from any coordinates.
-
-    Raises:
-        InputError: the snapshots are too few or not evenly spaced in time, or the parameters or
-            inputs do not match them.
-
-    References:
-        Operator inference, by Peherstorfer and Willcox, doi:10.1016/j.cma.2016.03.025.
-        A linear step with inputs is dynamic mode decomposition with control, arXiv 1409.6358.
-
-    Examples:
-        >>> import numpy as np, qmdask as qm
-        >>> x, t = np.linspace(0, 6, 200)[:, None], np.arange(80)
-        >>> wave = np.sin(x - 0.2 * t) + 0.3 * np.sin(2 * x - 0.4 * t)
-        >>> model = qm.fit(wave[:, :60], r=4)
-        >>> z = qm.rom.learn(model, wave[:, :60]).predict(model.encode(wave[:, 59]), t[59:])
-        >>> np.allclose(model.decode(z, lazy=False), wave[:, 59:], atol=1e-4)
-        True
+    Attributes:
+        breaks: the gaps within runs, across which nothing was learnt.
+        resampled: how many of the ``runs`` had other times.
+        shared_start: whether they all begin with the same state.
+        names: of the parameters.
     """
-    info = small_part(model)
-    training = TrainingRuns.open(data, parameters, inputs, parts_of(model).info.layout)
-    timeline = training.snapshots.timeline
-    clock = "steps" if dt is None else "seconds"  # what is known of the unit of time
-    if timeline.times is not None:
-        clock = "dates" if timeline.numeric_times is None else "numbers"
-    dt, gaps = even_step(timeline, dt)
-    with evaluating(parts_of(model), training.snapshots, scratch, progress) as evaluation:
-        z, distances = evaluation.distances()
-    encoded = Coordinates(distances.targets, distances.outside, distances.energy, timeline)
-    runs, stretches = training.broken(encoded, gaps)
-    if holdout == "auto":
-        holdout = "runs" if training.has_several(z, runs) else "tail"
-    search = StepSearch(z, training.drive, distances, training.splits(z, runs, stretches, holdout))
-    with timed("learn"), small_runner() as runner:
-        regression, held, replayed = best_step(search, stretches, step, training.variants(), runner)
-        errors = [
-            distances.relative(held.z, held.columns),
-            distances.relative(z[:, held.columns], held.columns),
-            distances.relative(replayed.z, replayed.columns),
-        ]
-    known = KnownSnapshots(z, clock_of(timeline, dt), held.z, held.columns, np.array(errors))
-    given, breaks = training.parameters, max(len(stretches) - len(runs), 0)
-    settings = {"dt": dt, "clock": clock, "holdout": holdout, "runs": len(runs), "breaks": breaks}
-    names = {"names": given.names} if given else {}
-    _warn_of_weak_steps(known, regression)
-    return LearntStep(info, known, regression, {**settings, **names}, given, training.inputs)
+
+    dt: float
+    clock: Clock
+    holdout: Literal["runs", "tail"]
+    runs: int
+    breaks: int
+    resampled: int
+    shared_start: bool
+    names: Sequence[str] | None
 
 
 @dataclass(eq=False, repr=False)
-class LearntStep(RegressionModel):
+class LearntStep(JudgedModel):
     """A time step in a model's coordinates. `learn` makes one."""
 
     method = "learn"
-    _parameters: Parameters | None
-    _inputs: Inputs
+    _regression: Regression
+    _settings: StepSettings
+    _error_map: ErrorMap | None
+    _inputs: Signals
 
     @property
     def dt(self) -> float:
         """The length of the step."""
-        return float(self._settings["dt"])
+        return float(self._settings.dt)
 
     @property
     def held_out_error(self) -> float:
         """The relative error of held-out rollouts, or of those of the training runs if larger."""
-        return float(self._known.errors[[0, 2], 0].max())
+        assert self._errors.replayed
+        return max(self._errors.held_out.relative, self._errors.replayed.relative)
+
+    def expected_error(self, parameters: Any = None) -> Any:
+        """The relative error to expect of a run like the training ones, at these parameters.
+
+        It grows with the distance from those runs, between them too. It is a number for one point,
+        and (m,) for several. Of a step without parameters it is `held_out_error`.
+        """
+        _require_alike("parameters", "--at", parameters, learnt_with=bool(self._error_map))
+        return self._error_map.at(parameters) if self._error_map else self.held_out_error
 
     def predict(self, z0: Any, times: Any, *, parameters: Any = None, inputs: Any = None) -> Array:
         """The (r, len(times)) coordinates that follow from z0 at ``times[0]``.
 
-        Times between two steps are interpolated by a cubic spline. A warning tells if the
-        parameters, the inputs or the coordinates leave the training data.
+        Times between two steps are interpolated by a cubic spline. A warning tells if the expected
+        error is large, or if the inputs or the coordinates leave the training data.
 
         Args:
             parameters: one point, if the step was learnt with parameters.
             inputs: (len(times),) or (q, len(times)), if it was learnt with inputs. ``inputs[i]``
-                acts from ``times[i]`` to ``times[i + 1]``, which must be whole steps apart.
+                acts from ``times[i]`` to ``times[i + 1]``, which must be whole steps apart. Or a
+                table, whose lines are matched by their times if it has any.
 
         Raises:
             InputError: parameters or inputs are missing, or the times are of another kind.
@@ -153,15 +99,15 @@ class LearntStep(RegressionModel):
         self._require_room(len(times), "Ask for fewer times.")
         steps = self._steps(times)
         on_steps = bool((steps == np.rint(steps)).all())
-        count = int(steps[-1]) + 3 * (not on_steps)
-        self._require_room(count, f"Check that the times are in the units of dt = {self.dt:g}.")
+        count = int(steps[-1]) + (0 if on_steps else 3)
         point = np.repeat(self._point(parameters), count, axis=1)
-        drive = np.vstack([self._signal(inputs, steps, count), point])
+        drive = np.vstack([self._signal(inputs, times, steps, count), point])
         seen, step = self._known.z, self._regression
         size = np.sqrt(squares(seen.T))
         limit = BLOWN_UP * max(size.max(), float(np.linalg.norm(start)))
         with one_blas_thread():
-            [states] = roll(step.terms, step.coefficients[None], start, drive, limit)
+            states = roll(step.terms, step.coefficients[None], np.c_[start], drive[:, None], limit)
+        states = states[0, :, 0]
         if (blown := np.isnan(states[0])).any():
             time = self._time(times[0], int(np.argmax(blown)))
             raise PredictionError.at(
@@ -196,7 +142,7 @@ class LearntStep(RegressionModel):
             InputError: the step is not linear.
         """
         step, r = self._regression, self.r
-        if not is_linear(step.terms):
+        if not form_of(step).is_linear:
             raise InputError(
                 f"Only a linear step has frequencies, and this one is {step.terms.form}. Learn it "
                 "with step='linear'."
@@ -215,8 +161,9 @@ class LearntStep(RegressionModel):
 
     def _steps(self, times: Array) -> Array:
         """The times in steps from the first. Dates count in seconds."""
-        clock = self._settings.get("clock", "steps" if self.dt == 1 else "seconds")
-        steps = whole_steps(times, self.dt, [self._known.places[run] for run in self._known.runs])
+        with np.errstate(over="ignore", invalid="ignore"):
+            clock, steps = self._settings.clock, whole_steps(times, self.dt, self._known.places)
+        self._require_room(steps[-1], f"Check that the times are in the units of dt = {self.dt:g}.")
         if times.dtype.kind in "Mm":
             if clock == "steps":
                 raise InputError(
@@ -237,27 +184,48 @@ class LearntStep(RegressionModel):
 
     def _point(self, given: Any) -> Array:
         """(d, 1) a user's parameters, without those that were constant in training."""
-        _require_alike("parameters", "--at", given, learnt_with=self._parameters is not None)
-        if self._parameters is None:
+        form = form_of(self._regression)
+        if form.ignores_parameters and given is None:
+            return np.zeros((form.parameters, 1))
+        _require_alike("parameters", "--at", given, learnt_with=bool(self._error_map))
+        if self._error_map is None:
             return np.zeros((0, 1))
-        point, _ = self._parameters.points(given)
+        if form.ignores_parameters and self._settings.shared_start:
+            raise InputError(
+                "The runs differ only by their parameters, and no step was found that depends on "
+                "those. Add runs, try another r, or interpolate. Without parameters= this step "
+                "gives one run for all values."
+            )
+        point, _ = self._error_map.parameters.points(given)
         if point.shape[1] > 1:
             raise InputError(f"parameters= takes one point, not {point.shape[1]}. Predict each.")
-        self._parameters.warn_of(point, judged=self._settings["holdout"] == "runs")
-        return self._parameters.varying(point)
+        self._error_map.warn_of(point, self.held_out_error)
+        point = self._error_map.parameters.varying(point)
+        if form.dependence == "reciprocal" and not (point > 0).all():
+            raise InputError("This step divides by its parameters. Give values above 0.")
+        return point
 
-    def _signal(self, given: Any, steps: Array, count: int) -> Array:
+    def _signal(self, given: Any, times: Array, steps: Array, count: int) -> Array:
         """(q, count) a user's inputs at each step in time."""
         _require_alike("inputs", "--under", given, learnt_with=bool(self._inputs))
         if given is None:
             return np.zeros((0, count))
-        u, whole = self._inputs.like_these(given, len(steps)), np.rint(steps)
-        if np.abs(steps - whole).max() > EVEN or not np.diff(whole).all():
-            raise InputError(
-                "An input holds for whole steps, so the times must be multiples of dt = "
-                f"{self.dt:g} apart. Ask for such times."
-            )
-        return u[:, np.searchsorted(whole, np.arange(count), side="right") - 1]
+        log, whole = Log.of(given, times, self._inputs.names), np.rint(steps)
+        if log.times is None:
+            u = log.by_position(len(times), f"there are {len(times)} times", is_training=False)
+            if np.abs(steps - whole).max() > EVEN or not np.diff(whole).all():
+                raise InputError(
+                    "An input holds for whole steps, so the times must be multiples of dt = "
+                    f"{self.dt:g} apart. Ask for such times, or give the inputs their times."
+                )
+            u = u[:, np.searchsorted(whole, np.arange(count), side="right") - 1]
+        else:
+            last = int(np.ceil(steps[-1] - EVEN))
+            ticks = np.array([self._time(times[0], i) for i in range(last + 1)])
+            u = log.by_time(ticks, self._settings.clock in ("dates", "numbers"))
+            u = u[:, np.minimum(np.arange(count), max(last - 1, 0))]
+        self._inputs.check(u)
+        return u
 
     def _time(self, first: Any, steps: int) -> Any:
         """The time so many steps after ``first``, which may be a date."""
@@ -266,36 +234,54 @@ class LearntStep(RegressionModel):
         return float(f"{first + steps * self.dt:.12g}")
 
     def _record(self) -> Record:
-        values = self._parameters.values if self._parameters else None
-        return super()._record() | Record.of(parameters=values) | self._inputs.to_record()
+        record = super()._record() | Record({"settings": asdict(self._settings)})
+        record |= self._regression.to_record() | self._inputs.to_record()
+        if not self._error_map:
+            return record
+        values = self._error_map.parameters.values
+        return record | Record.of(parameters=values) | self._error_map.to_record()
 
     @staticmethod
     def _own_fields(record: Record, functions: Functions) -> tuple[Any, ...]:
-        settings, values = record.attributes["settings"], record.arrays.get("parameters")
-        given = None if values is None else Parameters(values, settings["names"])
-        inputs = Inputs.from_record(record)
-        return Regression.from_record(record, stored_terms(record)), settings, given, inputs
+        settings, error_map = StepSettings(**record.attributes["settings"]), None
+        if "parameters" in record.arrays:
+            given = Parameters(record["parameters"], settings.names)
+            error_map = ErrorMap.from_record(record, given)
+        step = Regression.from_record(record, StepTerms.from_record(record))
+        errors = Errors.of(record["seen_errors"])
+        return errors, step, settings, error_map, Signals.from_record(record)
 
     def _table(self) -> tuple[str, dict[str, object]]:
-        known, settings, given = self._known, self._settings, self._parameters
-        errors = {"held-out rollout error": 0, "training rollout error": 2}
-        worst_first = sorted(errors, key=lambda name: -known.errors[errors[name], 0])
+        errors, settings = self._errors, self._settings
+        given = self._error_map and self._error_map.parameters
+        named = {
+            "held-out rollout error": errors.held_out,
+            "training rollout error": errors.replayed,
+        }
+        rows: dict[str, object] = dict(
+            sorted(named.items(), key=lambda one: one[1] or (), reverse=True)
+        )
         how = {
-            "runs": f"whole runs{' at other parameters' * bool(given)}, from their first snapshots",
+            "runs": f"whole runs{' at other parameters' if given else ''}, from their starts",
             "tail": "the last quarter of each run",
         }
-        rows: dict[str, object] = {name: known.error(errors[name]) for name in worst_first}
-        rows |= {"error of the model alone": known.error(1), "held out": how[settings["holdout"]]}
+        rows |= {"error of the model alone": errors.alone, "held out": how[settings.holdout]}
         rows |= {"step": self._regression, "dt": f"{self.dt:g}"}
-        if not given and is_linear(self._regression.terms):
+        if not given and form_of(self._regression).is_linear:
             cycles = self.frequencies()["frequency"]
             rows |= {"frequencies": format_values(cycles[cycles > 0])} if cycles.any() else {}
         rows |= given.summary() if given else {}
         rows |= self._inputs.summary()
-        rows["fitted to"] = format_runs(known.z.shape[1], range(settings["runs"]))
-        if breaks := settings.get("breaks"):
-            rows["not learnt across"] = f"{format_count(breaks, 'gap')} within a run"
+        rows["fitted to"] = format_runs(self._known.z.shape[1], range(settings.runs))
+        if settings.resampled:
+            rows["resampled"] = f"z of {format_count(settings.resampled, 'run')}, to steps of dt"
+        if settings.breaks:
+            rows["not learnt across"] = f"{format_count(settings.breaks, 'gap')} within a run"
         return "Learnt reduced model", rows | {"model": self._model_summary()}
+
+
+def settings_of(step: LearntStep) -> StepSettings:
+    return step._settings
 
 
 def _require_alike(option: str, flag: str, given: Any, learnt_with: bool) -> None:
@@ -305,22 +291,3 @@ def _require_alike(option: str, flag: str, given: Any, learnt_with: bool) -> Non
         raise InputError(
             f"The step was learnt without {option}. Leave them out, or learn with them."
         )
-
-
-def _warn_of_weak_steps(known: KnownSnapshots, regression: Regression) -> None:
-    held, _, replayed = known.errors[:, 1]
-    if regression.gamma == np.inf:
-        warn(
-            "No step predicts the held-out snapshots better than standing still, so every "
-            "prediction stays at its start. Unless the flow has settled there, try another r, a "
-            f"longer run, or more runs. {LESS_SENSITIVE}"
-        )
-    elif held < USELESS <= replayed:
-        warn(
-            "The step cannot repeat its own training runs: started from their first snapshots, its "
-            f"error is {replayed:.2g} times the fluctuations. Trust it only for as long as the "
-            "held-out rollouts, and from states like theirs."
-        )
-    else:
-        advice = "The coordinates may not determine their future: try another r, or more runs."
-        known.warn_if_useless(advice)

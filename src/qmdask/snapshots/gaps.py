@@ -25,7 +25,7 @@ Gaps = Literal["mask", "interpolate"]
 def without_gaps(snapshots: Snapshots, gaps: Gaps) -> Snapshots:
     """The snapshots with NaN only at points that are NaN in all of them. It takes one pass."""
     (n, k), timeline, matrix = snapshots.shape, snapshots.timeline, snapshots.matrix
-    edges = np.array([*(run[0] for run in timeline.runs()), k])
+    edges = np.append(timeline.run_starts, k)
     missing = da.isnan(snapshots.to_dask())
     by_run = da.stack([missing[:, a:b].all(axis=1) for a, b in pairwise(edges)]).any(axis=0)
     counting = engine.task("count gaps", _both, missing.sum(axis=1), by_run)

@@ -195,7 +195,7 @@ def _open_here(source: Any, request: Request, access: Access, listed: bool) -> S
         return _runs(cases, request, access)
     found = _in_time(find_sources(source, access), request, access, listed)
     is_settled = access.keep_order or isinstance(source, Snapshots)
-    return found if is_settled else without_superseded(found)
+    return found if is_settled else without_superseded(found, listed)
 
 
 def _in_time(sources: list[Any], request: Request, access: Access, listed: bool) -> Snapshots:

@@ -79,7 +79,7 @@ class Snapshots(Tabular):
     def of_runs(cls, runs: Sequence["Snapshots"], layout: Layout | None) -> "Snapshots":
         """Join parts that are each a run, whatever their times. Single snapshots stay a list."""
         if any(one.shape[1] > 1 for one in runs):
-            runs = [replace(one, timeline=one.timeline.as_one_run()) for one in runs]
+            runs = [replace(one, timeline=one.timeline.in_runs()) for one in runs]
         return cls.joining(runs, layout, "runs")
 
     @property
@@ -233,6 +233,11 @@ class Snapshots(Tabular):
         """The file, store or case that holds a snapshot. Empty for an array in memory."""
         return str(self.matrix.container_of(column).location or "")
 
+    def name_of_run(self, column: int) -> str:
+        """The run of a snapshot, by its number and any file that it is in."""
+        number, file = self.timeline.run_numbers[column], self.name_of(column)
+        return f"run {number} ({file})" if file else f"run {number}"
+
     def despite(self, doubts: Iterable[str]) -> "Snapshots":
         """These snapshots as ``strict=False`` gives them, after it has passed over some doubts."""
         known = tuple(dict.fromkeys([*(self.doubts or ()), *doubts]))
@@ -258,7 +263,8 @@ class Snapshots(Tabular):
             "source": self.description,
             "matrix": f"{n:,} rows × {k:,} snapshots, {self.dtype}, {format_size(self.nbytes)}",
         }
-        counts = {"run": len(self.timeline.runs()), "step": k, "part": self.layout.parts}
+        counts = {"run": len(self.timeline.run_starts)} if self.timeline.marks_runs else {}
+        counts |= {"step": k, "part": self.layout.parts}
         rows["holds"] = ", ".join(format_count(count, kind) for kind, count in counts.items())
         for one in () if self.layout.is_plain else self.layout.fields:
             units = f" in {one.attrs['units']}" if "units" in one.attrs else ""

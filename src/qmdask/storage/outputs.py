@@ -16,6 +16,7 @@ from qmdask.base.location import Location
 from qmdask.base.remote import where_seen
 from qmdask.errors import StoreError
 
+_LONGEST_NAME = 255 - 41  # what file systems allow, less what a draft adds to the name
 ROOT_DRAFT = re.compile(r"zarr\.json\.\w+\.partial")  # what a killed `write_group` leaves
 
 
@@ -42,6 +43,8 @@ def check_output(location: Location, what: str, *, is_ours: bool, overwrite: boo
         what: the kind of output, such as "a qmdask store".
         is_ours: whether the path holds such an output.
     """
+    if location.is_local and len(os.fsencode(location.name)) > _LONGEST_NAME:
+        raise StoreError(f"The name of {location} is over {_LONGEST_NAME} bytes long. Shorten it.")
     if is_ours and not overwrite:
         raise StoreError(
             f"{location} already holds {what}. Pass overwrite=True to replace it, or choose "
@@ -97,8 +100,8 @@ def replacing_file(location: Location) -> Iterator[Location]:
 @contextmanager
 def private_folder(folder: Location) -> Iterator[Location]:
     """A folder that no other user can enter, and that goes with the ``with`` block."""
+    folder.make_private()
     try:
-        folder.make_private()
         yield folder
     finally:
         folder.remove()

@@ -65,7 +65,7 @@ class Batch:
             return cls(replace(snapshots, timeline=timeline))
         if not isinstance(run, str | Real):
             raise InputError(f"run= takes a name or a number, not {run!r}.")
-        return cls(replace(snapshots, timeline=timeline.as_one_run()), digest(str(run)))
+        return cls(replace(snapshots, timeline=timeline.in_runs()), digest(str(run)))
 
 
 def add_batch(ledger: Ledger, state: State, batch: Batch, inner_product: Any) -> int:

@@ -164,7 +164,7 @@ class Stream(Tabular):
         matrix = "{n:,} rows × {snapshots:,} snapshots, {buffered:,} of them buffered"
         return "Stream", {
             "matrix": matrix.format(**found),
-            **({"runs": len(timeline.run_starts()) + 1} if timeline else {}),
+            **({"runs": len(timeline.run_starts)} if timeline and timeline.marks_runs else {}),
             "rank": (rank + ", with tol {tol:g}" * bool(found["tol"])).format(**found),
             "discarded": f"{found['discarded']:.2g} of the fluctuations",
             "variables": ", ".join(found["variables"]),

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import qmdask as qm
-from qmdask.core.solve.runs import Runs
+from qmdask.core.solve.runs import DistinctRuns
 from tests.core.solve.problems import wave
 from tests.literal import pulse
 
@@ -13,7 +13,7 @@ TIMES = np.linspace(0, 1, 40)
 
 def starts(source, columns=slice(None), **options):
     spectrum = qm.decompose(qm.open_snapshots(source, **options)[:, columns])
-    return [int(run[0]) for run in Runs.find(spectrum._modes.training).members]
+    return [int(run[0]) for run in DistinctRuns.of(spectrum._modes.training).members]
 
 
 def timed(values, times):

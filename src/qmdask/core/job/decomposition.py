@@ -11,6 +11,7 @@ from qmdask.base.arrays import digest
 from qmdask.base.progress import log
 from qmdask.base.record import Record
 from qmdask.base.threads import on_cores
+from qmdask.base.timeline import Timeline
 from qmdask.core.job.plan import Plan
 from qmdask.core.job.shortcuts import is_promising, may_reach, modes_before_tail
 from qmdask.core.model.info import Provenance
@@ -59,6 +60,7 @@ class Decomposition:
     def from_record(cls, record: Record) -> "Decomposition":
         layout, provenance = Layout.from_record(record), Provenance.from_record(record)
         modes, weights = Modes.from_record(record), record.arrays.get("inner_product")
+        modes = modes.along(modes.training.timeline or Timeline.of(len(modes.training.energy)))
         center = record.arrays.get("center", provenance.center == "mean")
         centring = Centring(layout.bare(), center, weights, modes.scales)
         return cls(modes, centring, layout, provenance, record.attributes.get("is_literal", True))
@@ -114,8 +116,7 @@ def _resumed(
         if modes is None:
             return None
         record = kept(matrix.checkpoints, name, modes.to_record() | Record({"doubts": doubts}))
-    modes = Modes.from_record(record)
-    modes = replace(modes, training=replace(modes.training, timeline=matrix.train.timeline))
+    modes = Modes.from_record(record).along(matrix.train.timeline)
     if modes.validation and matrix.validation:
         timed = replace(modes.validation, timeline=matrix.validation.timeline)
         modes = replace(modes, validation=timed)

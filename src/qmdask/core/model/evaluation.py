@@ -53,7 +53,7 @@ class Errors:
         if self.snapshots.times is not None:
             labels["time"] = self.snapshots.times.repeat(count)
         columns = self._columns(lambda squared: squared.T.ravel())
-        if (runs := self.snapshots.timeline.run_numbers()).any():
+        if (runs := self.snapshots.timeline.run_numbers).any():
             columns["run"] = runs.repeat(count)
         return pd.DataFrame({**labels, "variable": self._names * k, **columns})
 

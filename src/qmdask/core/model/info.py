@@ -20,6 +20,7 @@ from qmdask.core.solve.novelty import Novelty
 from qmdask.core.solve.settings import Settings
 from qmdask.snapshots import Layout
 from qmdask.storage.arrays import StoredArray
+from qmdask.storage.upgrades import upgraded_model
 from qmdask.version import __version__
 
 
@@ -130,7 +131,7 @@ class ModelInfo:
         cls, record: Record, features: FeatureMap, weights: Weights, encoder: Encoder
     ) -> "ModelInfo":
         """The caller restores the three parts of which there are several kinds."""
-        record = _upgraded(record)
+        record = upgraded_model(record)
         return cls(
             settings=Settings.from_record(record, features),
             provenance=Provenance.from_record(record),
@@ -162,15 +163,3 @@ class ModelParts:
         widest = max(arrays["basis"], arrays[info.weights.array], key=lambda one: one.shape[1])
         chunk_rows = widest.spec.chunk[0] if isinstance(widest, StoredArray) else 1
         return cls(info, ModelRows.of(arrays, chunk_rows))
-
-
-def _upgraded(record: Record) -> Record:
-    """A model's record from any release, as this release writes it. Every upgrade goes here.
-
-    The first release had no ``centered_tol``, and did not record what judged a fit. Its models
-    also lack the novelty and the first training coordinates, which no upgrade can supply. Any
-    other model from before the guard gets it.
-    """
-    missing = {"holdout": None, "centered_tol": None, "guard": bool(record.under("novelty_"))}
-    settings = missing | record.attributes["settings"]
-    return Record({**record.attributes, "settings": settings}, record.arrays)

@@ -133,7 +133,8 @@ def _held_out(info: ModelInfo) -> str:
     count = f"{len(held):,} of {k:,} snapshots"
     in_turn = ", a fifth at a time" * (4 * len(held) > k)
     if info.settings.holdout == "runs":
-        return f"whole runs: {np.isin(starts, held).sum():,} of {len(starts):,}"
+        middles = (starts + np.append(starts[1:], k)) // 2  # runs may share their first snapshot
+        return f"whole runs: {np.isin(middles, held).sum():,} of {len(starts):,}"
     if info.settings.holdout == "tail":
         return f"tail: {count}, at the end of {'each' if len(starts) > 1 else 'the'} run"
     return f"interleaved: {count}{in_turn}, each between training snapshots"

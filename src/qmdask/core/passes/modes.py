@@ -16,6 +16,7 @@ from qmdask.core.passes.gram import cholesky_factor
 from qmdask.core.passes.probes import periodic_weights, random_weights
 from qmdask.core.passes.qr import tall_factor
 from qmdask.core.solve.problem import Coordinates, Leak
+from qmdask.core.solve.runs import with_runs_found
 from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.snapshots import Snapshots, is_abrupt
 
@@ -61,6 +62,11 @@ class Modes:
         further = self.training.values[len(self.singular_values) :]
         outside = float(self.training.outside.sum() + squares(further).sum())
         return outside / (outside + float(self.singular_values @ self.singular_values))
+
+    def along(self, timeline: Timeline) -> "Modes":
+        """The same modes, whose training snapshots have this timeline, with its runs found."""
+        timeline = with_runs_found(timeline, self.training.values)
+        return replace(self, training=replace(self.training, timeline=timeline))
 
     def checked_against(self, rest: Array) -> "Modes":
         """The same modes with ``converged``, given rows (·, k) that stand for what they lack."""
@@ -116,9 +122,7 @@ def checked_for_gaps(modes: Modes, sums: Mapping[str, Array], train: Snapshots) 
     """Log the masked points, and refuse snapshots that look as if they were never written."""
     if masked := sums["masked"]:
         log.info("%d of %d points are NaN in every snapshot, and masked", masked, train.shape[0])
-    timeline, energy = train.timeline, modes.training.energy
-    t = timeline.elapsed()
-    starts = 1 + np.flatnonzero(np.diff(timeline.pieces) if t is None else np.diff(t) < 0)
+    starts, energy = train.timeline.run_starts[1:], modes.training.energy
     for field, filled in zip(train.layout.fields, sums["filled"] > 0, strict=True):
         # A run may well start at rest, and a handful of values may all pass through zero.
         runs = np.split(filled, starts)

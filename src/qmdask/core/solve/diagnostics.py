@@ -67,8 +67,8 @@ def history_of(
     own = [squared_error(solution, data) for data in sets]
     errors = [relative(np.append(shorter[i], own[i]), [data]) for i, data in enumerate(sets)]
     notes = solution.notes
-    if notes.run_starts is None and training.timeline:
-        notes |= Notes(run_starts=np.array([run[0] for run in training.timeline.runs()]))
+    if training.timeline:
+        notes |= Notes(run_starts=training.timeline.run_starts)
     return History(
         **vars(notes),
         training_error=errors[0],

@@ -16,7 +16,7 @@ from qmdask.core.solve.features import FeatureMap
 from qmdask.core.solve.history import Notes
 from qmdask.core.solve.problem import Chart, Coordinates, Leak
 from qmdask.core.solve.ridge import without
-from qmdask.core.solve.runs import Runs
+from qmdask.core.solve.runs import DistinctRuns
 from qmdask.errors import InputError
 
 _STRIDE = 5  # a fold holds out every fifth snapshot or run
@@ -83,7 +83,7 @@ class Holdout:
 
     kind: str
     folds: Sequence[Fold]
-    runs: Runs | None = None
+    runs: DistinctRuns | None = None
 
     @classmethod
     def of(
@@ -92,7 +92,7 @@ class Holdout:
         """The validation data, or else splits of the training data as ``holdout=`` says."""
         if validation is not None:
             return cls("validation", [Fold(training, validation)])
-        runs = Runs.find(training)
+        runs = DistinctRuns.of(training, joined=kind != "runs")
         if kind is None or kind == "auto":
             kind = "runs" if len(runs.members) > 1 else "interleaved"
         if kind == "tail":
@@ -123,12 +123,11 @@ class Holdout:
 
     @property
     def notes(self) -> Notes:
-        """Which training snapshots were held out, and where the runs start."""
+        """Which training snapshots were held out."""
         if not self.runs:
             return Notes()
         held = np.concatenate([fold.columns for fold in self.folds if fold.columns is not None])
-        starts = np.array([run[0] for run in self.runs.members])
-        return Notes(held_out_snapshots=np.sort(held), run_starts=starts)
+        return Notes(held_out_snapshots=np.sort(held))
 
     def score(self, errors: Array) -> float:
         """The sum of the errors, as each counts in a choice."""
@@ -199,7 +198,7 @@ def every_fifth(snapshots: Array) -> list[Array]:
     return folds
 
 
-def whole_runs(values: Array, runs: Runs) -> list[Array]:
+def whole_runs(values: Array, runs: DistinctRuns) -> list[Array]:
     """Folds of whole runs. The two extreme runs stay in, unless there are no others."""
     if len(runs.members) < 2:
         raise InputError(
@@ -216,7 +215,7 @@ def tail_length(run: Array) -> int:
     return (len(run) + 2) // 4
 
 
-def _tails(training: Coordinates, runs: Runs) -> list[Fold]:
+def _tails(training: Coordinates, runs: DistinctRuns) -> list[Fold]:
     """The last quarter of each run. Its end is the most like later times, and counts the most."""
     emphasis = np.zeros(len(runs.originals))
     for run in runs.members:

@@ -9,7 +9,7 @@ from qmdask.core.solve.holdout import Fold, Holdout, most_alike, relative, tail_
 from qmdask.core.solve.judging import fit_like
 from qmdask.core.solve.problem import Chart, Coordinates, Solution
 from qmdask.core.solve.ridge import without
-from qmdask.core.solve.runs import Runs
+from qmdask.core.solve.runs import DistinctRuns
 from qmdask.core.solve.scoring import squared_error
 from qmdask.core.solve.tuning import trial_snapshots
 
@@ -24,7 +24,7 @@ def later_errors(solution: Solution, training: Coordinates, holdout: Holdout) ->
     """
     if holdout.kind == "tail":  # the held-out error is this one
         return Notes()
-    runs = holdout.runs or Runs.find(training)
+    runs = holdout.runs or DistinctRuns.of(training)
     if not runs.are_in_time(training):
         return Notes()
     r, features = solution.r, solution.features
@@ -47,7 +47,7 @@ def later_errors(solution: Solution, training: Coordinates, holdout: Holdout) ->
     )
 
 
-def _tail_fold(training: Coordinates, runs: Runs, most: int) -> Fold:
+def _tail_fold(training: Coordinates, runs: DistinctRuns, most: int) -> Fold:
     """At most so many snapshots of the runs' starts and of their ends, in the modes of all."""
     ends = [np.split(run, [len(run) - tail_length(run)]) for run in runs.members]
     first, last = map(np.concatenate, zip(*ends, strict=True))

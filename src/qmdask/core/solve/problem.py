@@ -55,15 +55,18 @@ class Distances:
     outside: Array
     energy: Array
 
-    def squared(self, z: Array, columns: Array) -> float:
-        """The squared error of (r, len(columns)) coordinates. It is infinite if any of them is."""
-        if not np.isfinite(z).all():
-            return np.inf
-        total = self.outside[columns].sum()
+    def each(self, z: Array, columns: Array) -> Array:
+        """The squared error of each column of z. It is infinite where z is not finite."""
+        errors, is_finite = self.outside[columns], np.isfinite(z).all(axis=0)
+        z = np.where(is_finite, z, 0)
         for part in batches(len(columns), sum(self.decoder.weights.shape)):
             residual = self.decoder.residual(self.targets[:, columns[part]], z[:, part])
-            total += squares(residual).sum()
-        return float(total)
+            errors[part] += squares(residual.T)
+        return np.where(is_finite, errors, np.inf)
+
+    def squared(self, z: Array, columns: Array) -> float:
+        """The squared error of (r, len(columns)) coordinates. It is infinite if any of them is."""
+        return float(self.each(z, columns).sum()) if np.isfinite(z).all() else np.inf
 
     def relative(self, z: Array, columns: Array) -> Array:
         """(2,) the error of z relative to the snapshots, and to the snapshots less the mean."""

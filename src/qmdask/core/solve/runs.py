@@ -1,4 +1,4 @@
-"""Which training snapshots repeat an earlier one, and where one run ends and the next begins."""
+"""What the values of snapshots say of their runs: where they jump, and which ones repeat."""
 
 from dataclasses import dataclass
 
@@ -21,9 +21,19 @@ _IN_ORDER = 0.5  # the most of their variance that a linear step leaves of snaps
 _SAMPLES = 16  # snapshots that stand for a run
 
 
+def with_runs_found(timeline: Timeline, values: Array) -> Timeline:
+    """The timeline, with a run from each jump in (ρ, k) coordinates unless it marks its own."""
+    if timeline.marks_runs:
+        return timeline
+    starts = jumps(values, timeline)
+    if starts.size:  # a restart repeats a run up to where it stopped, and then goes on
+        starts = starts[~_are_restarts(starts, originals_of(values))]
+    return timeline.in_runs(starts)
+
+
 @dataclass(frozen=True)
-class Runs:
-    """The structure of k snapshots.
+class DistinctRuns:
+    """The runs of a timeline without the snapshots that repeat others, as a split needs them.
 
     Attributes:
         originals: (k,) the first snapshot that each one is a duplicate of, or itself.
@@ -34,15 +44,14 @@ class Runs:
     members: list[Array]
 
     @classmethod
-    def find(cls, data: Coordinates) -> "Runs":
+    def of(cls, data: Coordinates, joined: bool = True) -> "DistinctRuns":
+        """The data's runs. Untimed files that go on from each other count as one, if ``joined``."""
         values, k = data.values, len(data.energy)
-        steps, typical = _steps(values)
-        originals = _originals(values, SAME * typical)
-
         timeline = data.timeline or Timeline.of(k)
-        starts = _without_overlaps(timeline.run_starts(), originals)
-        if not starts:
-            starts = _without_overlaps(_jumps(values, steps, typical, timeline), originals)
+        starts, originals = timeline.run_starts[1:], originals_of(values)
+        if joined and starts.size and timeline.times is None and not timeline.batched.any():
+            go_on = _are_restarts(starts, originals) | [_is_onward(values, i) for i in starts]
+            starts = starts[~go_on]
         distinct = np.flatnonzero(originals == np.arange(k))
         runs = np.split(distinct, np.searchsorted(distinct, starts))
         return cls(originals, [run for run in runs if len(run)])
@@ -72,14 +81,6 @@ class Runs:
         return [self.members[i] for i in order]
 
 
-def seams(data: Coordinates) -> Array:
-    """Every snapshot that may not follow from the one before it. In doubt it is listed."""
-    timeline = data.timeline or Timeline.of(len(data.energy))
-    doubts = timeline.changes_batch() | (timeline.changes_file() & (timeline.times is None))
-    jumps = _jumps(data.values, *_steps(data.values), timeline)
-    return np.union1d(1 + np.flatnonzero(doubts), jumps)
-
-
 def _steps(values: Array) -> tuple[Array, float]:
     """The distance from each snapshot to the next, and the median of those that are no repeats."""
     parts = (values[:, part.start : part.stop + 1] for part in batches(*values.shape[::-1]))
@@ -88,8 +89,10 @@ def _steps(values: Array) -> tuple[Array, float]:
     return steps, float(np.median(moving)) if moving.size else 0.0
 
 
-def _originals(values: Array, tolerance: float) -> Array:
+def originals_of(values: Array) -> Array:
+    """(k,) for each of (ρ, k) snapshots the first one that it is a duplicate of, or itself."""
     points, originals = values[:_SEARCHED_MODES].T, np.arange(values.shape[1])
+    tolerance = SAME * _steps(values)[1]
     tree = KDTree(points)
     nearest = tree.query(points, k=[2], distance_upper_bound=tolerance)[0][:, 0]
     for i in np.flatnonzero(np.isfinite(nearest)):
@@ -100,8 +103,9 @@ def _originals(values: Array, tolerance: float) -> Array:
     return originals
 
 
-def _jumps(values: Array, steps: Array, typical: float, timeline: Timeline) -> Array:
+def jumps(values: Array, timeline: Timeline) -> Array:
     """Where a snapshot lies far from the one before it, as their neighbours' steps measure it."""
+    steps, typical = _steps(values)
     if len(steps) < 2 * _WINDOW - 1:
         return np.arange(0)
     before, after = _largest_beside(steps)
@@ -119,17 +123,12 @@ def _jumps(values: Array, steps: Array, typical: float, timeline: Timeline) -> A
     suspects[: _WINDOW - 1] = suspects[1 - _WINDOW :] = False
 
     starts = [0]
-    for i in np.flatnonzero(suspects):
-        previous, jump, following = np.diff(values[:, i - 1 : i + 3]).T
-        onward = min(
-            jump @ previous - _ONWARD * steps[i] * steps[i - 1],
-            jump @ following - _ONWARD * steps[i] * steps[i + 1],
-        )
+    for i in np.flatnonzero(suspects).tolist():
         # Samples in no order have steps of all lengths.
         smooth = min(steps[i - 2 : i]) > before[i] / 2 and min(steps[i + 1 : i + 3]) > after[i] / 2
         back = smooth and np.linalg.norm(values[:, i + 1] - values[:, starts[-1]]) < steps[i] / 2
-        if onward <= 0 and (seam[i] or back or far[i]):
-            starts.append(int(i) + 1)
+        if (seam[i] or back or far[i]) and not _is_onward(values, i + 1):
+            starts.append(i + 1)
     return np.array(starts[1:], dtype=int)
 
 
@@ -139,9 +138,16 @@ def _largest_beside(values: Array) -> tuple[Array, Array]:
     return largest[: len(values)], largest[_WINDOW + 1 :]
 
 
-def _without_overlaps(starts: Array, originals: Array) -> list[int]:
-    """Leave out the restarts, which repeat a run up to where it stopped and then go on."""
+def _is_onward(values: Array, i: int) -> bool:
+    """Whether the step to snapshot i goes the way of the steps before and after it."""
+    previous, step, following = np.diff(values[:, i - 2 : i + 2]).T
+    beside = np.array([previous, following])
+    return bool((beside @ step > _ONWARD * np.sqrt(squares(beside) * (step @ step))).all())
+
+
+def _are_restarts(starts: Array, originals: Array) -> Array:
+    """Whether the snapshots from each start repeat those before it, up to the last of them."""
     distinct = np.append(np.flatnonzero(originals == np.arange(len(originals))), len(originals))
     ends = distinct[np.searchsorted(distinct, starts)]
     pairs = zip(starts, ends, strict=True)
-    return [int(start) for start, end in pairs if originals[start - 1] not in originals[start:end]]
+    return np.array([originals[start - 1] in originals[start:end] for start, end in pairs])
