@@ -227,7 +227,7 @@ def main():
     new_parameter("Burgers", runs, mus, halves.reshape(len(halves), -1), 12.5, r=20 if full else 8)
     new_input((2, 4, 6, 8))
     honesty(range(25 if full else 4))
-    expectations(range(1000, 1025 if full else 1002))
+    expectations(range(2000, 2025 if full else 2002))
 
 
 if __name__ == "__main__":

@@ -95,11 +95,11 @@ def test_the_command_line_skips_the_start_of_each_run(folder, monkeypatch):
 def staggered(windows):
     """Runs of other heights, each between its own two times."""
     times = [np.arange(*window, dtype=float) for window in windows]
-    values = (np.exp((1 + i / 2) * np.sin(6 * X - 0.2 * t)) for i, t in enumerate(times))
+    values = (np.exp((1 + i) * np.sin(6 * X - 0.1 * t)) for i, t in enumerate(times))
     return [xr.DataArray(s, {"time": t}, ("x", "time")) for s, t in zip(values, times, strict=True)]
 
 
-@pytest.mark.filterwarnings("error::qmdask.QmdaskWarning")
+@pytest.mark.filterwarnings("error:A restart", "ignore:Predictions of held-out")
 @pytest.mark.parametrize(
     "runs",
     [

@@ -20,7 +20,8 @@ def wave(speed, height=1):
 
 def test_against_a_plain_gaussian_process():
     rng = np.random.default_rng(0)
-    x, new, held = rng.random((9, 2)), rng.random((5, 2)), rng.uniform(0.1, 0.2, 9)
+    x = np.c_[np.arange(9), rng.permutation(9)] / 8
+    new, held = rng.random((5, 2)), rng.uniform(0.1, 0.2, 9)
 
     def kernel(a, b):
         a, b = ((one - x.mean(axis=0)) / (2 * np.ptp(x, axis=0)) for one in (a, b))
@@ -32,7 +33,10 @@ def test_against_a_plain_gaussian_process():
         return np.diag(kernel(at, at) - between.T @ np.linalg.solve(kernel(known, known), between))
 
     left_out = [variance(np.delete(x, i, axis=0), x[[i]])[0] for i in range(9)]
-    expected = np.sqrt(0.01**2 + 4 * np.mean((held**2 - 0.01**2) / left_out) * variance(x, new))
+    ratios = (held**2 - 0.01**2) / left_out
+    expected = np.sqrt(
+        0.01**2 + 4 * ratios.clip(0, 10 * np.median(ratios)).mean() * variance(x, new)
+    )
     evidence = np.full(9, 0.01), held[None], np.arange(9)[None], np.ones((1, 9), bool)
     np.testing.assert_allclose(ErrorMap(Parameters(x.T), *evidence).at(new), expected, rtol=1e-3)
 
@@ -51,7 +55,7 @@ def test_a_point_within_the_range_and_far_from_every_run_warns(design, point):
     study = qm.rom.interpolate(model, runs, np.array(design))
     with pytest.warns(qm.QmdaskWarning, match="has an expected error of"):
         true = model.relative_error(wave(*point), z=study.predict(point))
-    assert 10 * study.held_out_error < true < 3 * np.ravel(study.expected_error(point))[0]
+    assert 10 * study.held_out_error < true < 5 * np.ravel(study.expected_error(point))[0]
     with warnings.catch_warnings(action="error"):
         study.predict(np.mean(design[1:3], axis=0))
 

@@ -1,5 +1,7 @@
 """Runs and inputs that keep their own times."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,7 +125,7 @@ def test_held_means_against_an_integral():
     def held(t):
         return values[np.searchsorted(times, t, side="right") - 1]
 
-    spans = zip(wanted, wanted[1:], strict=False)
+    spans = pairwise(wanted)
     expected = [quad(held, a, b, points=times)[0] / (b - a) for a, b in spans]
     np.testing.assert_allclose(held_means(times, values[None], wanted)[0, :-1], expected, atol=1e-9)
 

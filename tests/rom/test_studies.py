@@ -184,12 +184,12 @@ def test_the_nonlinear_terms_may_depend_on_the_parameters(tmp_path):
 
 
 def test_a_step_without_a_dependence_does_not_pretend_to_have_one(plane):
-    runs, labels = [run(mu) for mu in (1, 2, 1, 2, 1, 2, 1)], [1, 2, 3, 4, 5, 6, 70]
+    runs = [*map(run, np.random.default_rng(1).uniform(1, 1.3, 7))]
     with pytest.warns(qm.QmdaskWarning, match="No step that depends on the parameters"):
-        reduced = qm.rom.learn(plane, runs, parameters=np.subtract(labels, 9), step="linear")
+        reduced = qm.rom.learn(plane, runs, parameters=range(7), step="linear")
     z0 = plane.encode(runs[0][:, 0])
     with pytest.raises(qm.InputError, match="differ only by their parameters"):
-        reduced.predict(z0, range(9), parameters=-5)
+        reduced.predict(z0, range(9), parameters=2)
     assert reduced.predict(z0, range(9)).shape == (2, 9)
 
 

@@ -24,7 +24,9 @@ _MOST_GROUPS, _MOST_TIMES, _NEIGHBOURS = 8, 8, 24
 _LENGTH = 2.0  # of the process, in ranges of each parameter
 _NOISE = 1e-10  # of its variance, so that samples may lie close together
 _CAUTION = 2.0  # the factor for held-out errors, which flatter a map that they have chosen
-_ALARM, _ROUND_OFF = 2.0, 1e-6  # an error warns from so many times the reported one, and this size
+_OUTLIER = 10.0  # no sample counts for more than so many usual ones: it may have blown up
+_LEAST = 0.1  # the share of a held-out error that is put down to distance in any case
+_ALARM, _ROUND_OFF = 3.0, 1e-6  # an error warns from so many times the reported one, and this size
 _ASTRAY = 2.0  # the most relative error that counts, since a blow-up has no size
 
 
@@ -80,15 +82,15 @@ class ErrorMap:
     @cached_property
     def _scale(self) -> float:
         """The squared error for each unit of variance, in the trial that shows the most."""
-        own, scales = np.nan_to_num(self.own), []
+        scales = []
         for errors, groups in zip(self.held_out, self.groups, strict=True):
+            added = np.maximum(errors**2 - np.nan_to_num(self.own) ** 2, (_LEAST * errors) ** 2)
             measured = np.flatnonzero(np.isfinite(errors))
             ratios = [
-                (errors[i] ** 2 - own[i] ** 2).clip(0)
-                / self._variance(self._samples[[i]], self.coverage & (groups != groups[i]))[0]
+                added[i] / self._variance(self._samples[[i]], self.coverage & (groups != groups[i]))
                 for i in measured[evenly(len(measured), MOST_MEASURED)[0]]
             ]
-            scales.append(np.mean(ratios))
+            scales.append(np.minimum(ratios, _OUTLIER * np.median(ratios)).mean())
         return _CAUTION**2 * float(max(scales))
 
     @cached_property

@@ -20,6 +20,7 @@ BLOWN_UP = 1000.0  # times the size of the training coordinates
 
 _ASTRAY = 2.0  # times the fluctuations; a rollout that is only out of phase stays below this
 _REPLAYED = 0.5  # what training rollouts count beside held-out ones. With more, overfits win.
+_TIE = 1.01
 _WIDTHS = (1.0, 0.5, 0.25, 0.125)  # of a kernel, in median distances and smoothest first
 # What the search looks at: pairs of snapshots, rollouts of a fold, their steps, and those decoded.
 _MOST_PAIRS, _MOST_ROLLOUTS, _MOST_STEPS, _MOST_DECODED = 4000, 8, 2000, 200
@@ -163,7 +164,9 @@ def best_step(
             elif forms[i].parameters:  # the outermost runs are never held out, and count too
                 each = search.distances.squared(own.z, own.columns) / len(own.columns)
                 errors[i, j] += _REPLAYED * np.sqrt(each * count)
-    step, own = replayed[i][j := int(np.argmin(errors[i]))]
+    # Between parameters a larger γ is safer than held-out runs show, so it wins a near tie.
+    j = int(np.argmax(errors[i] <= errors[i].min() * (_TIE if forms[i].parameters else 1)))
+    step, own = replayed[i][j]
     return step, trials.rollouts(forms[i], j), own
 
 
@@ -180,7 +183,10 @@ def _tried(search: StepSearch, kind: str, variants: Sequence[StepForm], runner: 
         scouts = [form for form in trials.found if not form.ignores_parameters]
         lead = trials.best(scouts) if scouts else variants[0]
         lead = replace(lead, degree=1, throughout=lead.varies)
-        kernels = [Kernel("matern", width, "none", False) for width in _WIDTHS]
+        # A narrow kernel can learn each run by heart, and one held-out run is too few to show it.
+        is_thin = lead.varies and sum(len(split.held) for split in search.splits) == 1
+        widths = _WIDTHS[:2] if is_thin else _WIDTHS
+        kernels = [Kernel("matern", width, "none", False) for width in widths]
         trials.add(forms := [replace(lead, kernel=one) for one in kernels], stage=2)
         best = trials.best(forms)
         kernel = kernels[forms.index(best)]

@@ -47,7 +47,7 @@ class DistinctRuns:
     def of(cls, data: Coordinates, joined: bool = True) -> "DistinctRuns":
         """The data's runs. Untimed files that go on from each other count as one, if ``joined``."""
         values, k = data.values, len(data.energy)
-        timeline = data.timeline or Timeline.of(k)
+        timeline = data.timeline or with_runs_found(Timeline.of(k), values)
         starts, originals = timeline.run_starts[1:], originals_of(values)
         if joined and starts.size and timeline.times is None and not timeline.batched.any():
             go_on = _are_restarts(starts, originals) | [_is_onward(values, i) for i in starts]
