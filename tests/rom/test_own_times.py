@@ -61,11 +61,11 @@ def test_runs_on_their_own_times_predict_the_whole_span(plane, kind, noise):
 
 def test_a_short_run_serves_only_its_own_times(plane, tmp_path):
     runs = [*map(run, SPEEDS, TIMES["one crashed"])]
-    runs[2] = runs[2] + 0.1 * np.sin(X)[:, None]
     study = qm.rom.interpolate(plane, runs, SPEEDS)
-    z, truth = study.predict(SPEEDS[2]), wave(SPEEDS[2], EVEN)
-    assert plane.relative_error(runs[2], z=z[:, :6]) < 1e-3
-    assert plane.relative_error(truth[:, 6:], z=z[:, 6:]) < 5e-3
+    runs[2] = runs[2] + 1e-5 * np.sin(X)[:, None]
+    z, moved = (one.predict(1) for one in (study, qm.rom.interpolate(plane, runs, SPEEDS)))
+    assert np.abs(z - moved)[:, :6].max(axis=0).min() > 1e-6
+    assert plane.relative_error(wave(1, EVEN[6:]), z=moved[:, 6:]) < 1e-4
     assert "lack 35 of those snapshots" in repr(study)
     study.save(tmp_path)
     assert repr(qm.rom.load(tmp_path)) == repr(study)

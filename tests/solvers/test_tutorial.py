@@ -52,7 +52,7 @@ def run_again(case, writing):
         "system/fvSchemes": "divSchemes { div((nuEff*dev2(T(grad(U))))) Gauss linear; }",
         "system/fvSolution": "solvers { UFinal { solver PBiCGStab; preconditioner DILU; "
         "tolerance 1e-7; } } PIMPLE { nCorrectors 2; }",
-        "system/controlDict": f"adjustTimeStep yes; maxCo 0.7; {writing}",
+        "system/controlDict": f"adjustTimeStep yes; maxCo 0.8; {writing}",
     }
     for name, text in additions.items():
         (case / name).write_text(f"{(case / name).read_text()}{text}\n")
@@ -82,6 +82,7 @@ def test_runs_at_adaptive_steps_predict_as_well_as_those_at_even_ones(tmp_path):
     for case in tmp_path.glob("*/Re*"):
         run_again(case, "writeControl adjustableRunTime; writeInterval 0.3;")
     even = errors_at_re_115(tmp_path)
-    for steps, case in zip((7, 6, 5), sorted(tmp_path.glob("runs/Re*")), strict=True):
+    # The unseen run too, since the solver shortens its steps to write at even times.
+    for steps, case in zip((5, 4, 6, 5), sorted(tmp_path.glob("*/Re*")), strict=True):
         run_again(case, f"writeControl timeStep; writeInterval {steps};")
     assert (errors_at_re_115(tmp_path) < 1.2 * even).all()

@@ -90,7 +90,8 @@ class ErrorMap:
                 added[i] / self._variance(self._samples[[i]], self.coverage & (groups != groups[i]))
                 for i in measured[evenly(len(measured), MOST_MEASURED)[0]]
             ]
-            scales.append(np.minimum(ratios, _OUTLIER * np.median(ratios)).mean())
+            usual = np.quantile(ratios, 0.49, method="lower")  # of three runs, two are extrapolated
+            scales.append(np.minimum(ratios, _OUTLIER * usual).mean())
         return _CAUTION**2 * float(max(scales))
 
     @cached_property

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import compress, product
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from qmdask.base.arrays import Array, evenly, squares
 from qmdask.core.solve.holdout import plainest, tail_length
@@ -20,7 +21,8 @@ BLOWN_UP = 1000.0  # times the size of the training coordinates
 
 _ASTRAY = 2.0  # times the fluctuations; a rollout that is only out of phase stays below this
 _REPLAYED = 0.5  # what training rollouts count beside held-out ones. With more, overfits win.
-_TIE = 1.01
+_TIE = 1.01  # between parameters a larger γ is safer than held-out runs show, so it wins a near tie
+_JURY, _CLOSE = 4, 1.5  # so many forms, within this factor of the best, judge each other
 _WIDTHS = (1.0, 0.5, 0.25, 0.125)  # of a kernel, in median distances and smoothest first
 # What the search looks at: pairs of snapshots, rollouts of a fold, their steps, and those decoded.
 _MOST_PAIRS, _MOST_ROLLOUTS, _MOST_STEPS, _MOST_DECODED = 4000, 8, 2000, 200
@@ -75,6 +77,11 @@ class StepSearch:
     def limit(self) -> float:
         return BLOWN_UP * float(np.sqrt(squares(self.z.T).max()))
 
+    @property
+    def is_thin(self) -> bool:
+        """Whether one held-out run is all that judges a step."""
+        return sum(len(split.held) for split in self.splits) == 1
+
     def path(
         self, form: StepForm, stretches: Sequence[Array], most: int | None = None
     ) -> RegressionPath:
@@ -96,6 +103,14 @@ class StepSearch:
         times = [1 + evenly(len(one) - 1, _MOST_DECODED)[0] for one in stretches]
         kept = np.arange(len(times)).repeat([*map(len, times)]), np.concatenate(times)
         return [Rollouts(z[:, *kept], columns[kept]) for z in states]
+
+    def halfway(self, step: Regression) -> Array:
+        """Rollouts halfway between the first held-out stretch and each of the others."""
+        [held, *_], others = self.splits[0].held, [one[0] for one in self.splits[0].fitted]
+        starts = (self.z[:, others] + self.z[:, held[:1]]) / 2
+        shifts = (self.drive[:, others] - self.drive[:, held[:1]]) / 2
+        drive = self.drive[:, None, held[:_MOST_STEPS]] + shifts[..., None]
+        return roll(step.terms, step.coefficients[None], starts, drive, self.limit)
 
     def refitted(self, step: Regression, split: RolloutSplit) -> Rollouts:
         """The held-out rollouts of a step of the same form and γ."""
@@ -151,23 +166,42 @@ def best_step(
         variants: the linear step with each dependence on the parameters, plainest first.
     """
     trials = _tried(search, kind, variants, runner)
-    forms, replayed = list(trials.found), {}
-    errors = np.sqrt([trials.errors(form) for form in forms])
-    while (i := plainest(errors.min(axis=1))) not in replayed:
-        path = search.path(forms[i], stretches)
-        steps = [path.at(float(gamma)) for gamma in GAMMAS]
-        replayed[i] = list(zip(steps, search.rollouts(steps, stretches), strict=True))
-        count = len(trials.rollouts(forms[i], 0).columns)
-        for j, (_, own) in enumerate(replayed[i]):
-            if j and not search.distances.relative(own.z, own.columns)[1] < _ASTRAY:
-                errors[i, j] = np.inf  # γ = ∞ stands still, and is always left
-            elif forms[i].parameters:  # the outermost runs are never held out, and count too
-                each = search.distances.squared(own.z, own.columns) / len(own.columns)
-                errors[i, j] += _REPLAYED * np.sqrt(each * count)
-    # Between parameters a larger γ is safer than held-out runs show, so it wins a near tie.
-    j = int(np.argmax(errors[i] <= errors[i].min() * (_TIE if forms[i].parameters else 1)))
-    step, own = replayed[i][j]
-    return step, trials.rollouts(forms[i], j), own
+    forms, found = list(trials.found), dict[int, tuple[Regression, Rollouts, Rollouts]]()
+    errors = np.sqrt([trials.errors(form).min() for form in forms])
+    size = _JURY if variants[0].parameters and search.is_thin else 1
+    # Training rollouts only add to a form's error, so only the leaders need them.
+    while new := [i for i in _leaders(errors, size) if i not in found]:
+        errors[new[0]], found[new[0]] = _fitted(trials, forms[new[0]], stretches)
+    jury = [found[i] for i in _leaders(errors, size)]
+    if len(jury) < 3:
+        return jury[0]
+    # One run cannot tell such close forms apart. The one that is most like the others is safest.
+    between = np.nan_to_num([search.halfway(step).ravel() for step, *_ in jury], nan=search.limit)
+    return jury[int(np.argmin(cdist(between, between).sum(axis=1)))]
+
+
+def _leaders(errors: Array, most: int) -> list[int]:
+    """The plainest of the best forms, and then the next best if they are close."""
+    close = [i for i in np.argsort(errors).tolist() if errors[i] <= _CLOSE * errors.min()]
+    return [*dict.fromkeys([plainest(errors), *close])][:most]
+
+
+def _fitted(
+    trials: _Trials, form: StepForm, stretches: Sequence[Array]
+) -> tuple[float, tuple[Regression, Rollouts, Rollouts]]:
+    """A form's error at its best γ, training rollouts included, and `best_step`'s results."""
+    search, errors = trials.search, np.sqrt(trials.errors(form))
+    path, count = search.path(form, stretches), len(trials.rollouts(form, 0).columns)
+    steps = [path.at(float(gamma)) for gamma in GAMMAS]
+    replayed = search.rollouts(steps, stretches)
+    for j, own in enumerate(replayed):
+        if j and not search.distances.relative(own.z, own.columns)[1] < _ASTRAY:
+            errors[j] = np.inf  # γ = ∞ stands still, and is always left
+        elif form.parameters:  # the outermost runs are never held out, and count too
+            each = search.distances.squared(own.z, own.columns) / len(own.columns)
+            errors[j] += _REPLAYED * np.sqrt(each * count)
+    j = int(np.argmax(errors <= errors.min() * (_TIE if form.parameters else 1)))
+    return float(errors.min()), (steps[j], trials.rollouts(form, j), replayed[j])
 
 
 def _tried(search: StepSearch, kind: str, variants: Sequence[StepForm], runner: Runner) -> _Trials:
@@ -183,15 +217,16 @@ def _tried(search: StepSearch, kind: str, variants: Sequence[StepForm], runner: 
         scouts = [form for form in trials.found if not form.ignores_parameters]
         lead = trials.best(scouts) if scouts else variants[0]
         lead = replace(lead, degree=1, throughout=lead.varies)
-        # A narrow kernel can learn each run by heart, and one held-out run is too few to show it.
-        is_thin = lead.varies and sum(len(split.held) for split in search.splits) == 1
+        # A narrow kernel can learn each run by heart, as can one that magnifies weak coordinates.
+        # One held-out run is too few to show that.
+        is_thin = lead.varies and search.is_thin
         widths = _WIDTHS[:2] if is_thin else _WIDTHS
         kernels = [Kernel("matern", width, "none", False) for width in widths]
         trials.add(forms := [replace(lead, kernel=one) for one in kernels], stage=2)
         best = trials.best(forms)
         kernel = kernels[forms.index(best)]
-        others = [replace(best, kernel=replace(kernel, scaling="std")), replace(best, degree=0)]
-        others += [replace(best, throughout=False)]
+        others = [] if is_thin else [replace(best, kernel=replace(kernel, scaling="std"))]
+        others += [replace(best, degree=0), replace(best, throughout=False)]
         others += [replace(one, kernel=kernel, throughout=one.varies) for one in variants]
         trials.add([form for form in others if form != best], stage=3)
     return trials

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmdask.errors import InputError, doubt
+from qmdask.errors import InputError, doubt, warn
 from qmdask.snapshots.formats.catalog import Catalog, Entry
 from qmdask.snapshots.formats.vocabulary import is_clock, is_space, is_time
 from qmdask.snapshots.labels.layout import Layout, plain_dims, show_shape
 from qmdask.snapshots.labels.request import STEP_PER_FILE, Request
 
 _BATCH = ("batch", "trajectory", "trajectories")
+_WIDE = 8  # an array with so many more columns than rows is more likely transposed than not
 _SECONDS = ("s", "sec", "second", "seconds", "ms", "min", "minutes", "h", "hours", "days")
 
 
@@ -158,10 +159,11 @@ def _unnamed_time(catalog: Catalog, entry: Entry, request: Request) -> int | Non
             return 1
         if shape[0] >= shape[1] or not catalog.is_file:
             sign = "has vectors beside it that fit its transpose"
-            doubt(
-                f"{entry.container} {sign if is_tall else 'is no taller than wide'}. Give "
-                f"open_snapshots time_axis=1 if it holds {shape[1]} snapshots of {shape[0]} "
-                "values, or time_axis=0 if its rows are the snapshots."
+            is_as_documented = not (catalog.is_file or is_tall) and shape[1] <= _WIDE * shape[0]
+            (warn if is_as_documented else doubt)(
+                f"{entry.container} {sign if is_tall else 'is no taller than wide'}. Its columns "
+                f"count as {shape[1]} snapshots of {shape[0]} values. Give open_snapshots "
+                "time_axis=1 to confirm that, or time_axis=0 if its rows are the snapshots."
             )
             return 1
     raise InputError(
