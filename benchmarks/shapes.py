@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 import qmdask as qm
-from benchmarks import burgers_square
 from benchmarks.dask_peer import small_factor
 from benchmarks.harness import Table, alternate, measure
 from benchmarks.whole_fit import timed_fit
+from examples import burgers_square
 
 SNAPSHOTS_AND_R = ((40, 4), (150, 10), (600, 20), (1200, 20), (2400, 20))
 NOISE = 1e-3

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 import qmdask as qm
-from benchmarks import burgers_square
 from benchmarks.harness import Table
+from examples import burgers_square
 from qmdask import datasets
 
 SNAPSHOTS = 3200  # of which half are fitted

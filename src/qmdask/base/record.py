@@ -16,7 +16,7 @@ FORMAT = "qmdask_format"
 PLAIN_FORMAT, EXTENDED_FORMAT = 1, 2
 SHARDED_FORMAT = FULL_QUADRATIC_FORMAT = STUDY_FORMAT = 3
 NORM_FORMAT = NEWEST_FORMAT = 4  # spectra with a random probe, and streams that choose their norm
-VARYING_STEP_FORMAT = 4
+VARYING_STEP_FORMAT = LSPG_FORMAT = 4
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def predict(args: Namespace) -> None:
     else:
         raise InputError(
             f"{source} was made by {reduced.method}. One from learn needs --until, and one from "
-            "interpolate --at alone. One from galerkin runs in Python."
+            "interpolate --at alone. One from galerkin or lspg runs in Python."
         )
     if points is not None:
         expected = format_values(np.atleast_1d(reduced.expected_error(points)))

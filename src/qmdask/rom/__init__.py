@@ -10,14 +10,15 @@ from qmdask.manifold import QuadraticManifold
 from qmdask.rom.base import stored_part
 from qmdask.rom.equations import Galerkin, galerkin
 from qmdask.rom.learning import learn
+from qmdask.rom.least_squares import Lspg, lspg
 from qmdask.rom.parametric import Interpolation, interpolate
 from qmdask.rom.time_step import LearntStep
 from qmdask.storage.groups import current_group, read_record
 from qmdask.storage.upgrades import upgraded_reduced_model
 
-__all__ = ["PredictionError", "galerkin", "interpolate", "learn", "load"]
+__all__ = ["PredictionError", "galerkin", "interpolate", "learn", "load", "lspg"]
 
-_AnyKind = Galerkin | LearntStep | Interpolation
+_AnyKind = Galerkin | LearntStep | Interpolation | Lspg
 _KINDS: dict[str, type[_AnyKind]] = {kind.method: kind for kind in get_args(_AnyKind)}
 
 
@@ -28,8 +29,9 @@ def load(
     model: QuadraticManifold | None = None,
     rhs: Callable[..., Any] | None = None,
     forcing: Callable[..., Any] | None = None,
+    equations: Callable[..., Any] | None = None,
     storage_options: StorageOptions = None,
-) -> Galerkin | LearntStep | Interpolation:
+) -> Galerkin | LearntStep | Interpolation | Lspg:
     """Open a saved reduced model. Code is never stored, so pass the functions that it had again.
 
     Args:
@@ -37,9 +39,10 @@ def load(
             a feature map of your own.
         rhs: as in `galerkin`.
         forcing: the function of t in ``forcing=``.
+        equations: as in `lspg`. Only its predictions need them.
 
     Returns:
-        What `galerkin`, `learn` or `interpolate` had made.
+        What `galerkin`, `lspg`, `learn` or `interpolate` had made.
 
     Raises:
         StoreError: the path holds no finished reduced model, or it is damaged.
@@ -47,6 +50,7 @@ def load(
     """
     record, _ = read_record(current_group(Location.of(path, storage_options), "rom"))
     record = upgraded_reduced_model(record)
-    functions = {name: one for name, one in (("rhs", rhs), ("forcing", forcing)) if one}
+    given = {"rhs": rhs, "forcing": forcing, "equations": equations}
+    functions = {name: one for name, one in given.items() if one}
     kind = _KINDS[record.attributes["method"]]
     return kind.from_record(stored_part(record, model), record, functions)

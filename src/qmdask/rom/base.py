@@ -111,6 +111,7 @@ class ReducedModel(Tabular, ABC):
     """A source of coordinates, which the model that it was made for decodes."""
 
     method: ClassVar[str]
+    optional_function: ClassVar[str | None] = None  # which only a prediction needs
     _info: ModelInfo
     _known: KnownSnapshots
 
@@ -145,7 +146,7 @@ class ReducedModel(Tabular, ABC):
         wanted = record.attributes.get("function")
         if wanted and wanted not in functions:
             raise InputError(f"Code is never stored. Pass its function again, as {wanted}=.")
-        if extra := functions.keys() - {wanted}:
+        if extra := functions.keys() - {wanted, cls.optional_function}:
             raise InputError(f"This reduced model has no function {min(extra)}=. Leave it out.")
         return cls(info, KnownSnapshots.from_record(record), *cls._own_fields(record, functions))
 

@@ -1,7 +1,7 @@
 """The parameters of a study: which snapshots they belong to, and which values to hold out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -107,7 +107,9 @@ class Parameters:
         return f"parameter {self.names[i] if self.names else i}"
 
 
-def open_study(data: Any, parameters: Any, layout: Layout) -> tuple[Snapshots, Parameters]:
+def open_study(
+    data: Any, parameters: Any, layout: Layout, least: int = 3
+) -> tuple[Snapshots, Parameters]:
     """The snapshots, and their parameters with a column for each snapshot or else for each run."""
     parameters = _table(parameters) if isinstance(parameters, Mapping) else parameters
     x = real_numbers(parameters, "parameters")
@@ -125,7 +127,7 @@ def open_study(data: Any, parameters: Any, layout: Layout) -> tuple[Snapshots, P
     found = Parameters(x.T if len(x) == count else x, names)
     for row in found.values:  # each has units of its own
         real_numbers(row, "parameters")
-    if found.settings.max() < 2:
+    if found.settings.max() + 1 < least:
         raise InputError(
             "The parameters need three different values or more, so that one can be held out."
         )
@@ -133,6 +135,45 @@ def open_study(data: Any, parameters: Any, layout: Layout) -> tuple[Snapshots, P
         firsts = range(k) if count == k else snapshots.timeline.run_starts
         _check_order([snapshots.name_of(column) for column in firsts], found.values)
     return snapshots, found
+
+
+def open_parametric_runs(
+    data: Any, parameters: Any, layout: Layout, least: int = 3
+) -> tuple[Snapshots, Parameters | None]:
+    """Runs, and any parameters of each. Given for each snapshot, they begin a run by changing."""
+    if parameters is None:
+        return open_like(data, layout)[0], None
+    snapshots, given = open_study(data, parameters, layout, least)
+    timeline = snapshots.timeline
+    if given.values.shape[1] < len(timeline):
+        return snapshots, given
+    starts = np.union1d(timeline.run_starts, 1 + np.flatnonzero(np.diff(given.settings)))
+    if 2 * len(starts) > len(timeline):
+        raise InputError(
+            "The parameters change from one snapshot to the next. Give what varies in time as "
+            "inputs=, and a row of parameters for each run."
+        )
+    snapshots = replace(snapshots, timeline=timeline.in_runs(starts))
+    return snapshots, Parameters(given.values[:, starts], given.names)
+
+
+def one_point(known: Parameters | None, given: Any) -> Array | None:
+    """(d, 1) the point that a user asks for, or None if the training runs had no parameters."""
+    require_alike("parameters", "--at", given, trained_with=known is not None)
+    if known is None:
+        return None
+    if (point := known.points(given)[0]).shape[1] > 1:
+        raise InputError(f"parameters= takes one point, not {point.shape[1]}. Predict each.")
+    return point
+
+
+def require_alike(option: str, flag: str, given: Any, trained_with: bool) -> None:
+    if trained_with and given is None:
+        raise InputError(f"The step was learnt with {option}. Give them, as {option}= or {flag}.")
+    if given is not None and not trained_with:
+        raise InputError(
+            f"The step was learnt without {option}. Leave them out, or learn with them."
+        )
 
 
 def open_runs(data: Any, layout: Layout, count: int, unless: Sequence[int] = ()) -> Snapshots:

@@ -35,6 +35,12 @@ def decoder_columns(weights: Weights, rows: Mapping[str, Array]) -> Array:
     return np.column_stack([rows["basis"], weights.columns(rows), np.nan_to_num(rows["mean"])])
 
 
+def decoder_of(weights: Weights, rows: ModelRows) -> Array:
+    """`decoder_columns` for the states that a user's function takes, which are NaN where masked."""
+    loaded = rows.decoder.load_within_memory()
+    return np.column_stack([loaded["basis"], weights.columns(loaded), loaded["mean"]])
+
+
 def project_terms(weights: Weights, rows: ModelRows, terms: Sequence[Any]) -> list[Array]:
     """R, and Qᵀ√D·X for each term, where √D·B = Q·R. Masked rows are left out.
 
@@ -155,15 +161,11 @@ class Projector:
         if len(sampled) * (1 + (self.rows.dtype.kind == "c")) < r:
             raise InputError(f"{len(sampled)} sample rows cannot fix {r} coordinates. Add more.")
         fewer = "fewer rows in sample_rows= and stencil="
-        decoder, triangle, tester = self._in_memory(self.rows.take(sampled), fewer)
-        if not np.array_equal(sampled, needed):
-            loaded = self.rows.decoder.take(needed).load_within_memory()
-            decoder = decoder_columns(self.info.weights, loaded)
-        found = {}
+        triangle, tester = self._in_memory(self.rows.take(sampled), fewer)[1:]
+        decoder, found = decoder_of(self.info.weights, self.rows.take(needed)), {}
         if mass is not None:
             mass = mass if sample_rows is None else _mass_on_stencil(mass, sampled, needed)
-            found["mass"] = (tester @ (mass @ decoder)).real
-        decoder[np.isnan(self.rows.only("mean").take(needed).read("mean")), -1] = np.nan
+            found["mass"] = (tester @ (mass @ np.nan_to_num(decoder))).real
         return self._finished(triangle=triangle, inputs=tester, decoder=decoder, **found)
 
     def _in_memory(self, rows: ModelRows, instead: str) -> tuple[Array, Array, Array]:

@@ -50,36 +50,36 @@ class Projected:
     def with_weights(self, r: int, change: Callable[[Array], Array]) -> "Projected":
         """The equations in other columns than W's, given the function that combines those."""
 
-        def changed(matrix: Array) -> Array:
-            linear, weights, mean = np.split(matrix, [r, -1], axis=1)
-            return np.hstack([linear, change(weights), mean])
-
-        of_b = {name: one for name, one in vars(self).items() if name != "inputs"}
-        return replace(
-            self, **{name: changed(one) for name, one in of_b.items() if one is not None}
-        )
+        of_b = ((name, x) for name, x in vars(self).items() if name != "inputs" and x is not None)
+        return replace(self, **{name: with_weights(one, r, change) for name, one in of_b})
 
     def tangent(self, features: FeatureMap, z: Array) -> Array:
         """T at one point."""
-        return _derivative(self.triangle, features, len(z))(z)
+        return tangent_of(self.triangle, features, len(z))(z)
 
     def rate(self, features: FeatureMap, r: int, function: Callable[..., Array] | None) -> _Rate:
         """ż(t, z). The user's function takes t, and the decoded rows if there are any."""
-        tangent = _derivative(self.triangle, features, r)
-        inertia = None if self.mass is None else _derivative(self.mass, features, r)
+        tangent = tangent_of(self.triangle, features, r)
+        inertia = None if self.mass is None else tangent_of(self.mass, features, r)
 
         def rate(t: float, z: Array) -> Array:
-            c = np.concatenate([z, features.values(z[:, None])[:, 0], [1.0]])
+            c = coefficients_of(features, z)
             force = np.zeros(len(self.triangle)) if self.operator is None else self.operator @ c
             if function is not None and self.inputs is not None:
                 u = function(t) if self.decoder is None else function(t, self.decoder @ c)
                 force = force + (self.inputs @ u).real
             if inertia is None:
-                return _least_squares(tangent(z), force)
+                return least_squares(tangent(z), force)
             tests = np.linalg.qr(tangent(z))[0].T
             return np.linalg.solve(tests @ inertia(z), tests @ force)
 
         return rate
+
+
+def with_weights(matrix: Array, r: int, change: Callable[[Array], Array]) -> Array:
+    """A linear image of B, with its columns for W changed."""
+    linear, weights, mean = np.split(matrix, [r, -1], axis=1)
+    return np.hstack([linear, change(weights), mean])
 
 
 def evenly_spaced(times: Array) -> list[tuple[Array, float]]:
@@ -177,7 +177,7 @@ def _advanced(solver: Any, limit: float) -> bool:
     return True
 
 
-def _least_squares(matrix: Array, target: Array) -> Array:
+def least_squares(matrix: Array, target: Array) -> Array:
     """Solve by the normal equations, twice as fast as by QR, wherever they keep nine digits."""
     gram = matrix.T @ matrix
     factor, solution, failed = linalg.lapack.dposv(gram, target @ matrix)
@@ -186,6 +186,12 @@ def _least_squares(matrix: Array, target: Array) -> Array:
     return solution
 
 
-def _derivative(matrix: Array, features: FeatureMap, r: int) -> Callable[[Array], Array]:
+def coefficients_of(features: FeatureMap, z: Array) -> Array:
+    """c(z) at one point."""
+    return np.concatenate([z, features.values(z[:, None])[:, 0], [1.0]])
+
+
+def tangent_of(matrix: Array, features: FeatureMap, r: int) -> Callable[[Array], Array]:
+    """The function from z to matrix·c′(z), for any linear image of B."""
     slopes = slopes_of(Decoder(matrix[:, :r], matrix[:, r:-1], features))
     return lambda z: slopes(z[None])[0].T

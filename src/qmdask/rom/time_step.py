@@ -17,7 +17,7 @@ from qmdask.kernel.regression import Regression
 from qmdask.rom.base import Errors, Functions, JudgedModel, rising_times
 from qmdask.rom.clock import EVEN, whole_steps
 from qmdask.rom.error_map import ErrorMap
-from qmdask.rom.parameters import Parameters
+from qmdask.rom.parameters import Parameters, one_point, require_alike
 from qmdask.rom.signals import Log, Signals
 from qmdask.rom.step_terms import StepTerms, form_of
 from qmdask.rom.stepping import BLOWN_UP, roll
@@ -76,7 +76,7 @@ class LearntStep(JudgedModel):
         It grows with the distance from those runs, between them too. It is a number for one point,
         and (m,) for several. Of a step without parameters it is `held_out_error`.
         """
-        _require_alike("parameters", "--at", parameters, learnt_with=bool(self._error_map))
+        require_alike("parameters", "--at", parameters, trained_with=bool(self._error_map))
         return self._error_map.at(parameters) if self._error_map else self.held_out_error
 
     def predict(self, z0: Any, times: Any, *, parameters: Any = None, inputs: Any = None) -> Array:
@@ -187,8 +187,8 @@ class LearntStep(JudgedModel):
         form = form_of(self._regression)
         if form.ignores_parameters and given is None:
             return np.zeros((form.parameters, 1))
-        _require_alike("parameters", "--at", given, learnt_with=bool(self._error_map))
-        if self._error_map is None:
+        point = one_point(self._error_map.parameters if self._error_map else None, given)
+        if self._error_map is None or point is None:
             return np.zeros((0, 1))
         if form.ignores_parameters and self._settings.shared_start:
             raise InputError(
@@ -196,9 +196,6 @@ class LearntStep(JudgedModel):
                 "those. Add runs, try another r, or interpolate. Without parameters= this step "
                 "gives one run for all values."
             )
-        point, _ = self._error_map.parameters.points(given)
-        if point.shape[1] > 1:
-            raise InputError(f"parameters= takes one point, not {point.shape[1]}. Predict each.")
         self._error_map.warn_of(point, self.held_out_error)
         point = self._error_map.parameters.varying(point)
         if form.dependence == "reciprocal" and not (point > 0).all():
@@ -207,7 +204,7 @@ class LearntStep(JudgedModel):
 
     def _signal(self, given: Any, times: Array, steps: Array, count: int) -> Array:
         """(q, count) a user's inputs at each step in time."""
-        _require_alike("inputs", "--under", given, learnt_with=bool(self._inputs))
+        require_alike("inputs", "--under", given, trained_with=bool(self._inputs))
         if given is None:
             return np.zeros((0, count))
         log, whole = Log.of(given, times, self._inputs.names), np.rint(steps)
@@ -282,12 +279,3 @@ class LearntStep(JudgedModel):
 
 def settings_of(step: LearntStep) -> StepSettings:
     return step._settings
-
-
-def _require_alike(option: str, flag: str, given: Any, learnt_with: bool) -> None:
-    if learnt_with and given is None:
-        raise InputError(f"The step was learnt with {option}. Give them, as {option}= or {flag}.")
-    if given is not None and not learnt_with:
-        raise InputError(
-            f"The step was learnt without {option}. Leave them out, or learn with them."
-        )

@@ -12,7 +12,7 @@ from qmdask.core.solve.problem import Distances
 from qmdask.core.solve.runs import SAME, DistinctRuns, jumps, originals_of, with_runs_found
 from qmdask.errors import InputError
 from qmdask.rom.clock import EVEN, clock_of, common_step
-from qmdask.rom.parameters import Parameters, open_runs, open_study
+from qmdask.rom.parameters import Parameters, open_parametric_runs, open_runs
 from qmdask.rom.resampling import Encoded
 from qmdask.rom.signals import Signals, held_means
 from qmdask.rom.step_terms import Dependence, StepForm
@@ -43,11 +43,9 @@ class GivenRuns:
     def open(
         cls, data: Any, dt: float | None, parameters: Any, inputs: Any, layout: Layout
     ) -> "GivenRuns":
-        given = None
-        if parameters is None:
-            snapshots = open_runs(data, layout, len(inputs) if is_list(inputs) else 0)
-        else:
-            snapshots, given = _in_runs(*open_study(data, parameters, layout))
+        if parameters is None and is_list(inputs):
+            data = open_runs(data, layout, len(inputs))
+        snapshots, given = open_parametric_runs(data, parameters, layout)
         timeline = snapshots.timeline
         dt, is_step, is_even = common_step(timeline, dt)
         signals = Signals.of_runs(inputs, timeline, dt)
@@ -95,21 +93,6 @@ class GivenRuns:
 
     def _grid(self, times: Array) -> Array:
         return times[0] + self.dt * np.arange(int((times[-1] - times[0]) / self.dt + 1 + EVEN))
-
-
-def _in_runs(snapshots: Snapshots, given: Parameters) -> tuple[Snapshots, Parameters]:
-    """If each snapshot has parameters, a run begins where those change, and has them once."""
-    timeline = snapshots.timeline
-    if given.values.shape[1] < len(timeline):
-        return snapshots, given
-    starts = np.union1d(timeline.run_starts, 1 + np.flatnonzero(np.diff(given.settings)))
-    if 2 * len(starts) > len(timeline):
-        raise InputError(
-            "The parameters change from one snapshot to the next. Give what varies in time as "
-            "inputs=, and a row of parameters for each run."
-        )
-    snapshots = replace(snapshots, timeline=timeline.in_runs(starts))
-    return snapshots, Parameters(given.values[:, starts], given.names)
 
 
 @dataclass(frozen=True)

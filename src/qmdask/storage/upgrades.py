@@ -25,7 +25,7 @@ def upgraded_reduced_model(record: Record) -> Record:
     elif method == "interpolate":
         record = Record({"settings": {"one_by_one": True, "resampled": 0}}) | record
         record = Record.of(parameters=record["seen_places"]) | record
-    if "parameters" not in record.arrays or record.under("expected_"):
+    if method == "lspg" or "parameters" not in record.arrays or record.under("expected_"):
         return record
     values, (held_out, alone, *replayed) = record["parameters"], record["seen_errors"][:, 0]
     groups = np.unique(values[np.ptp(values, axis=1) > 0][0], return_inverse=True)[1][None]
