@@ -34,7 +34,7 @@ SUITES = (
     "latency",
 )
 ON_PUBLIC_FILES = ("defaults", "kernel", "prediction", "studies")
-SCRIPTS = ("selection", "accuracy", *ON_PUBLIC_FILES)
+SCRIPTS = ("selection", "accuracy", "lspg", *ON_PUBLIC_FILES)
 
 
 def main():

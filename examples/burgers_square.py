@@ -42,10 +42,12 @@ def simulate(parameters, cells=100):
     states = [np.ones((2, cells, cells))]
     for _ in range(STEPS):
         new, known = states[-1], states[-1] + DT / 2 * rates(states[-1], *parameters)
-        while True:
+        for _ in range(500):
             old, new = new, known + DT / 2 * rates(new, *parameters)
-            if np.abs(new - old).max() < 1e-12:
+            if np.abs(new - old).max() < 1e-9:
                 break
+        else:
+            raise SystemExit(f"The fixed-point iteration diverges on {cells}² cells. Take fewer.")
         states.append(new)
     return np.reshape(states, (STEPS + 1, -1)).T
 

@@ -82,14 +82,14 @@ def main(points):
     truth = front.simulate(TEST)
     print(f"the full solver on {len(truth):,} rows: {perf_counter() - start:.2f} s")
     model = qm.fit(runs, r=12, features="full-quadratic")
-    print(f"the model alone: {model.relative_error(truth):.3%}")
+    print(f"the model alone: {model.relative_error(truth):.2e}")
     for rows in (None, len(truth)):
         options = {"parameters": TRAINING, "mass": front.mass, "rows": rows}
         reduced = qm.rom.lspg(model, runs, front.sliced, DT, **options)
         z0, start = model.encode(front.start), perf_counter()
         z, seconds = reduced.predict(z0, TIMES, parameters=TEST), perf_counter() - start
         print(
-            f"{len(reduced.rows):,} rows: {model.relative_error(truth, z=z):.3%}, {seconds:.2f} s"
+            f"{len(reduced.rows):,} rows: {model.relative_error(truth, z=z):.2e}, {seconds:.2f} s"
         )
 
 
