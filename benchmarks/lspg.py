@@ -20,10 +20,12 @@ def main():
     times, predictions = DT * np.arange(STEPS + 1), []
     print_header("cells", "model", "r", "rows", "set-up", "projection", "prediction", "solver ÷ it")
     for cells in (100, 250) if full else (20, 50):
-        runs, start = [simulate(one, cells) for one in TRAINING], perf_counter()
-        truth, solver = simulate(TEST, cells), perf_counter() - start
+        runs = [simulate(one, cells) for one in TRAINING]
+        truth, solver = timed(simulate, TEST, cells, damping=1)
+        solver = min(solver, timed(simulate, TEST, cells)[1])
         for name, options in (
-            ("manifold", {"r": 16, "features": "full-quadratic"}),
+            ("greedy", {"r": 16, "features": "full-quadratic"}),
+            ("refined", {"r": 16, "features": "full-quadratic", "method": "refined"}),
             ("POD", {"r": 96, "method": "pod"}),
         ):
             model, start = qm.fit(runs, **options), perf_counter()
@@ -38,8 +40,8 @@ def main():
                 *labels, *errors, f"{solver:.1f} s ÷ {seconds:.2f} s = {solver / seconds:.0f}"
             )
             predictions.append((reduced.predict, z0, times))
-    coarse, fine = (timed(*one, parameters=TEST)[1] for one in predictions[::2])
-    print(f"\nThe manifold's prediction, fine ÷ coarse grid: {fine / coarse:.2f}")
+    coarse, fine = (timed(*one, parameters=TEST)[1] for one in predictions[1::3])
+    print(f"\nThe refined manifold's prediction, fine ÷ coarse grid: {fine / coarse:.2f}")
 
 
 if __name__ == "__main__":

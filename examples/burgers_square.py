@@ -37,14 +37,14 @@ def rates(state, inflow, growth):
     return change
 
 
-def simulate(parameters, cells=100):
-    """The (2·cells², 501) snapshots of one run."""
+def simulate(parameters, cells=100, damping=2 / 3):
+    """The (2·cells², 501) snapshots of one run. Undamped, the fastest diverge on 250² cells."""
     states = [np.ones((2, cells, cells))]
     for _ in range(STEPS):
         new, known = states[-1], states[-1] + DT / 2 * rates(states[-1], *parameters)
         for _ in range(500):
-            old, new = new, known + DT / 2 * rates(new, *parameters)
-            if np.abs(new - old).max() < 1e-9:
+            new = new + damping * (change := known + DT / 2 * rates(new, *parameters) - new)
+            if np.abs(change).max() < 1e-9:
                 break
         else:
             raise SystemExit(f"The fixed-point iteration diverges on {cells}² cells. Take fewer.")
@@ -92,7 +92,7 @@ def main(picture, cells, r):
     from matplotlib.figure import Figure
 
     runs, times = [simulate(one, cells) for one in TRAINING], DT * np.arange(STEPS + 1)
-    truth, solver = timed(simulate, TEST, cells)
+    truth, solver = timed(simulate, TEST, cells, damping=1)
     spectrum = qm.decompose(runs, svd="randomized", rank=400)
 
     def reduce(**options):

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import qmdask as qm
-from qmdask.rom import Galerkin, Interpolation, LearntStep
+from qmdask.rom import Galerkin, Interpolation, LearntStep, Lspg
 
 SOURCE = Path(qm.__file__).parent
 CLASSES = qm.QuadraticManifold, qm.Sensors, qm.Spectrum, qm.Stream, qm.datasets.Splits
-CLASSES += Galerkin, LearntStep, Interpolation
+CLASSES += Galerkin, LearntStep, Interpolation, Lspg
 # Their values are data or lists, which the code that uses them checks.
 NOT_PLAIN = {"features", "gamma", "center", "noise", "inner_product", "Spectrum.errors"}
 TRICKY = {"progress", "storage_options", "dt", "atol", "r", "tol", "rank", "component", "guard"}

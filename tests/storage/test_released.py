@@ -183,3 +183,13 @@ def test_an_older_spectrum_that_is_saved_again_still_knows_its_data(folder):
     assert qm.fit(qm.Spectrum.load(folder / "again", data=fields()), r=2).r == 2
     with pytest.raises(qm.InputError, match="not what was decomposed"):
         qm.fit(qm.Spectrum.load(folder / "again", data=2 * fields()), r=2)
+
+
+def test_equations_on_a_few_rows_give_the_numbers_that_they_gave(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-4-lspg.zip", tmp_path)
+    expected = np.load(tmp_path / "expected.npz")["z"]
+    reduced = qm.rom.load(
+        tmp_path / "lspg", equations=lambda rows: (lambda t, s, k: -k * s**2, rows)
+    )
+    found = reduced.predict(expected[:, 0], np.linspace(0, 1, 11), parameters=1.8)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
