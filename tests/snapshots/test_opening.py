@@ -67,6 +67,8 @@ def test_a_pattern_may_match_a_folder_for_each_trajectory(tmp_path):
 
 def test_a_wide_array_is_doubtful_and_a_wide_file_asks(tmp_path):
     with doubted("time_axis="):
+        assert open_snapshots(MATRIX.T[:8]).shape == (8, 70)
+    with pytest.warns(qm.QmdaskWarning, match="Its columns count as 70 snapshots"):
         assert open_snapshots(MATRIX.T).shape == MATRIX.T.shape
     for array in (MATRIX.T, U):
         np.save(tmp_path / "s.npy", array)

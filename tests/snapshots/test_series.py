@@ -78,11 +78,11 @@ def test_times_decide_the_order_whatever_they_count_from(tmp_path):
     assert snapshots.times[5] == np.datetime64("2020-02-02")
 
 
-def test_a_step_back_is_reported_and_a_new_run_is_not():
+def test_listed_sources_whose_times_overlap_are_runs():
     run = dataset()
     assert open_snapshots([run, run]).shape == (70, 24)
-    with doubted("from 0.7 to 0.3 at snapshot 8"):
-        open_snapshots([run.isel(time=slice(8)), run.isel(time=slice(3, None))])
+    listed = open_snapshots([run.isel(time=slice(8)), run.isel(time=slice(3, None))])
+    assert "2 runs, 17 steps" in repr(listed)
 
 
 def test_units_that_differ():

@@ -123,8 +123,8 @@ class Timeline:
     @property
     def marks_runs(self) -> bool:
         """Whether the labels tell the runs. Otherwise several may stand side by side unmarked."""
-        only_count = (t := self.numeric_times) is not None and np.array_equal(t, self.steps)
-        is_timed = self.times is not None and not only_count
+        t = self.times  # whole numbers that only count the snapshots say nothing
+        is_timed = t is not None and not (t.dtype.kind in "iu" and np.array_equal(t, self.steps))
         return bool(is_timed or len(self.run_starts) > 1 or self.batched.any())
 
     def changes_batch(self) -> Array:

@@ -232,6 +232,8 @@ class Lspg(JudgedModel):
         )
         if self._error_map and point is not None:
             self._error_map.warn_of(point, self.held_out_error)
+        elif self._parameters and point is not None:
+            self._parameters.warn_if_unjudged(point)
         limit = BLOWN_UP * max(float(size), float(np.linalg.norm(start)))
         z = self._residual.rollout(
             start, times, self._dt, None if point is None else point[:, 0], limit

@@ -42,6 +42,7 @@ class Encoded:
         parts = np.split(np.arange(len(clock)), np.cumsum([len(one) for one in times])[:-1])
         is_off = np.abs(self.clock[columns] - clock) > slack
         moved, z = np.array([is_off[part].any() for part in parts]), self.z[:, columns]
+        moved &= [len(piece) > 1 for piece in pieces]
         check, size = z.copy(), np.sqrt(self.z.var(axis=1).sum())
         for i in np.flatnonzero(moved).tolist():
             splines = self._splines(pieces[i], times[i], slack, size, name_of)
