@@ -104,10 +104,10 @@ class Timeline:
         is_new = self.changes_batch()
         if (t := self.elapsed()) is None:
             is_new |= self.changes_file()
-        elif np.sum((waits := np.diff(t)) > 0) >= 2 * np.sum(
-            waits < 0
-        ):  # else they are in no order
-            is_new |= (waits < 0) & (self.changes_file() | (t[1:] <= t[:-1] / 2))
+        else:
+            waits = np.diff(t)
+            if np.sum(waits > 0) >= 2 * np.sum(waits < 0):  # else the snapshots are in no order
+                is_new |= (waits < 0) & (self.changes_file() | (t[1:] <= t[:-1] / 2))
         return np.flatnonzero(np.append(True, is_new))
 
     @property

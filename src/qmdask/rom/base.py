@@ -1,4 +1,4 @@
-"""What the three kinds of reduced model share."""
+"""What every kind of reduced model shares."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping

@@ -127,17 +127,18 @@ def lspg(
 
 
 def _split(z: Array, courses: Sequence[Course]) -> tuple[list[Course], list[Course]]:
-    """Those that choose the rows, and those that judge them: inner runs, or else the runs' ends."""
+    """Split the training runs into those that choose the sampled rows, and those that judge them.
+
+    Whole inner runs are held out. Of fewer than three runs, the last quarter of each is.
+    """
     if len(courses) < 3:
         ends = [(one, len(one.times) - tail_length(one.times)) for one in courses]
-        return [one.part(slice(i)) for one, i in ends], [
-            one.part(slice(i - 1, None)) for one, i in ends
-        ]
+        fitted = [one.part(slice(i)) for one, i in ends]
+        return fitted, [one.part(slice(i - 1, None)) for one, i in ends]
     runs = DistinctRuns(np.arange(z.shape[1]), [one.columns for one in courses])
     held = set(whole_runs(z, runs)[0].tolist())
-    return [x for x in courses if x.columns[0] not in held], [
-        x for x in courses if x.columns[0] in held
-    ]
+    fitted = [one for one in courses if one.columns[0] not in held]
+    return fitted, [one for one in courses if one.columns[0] in held]
 
 
 @dataclass(frozen=True)
@@ -226,10 +227,8 @@ class Lspg(JudgedModel):
         start, times = self._start(z0), rising_times(times).astype(float)
         advice = f"Ask for fewer times, in the units of dt = {self._dt:g}."
         self._require_room(len(times) + (times[-1] - times[0]) / self._dt, advice)
-        point, size = (
-            one_point(self._parameters, parameters),
-            np.sqrt(squares(self._known.z.T).max()),
-        )
+        point = one_point(self._parameters, parameters)
+        size = np.sqrt(squares(self._known.z.T).max())
         if self._error_map and point is not None:
             self._error_map.warn_of(point, self.held_out_error)
         elif self._parameters and point is not None:

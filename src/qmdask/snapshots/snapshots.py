@@ -239,12 +239,15 @@ class Snapshots(Tabular):
         return f"run {number} ({file})" if file else f"run {number}"
 
     def despite(self, doubts: Iterable[str]) -> "Snapshots":
-        """These snapshots as ``strict=False`` gives them, after it has passed over some doubts."""
+        """A copy that records these doubts about the data, and only warns of any later ones."""
         known = tuple(dict.fromkeys([*(self.doubts or ()), *doubts]))
         return replace(self, matrix=replace(self.matrix, strict=False), doubts=known)
 
     def written(self) -> "Snapshots":
-        """Without the zeros that a stopped solver leaves at the end of a file made in advance."""
+        """These snapshots without any at the end that were never written.
+
+        A solver that makes its file in advance, and then stops early, leaves those as zeros.
+        """
         k, squares = self.shape[1], self.matrix.squares
         if not self.matrix.parts[0].entry.preallocated or k < 2 or any(squares(k - 1)):
             return self
